@@ -1,0 +1,1 @@
+"""Training code, installed as `torchonset.train`. Needs the `train` extra."""

@@ -1,0 +1,1 @@
+"""Labelled audio made from nothing but soundfonts and signal models."""

@@ -1,0 +1,1 @@
+"""Audio in; annotations in and out. Nothing here imports torch."""

@@ -1,0 +1,51 @@
+"""Many channels to one, without the losses of a plain mean."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A channel 40 dB below the loudest does not count towards the mean's divisor.
+_SILENT_POWER_RATIO = 1e-4
+# A channel is inverted when its correlation with the others falls below this.
+_OPPOSED_CORRELATION = -0.5
+_FADE_FRAMES = 1024
+
+
+class Downmixer:
+    """The mean of the channels, except that a silent one costs no level and an inverted one cancels nothing.
+
+    It judges from all the blocks so far, so it needs one pass and soon settles.
+    """
+
+    def __init__(self, channels: int) -> None:
+        self._products = np.zeros((channels, channels))
+        self._signs = np.ones(channels)
+        self._weights: NDArray[np.float32] | None = None
+
+    def __call__(self, block: NDArray[np.floating]) -> NDArray[np.float32]:
+        """Shape: `(frames, channels)` in, `(frames,)` out."""
+        block = np.ascontiguousarray(block, dtype=np.float32)
+        if block.shape[1] == 1:
+            return block[:, 0]
+        self._products += block.T @ block
+        previous, weights = self._weights, self._choose_weights()
+        self._weights = weights
+        mono = block @ weights
+        if previous is not None and not np.array_equal(previous, weights):
+            # A sudden change of weights would click, and a click is an onset.
+            head = block[:_FADE_FRAMES]
+            mono[: len(head)] += (head @ (previous - weights)) * np.linspace(
+                1, 0, len(head), dtype=np.float32
+            )
+        return mono
+
+    def _choose_weights(self) -> NDArray[np.float32]:
+        power = self._products.diagonal()
+        sounding = power >= _SILENT_POWER_RATIO * power.max()
+        for channel in np.flatnonzero(sounding)[::-1]:
+            others = self._signs * sounding
+            others[channel] = 0
+            shared = self._signs[channel] * (self._products[channel] @ others)
+            scale = np.sqrt(power[channel] * max(0.0, others @ self._products @ others))
+            if shared < _OPPOSED_CORRELATION * scale:
+                self._signs[channel] *= -1
+        return (self._signs / sounding.sum()).astype(np.float32)

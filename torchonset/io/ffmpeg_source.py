@@ -1,0 +1,151 @@
+"""MP3, AAC, the sound of a video and whatever else libsndfile leaves, through PyAV."""
+
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+import av
+import numpy as np
+
+from torchonset.errors import AudioError
+from torchonset.io.source import BLOCK_FRAMES, AudioInfo, Frames, Precision, check_duration, cut_short
+
+# Self-contained formats only, and no protocol at all: a playlist could name other files or hosts.
+_OPEN_OPTIONS = {
+    "format_whitelist": "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dts,eac3,flac,flv,matroska,mov,mp3,mpc,mpc8,"
+    "mpeg,mpegts,mxf,ogg,tta,w64,wav,wv",
+    "protocol_whitelist": "none",
+}
+# Samples by which the usual encoder and the decoder delay the sound, for files that do not state it.
+_USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
+_ENCODINGS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "dbl": "DOUBLE"}
+# Seconds by which timestamps and stated lengths may be off in a healthy file.
+_SLACK = 0.1
+
+
+class FFmpegSource:
+    def __init__(self, file: BinaryIO) -> None:
+        file.seek(0)
+        try:
+            self._container = av.open(file, "r", container_options=_OPEN_OPTIONS, metadata_errors="ignore")
+        except (av.FFmpegError, OSError) as error:
+            raise AudioError("not an audio file, or its header is damaged") from error
+        streams = self._container.streams
+        if not streams.audio:
+            raise AudioError("has no audio track")
+        default = av.stream.Disposition.default
+        self._stream = next((each for each in streams.audio if each.disposition & default), streams.audio[0])
+        codec = self._stream.codec_context
+        if codec is None or codec.format is None:
+            raise AudioError("not an audio file, or its codec is damaged or unknown")
+        self._format = self._container.format.name.split(",")[0]
+        encoding = _ENCODINGS.get(codec.format.packed.name)
+        if encoding == "PCM_32" and not codec.name.startswith(("pcm_s32", "pcm_u32")):
+            encoding = "PCM_24"
+        self.info = AudioInfo(codec.sample_rate, codec.channels, self._stated_duration(), None, encoding)
+        self._delay = 0
+        self._last_packet_end = 0.0
+
+    def blocks(self, precision: Precision) -> Iterator[Frames]:
+        return _in_blocks(self._trimmed(precision))
+
+    def close(self) -> None:
+        self._container.close()
+
+    def _stated_duration(self) -> float | None:
+        stream = self._stream
+        # An MP3's length is a guess unless it has a LAME header, which also moves its start.
+        exact = self._format in ("mov", "flac") or (self._format == "mp3" and stream.start_time)
+        if exact and stream.duration and stream.time_base:
+            return float(stream.duration * stream.time_base)
+        if self._format == "matroska" and self._container.duration:
+            return self._container.duration / av.time_base
+        return None
+
+    def _picture_start(self) -> float | None:
+        for stream in self._container.streams.video:
+            if not stream.disposition & av.stream.Disposition.attached_pic and stream.time_base:
+                return float((stream.start_time or 0) * stream.time_base)
+        return None
+
+    def _decoded(self) -> Iterator[av.AudioFrame]:
+        """Bad packets before or after the sound are tags or a cut; within it they would shift what follows."""
+        seconds, damaged, first = 0.0, False, True
+        try:
+            for packet in self._container.demux():
+                if packet.pts is not None and packet.time_base:
+                    end = float((packet.pts + (packet.duration or 0)) * packet.time_base)
+                    self._last_packet_end = max(self._last_packet_end, end)
+                if packet.stream is not self._stream:
+                    continue
+                if first and not (packet.is_discard or packet.has_sidedata("skip_samples")):
+                    self._delay = _USUAL_DELAY.get(self._stream.codec_context.codec.canonical_name, 0)
+                first = False
+                try:
+                    frames = self._stream.decode(packet)
+                except av.FFmpegError:
+                    damaged = True
+                    continue
+                for frame in frames:
+                    if damaged and seconds:
+                        raise AudioError(f"damaged at {seconds:.2f} s")
+                    damaged = False
+                    seconds += frame.samples / frame.sample_rate
+                    yield frame
+        except av.FFmpegError as error:
+            raise AudioError(f"truncated or damaged after {seconds:.2f} s ({error.strerror})") from error
+        if damaged and not seconds:
+            raise AudioError("not an audio file, or damaged throughout")
+
+    def _converted(self, precision: Precision) -> Iterator[tuple[float | None, Frames]]:
+        """Timestamps and `(frames, channels)` pieces in one shape, though a broadcast may change its own."""
+        sample_format = "flt" if precision == "float32" else "dbl"
+        layout, shape, converter = self._stream.layout, None, None
+        for frame in self._decoded():
+            if converter is None or shape != (frame.format.name, frame.layout.name, frame.sample_rate):
+                shape = (frame.format.name, frame.layout.name, frame.sample_rate)
+                target = frame.layout if frame.layout.nb_channels == self.info.channels else layout
+                converter = av.AudioResampler(sample_format, target, self.info.sample_rate)
+            time = frame.time
+            for piece in converter.resample(frame):
+                samples = np.frombuffer(piece.planes[0], precision, piece.samples * self.info.channels)
+                yield time, samples.reshape(-1, self.info.channels)
+
+    def _trimmed(self, precision: Precision) -> Iterator[Frames]:
+        """The sound without the codec's delay and padding, and with silence where its timestamps jump.
+
+        Time zero is the first picture, if there is one.
+        """
+        rate, stated, origin = self.info.sample_rate, self.info.duration, self._picture_start()
+        # An MP4 pads its last packet, and only the track's length says by how much.
+        end = round(stated * rate) if stated and self._format == "mov" else None
+        position = inserted = 0
+        for time, piece in self._converted(precision):
+            start, position = position, position + len(piece)
+            if time is not None:
+                origin = time if origin is None else origin
+                gap = round((time - origin) * rate) - (start - self._delay + inserted)
+                if gap > _SLACK * rate:
+                    check_duration(time - origin)
+                    inserted += gap
+                    for done in range(0, gap, BLOCK_FRAMES):
+                        yield np.zeros((min(BLOCK_FRAMES, gap - done), self.info.channels), precision)
+            stop = end - start if end is not None and start < end else None
+            yield piece[max(0, self._delay - start) : stop]
+        # Matroska states the length of its longest track, which need not be the sound.
+        found = self._last_packet_end if self._format == "matroska" else (position + inserted) / rate
+        if stated and found < stated - _SLACK * (5 if self._format == "matroska" else 1):
+            raise cut_short(found, stated)
+
+
+def _in_blocks(pieces: Iterable[Frames]) -> Iterator[Frames]:
+    held: list[Frames] = []
+    count = 0
+    for piece in pieces:
+        held.append(piece)
+        count += len(piece)
+        while count >= BLOCK_FRAMES:
+            joined = np.concatenate(held)
+            yield joined[:BLOCK_FRAMES]
+            held, count = [joined[BLOCK_FRAMES:]], count - BLOCK_FRAMES
+    if count:
+        yield np.concatenate(held)

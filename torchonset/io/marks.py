@@ -1,0 +1,29 @@
+"""What every annotation parser returns: times as the file gives them, and where each stands."""
+
+from dataclasses import dataclass, field
+
+from torchonset.errors import AnnotationError
+
+
+@dataclass
+class Marks:
+    """`places` count lines, or entries where `place_name` says so. `per_second` is None if no unit is stated."""
+
+    values: list[float] = field(default_factory=list)
+    places: list[int] = field(default_factory=list)
+    per_second: float | None = None
+    place_name: str = "line"
+
+    def add(self, value: float, place: int) -> None:
+        self.values.append(value)
+        self.places.append(place)
+
+
+def line_error(line: int, cause: str) -> AnnotationError:
+    return AnnotationError(f"line {line}: {cause}")
+
+
+def excerpt(value: object) -> str:
+    """A value quoted for a one-line message."""
+    text = repr(value)
+    return text if len(text) <= 40 else f"{text[:37]}..."

@@ -1,0 +1,77 @@
+"""What every decoder provides, and the limits on what it may be given."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchonset.errors import AudioError
+
+MAX_HOURS = 24
+MAX_CHANNELS = 64
+MIN_SAMPLE_RATE = 1_000
+MAX_SAMPLE_RATE = 384_000
+BLOCK_FRAMES = 1 << 16
+
+Precision = Literal["float32", "float64"]
+Frames = NDArray[np.floating]
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    """What a file's header says.
+
+    `duration` is in seconds, and None where the header does not state it. `container` and `encoding` are
+    libsndfile's names ("FLAC", "PCM_24"), or None where it has none.
+    """
+
+    sample_rate: int
+    channels: int
+    duration: float | None = None
+    container: str | None = None
+    encoding: str | None = None
+
+
+class Source(Protocol):
+    """An open recording. Its errors do not name the file: `decode.Recording` adds that."""
+
+    info: AudioInfo
+
+    def blocks(self, precision: Precision) -> Iterator[Frames]:
+        """Yield `(frames, channels)` blocks, all but the last of exactly BLOCK_FRAMES frames."""
+
+    def close(self) -> None: ...
+
+
+def check_limits(info: AudioInfo) -> None:
+    """Refuse a rate, channel count or length that no real recording has."""
+    if not MIN_SAMPLE_RATE <= info.sample_rate <= MAX_SAMPLE_RATE:
+        raise AudioError(
+            f"sample rate of {info.sample_rate} Hz is outside the limits"
+            f" ({MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz)"
+        )
+    if not 1 <= info.channels <= MAX_CHANNELS:
+        raise AudioError(f"{info.channels} channels is outside the limits (1 to {MAX_CHANNELS})")
+    check_duration(info.duration or 0.0)
+
+
+def check_duration(seconds: float) -> None:
+    if seconds > MAX_HOURS * 3600:
+        raise AudioError(f"length of {seconds / 3600:.2f} hours is over the limit of {MAX_HOURS} hours")
+
+
+def check_samples(block: Frames, first_frame: int, sample_rate: int) -> None:
+    """Refuse NaN, infinity and levels whose square would overflow."""
+    # Floats that were never scaled down from 32-bit integers still pass.
+    ceiling = 2.0**32
+    if block.size and not (-ceiling <= block.min() and block.max() <= ceiling):
+        frame, channel = np.argwhere(~(np.abs(block) <= ceiling))[0]
+        value = block[frame, channel]
+        kind = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"absurdly large ({value:g})"
+        raise AudioError(f"samples are {kind} at {(first_frame + frame) / sample_rate:.3f} s")
+
+
+def cut_short(found: float, declared: float) -> AudioError:
+    return AudioError(f"truncated or damaged: holds {found:.2f} s of the {declared:.2f} s that it declares")

@@ -1,0 +1,33 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+import re
+
+from torchonset.errors import AnnotationError
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+_LINE_END = re.compile("\r+\n|[\r\u2028\u2029]")
+
+
+def decode_text(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, and end every line with a plain newline.
+
+    Anything else is taken as Windows-1252: a wrong guess can garble a label, but never a digit.
+    """
+    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), None)
+    if encoding is None and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise AnnotationError("is not a text file, or is cut off within a character") from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise AnnotationError("is not a text file")
+    return _LINE_END.sub("\n", _INVISIBLE.sub("", text))

@@ -1,0 +1,6 @@
+from torchonset.errors import UsageError
+
+
+def command() -> None:
+    """Not available yet."""
+    raise UsageError("the methods command is not available yet")

@@ -1,0 +1,64 @@
+"""Triangular filterbanks over STFT bins."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import UsageError
+
+
+def warped_filterbank(
+    bins: int, bin_width: float, bands: int, min_frequency: float, max_frequency: float, knee: float
+) -> Tensor:
+    """`(bins, bands)` triangles, evenly spaced in `log(frequency + knee)`; a knee of 700 Hz is mel.
+
+    No triangle is narrower than a bin, so none is empty.
+    """
+    if bands < 1 or not 0 <= min_frequency < max_frequency:
+        raise UsageError("a filterbank needs at least one band, and min_frequency below max_frequency")
+    warped = torch.linspace(math.log(min_frequency + knee), math.log(max_frequency + knee), bands + 2)
+    return _triangles(bins, (warped.exp() - knee) / bin_width)
+
+
+def octave_filterbank(
+    bins: int, bin_width: float, bands_per_octave: int, min_frequency: float, max_frequency: float
+) -> Tensor:
+    """`(bins, bands)` triangles on equal-tempered pitches; those that fall on one bin are merged."""
+    lowest = math.ceil(bands_per_octave * math.log2(min_frequency / 440))
+    highest = math.floor(bands_per_octave * math.log2(max_frequency / 440))
+    pitches = 440 * 2 ** (torch.arange(lowest, highest + 1) / bands_per_octave)
+    return _triangles(bins, (pitches / bin_width).round().unique())
+
+
+def _triangles(bins: int, corners: Tensor) -> Tensor:
+    offset = torch.arange(bins).unsqueeze(1) - corners[1:-1]
+    widths = corners.diff().clamp(min=1.0)
+    return torch.minimum(1 + offset / widths[:-1], 1 - offset / widths[1:]).clamp(min=0.0)
+
+
+class _Block(nn.Module):
+    weights: Tensor
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        used = weights.any(1).nonzero()
+        self.start, self.stop = int(used[0]), int(used[-1]) + 1
+        self.register_buffer("weights", weights[self.start : self.stop].clone(), persistent=False)
+
+    def forward(self, spectrum: Tensor) -> Tensor:
+        return spectrum[..., self.start : self.stop] @ self.weights
+
+
+class Filterbank(nn.Module):
+    """Multiply `(..., bins)` by a banded `(bins, bands)` matrix, skipping most of its zeros."""
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        bands = weights.size(1)
+        # The top bands span most of the bins, so they get the narrowest blocks.
+        cuts = [cut for cut in (bands - 48, bands - 16) if cut > 0]
+        self.blocks = nn.ModuleList(_Block(block) for block in weights.tensor_split(cuts, 1))
+
+    def forward(self, spectrum: Tensor) -> Tensor:
+        return torch.cat([block(spectrum) for block in self.blocks], -1)

@@ -1,0 +1,90 @@
+"""The short-time Fourier transform and the spectrograms made from it."""
+
+import torch
+from torch import Tensor
+
+from ..filters import safe_sqrt
+from ..framewise import SAMPLE_RATE
+from .filterbanks import Filterbank, warped_filterbank
+from .windows import WindowedFeature
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """Squared magnitude of a `(..., 2)` tensor of real and imaginary parts."""
+    squares = spectrum * spectrum
+    return squares[..., 0] + squares[..., 1]
+
+
+class FourierFeature(WindowedFeature):
+    """A feature of the Hann-windowed STFT, scaled so that a unit sine has magnitude 1."""
+
+    taper: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int,
+        frame_rate: float,
+        window: float,
+        max_frequency: float,
+        lookahead: float | None = None,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, window, max_frequency, lookahead)
+        self.fft_size = 1 << (self.size - 1).bit_length()
+        self.bin_width = self.rate / self.fft_size
+        self.bins = int(self.max_frequency / self.bin_width) + 1
+        self.channels = self.bins
+        self.register_buffer("taper", self.hann(), persistent=False)
+
+    def transform(self, tapered: Tensor) -> Tensor:
+        """`(..., size)` -> `(..., bins, 2)`. Real pairs, as complex tensors are slow and do not export."""
+        return torch.view_as_real(torch.fft.rfft(tapered, n=self.fft_size))[..., : self.bins, :]
+
+    def spectrum(self, segment: Tensor) -> Tensor:
+        return self.transform(self.windows(segment) * self.taper)
+
+
+class Spectrogram(FourierFeature):
+    """STFT magnitudes up to `max_frequency`: `(..., time)` -> `(..., frames, bins)`."""
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        window: float = 0.04644,
+        max_frequency: float = 22050.0,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, window, max_frequency)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return safe_sqrt(power(self.spectrum(segment)))
+
+
+class BandSpectrogram(FourierFeature):
+    """Power in triangular bands: `(..., time)` -> `(..., frames, bands)`.
+
+    The bands are evenly spaced in `log(frequency + knee)`; the default knee is the mel scale.
+    With `lookahead`, the window ends that many seconds after its frame.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        window: float = 0.04644,
+        bands: int = 64,
+        min_frequency: float = 30.0,
+        max_frequency: float = 16000.0,
+        knee: float = 700.0,
+        lookahead: float | None = None,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, window, max_frequency, lookahead)
+        weights = warped_filterbank(self.bins, self.bin_width, bands, min_frequency, self.max_frequency, knee)
+        # Each row twice: the product then also adds the real and imaginary squares.
+        self.filterbank = Filterbank(weights.repeat_interleave(2, 0))
+        self.channels = bands
+
+    def interior(self, segment: Tensor) -> Tensor:
+        parts = self.spectrum(segment).flatten(-2)
+        return self.filterbank(parts * parts)

@@ -1,0 +1,87 @@
+"""Filters along the frame axis. All keep the length, and take what lies outside as zero."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+def safe_sqrt(power: Tensor) -> Tensor:
+    """Square root with a finite gradient at zero."""
+    return (power + 1e-20).sqrt()
+
+
+def delay(frames: Tensor, lag: int) -> Tensor:
+    """Move `(..., frames, channels)` later by `lag` frames, or earlier if it is negative."""
+    if lag > 0:
+        return F.pad(frames, [0, 0, lag, 0])[..., :-lag, :]
+    return F.pad(frames, [0, 0, 0, -lag])[..., -lag:, :]
+
+
+def positive_difference(bands: Tensor, lag: int = 1) -> Tensor:
+    """Rise of each band over `lag` frames; falls count as zero.
+
+    Shape: `(..., frames, bands)`, in and out.
+    """
+    return (bands - delay(bands, lag)).relu()
+
+
+def moving_max(frames: Tensor, before: int, after: int) -> Tensor:
+    """Maximum from `before` frames back to `after` frames ahead, over `(..., frames, channels)`."""
+    result = F.pad(frames, [0, 0, before, after])
+    width, covered = before + after + 1, 1
+    # Doubling the window takes a logarithmic number of passes.
+    while covered < width:
+        step = min(covered, width - covered)
+        result = torch.maximum(result[..., :-step, :], result[..., step:, :])
+        covered += step
+    return result
+
+
+def moving_median(frames: Tensor, before: int, after: int) -> Tensor:
+    """Median from `before` frames back to `after` frames ahead, over `(..., frames, channels)`."""
+    width = before + after + 1
+    windows = F.pad(frames, [0, 0, before, after]).unfold(-2, width, 1)
+    if torch.compiler.is_compiling():  # ONNX has TopK but no median
+        return windows.topk((width + 1) // 2, largest=False).values[..., -1]
+    return windows.median(-1).values
+
+
+class FrameFilter(nn.Module):
+    """An FIR filter over `(..., frames, channels)`. `taps` run from past to future."""
+
+    taps: Tensor
+
+    def __init__(self, taps: Tensor, after: int | None = None) -> None:
+        super().__init__()
+        self.after = len(taps) // 2 if after is None else after
+        self.before = len(taps) - 1 - self.after
+        self.register_buffer("taps", taps.float().reshape(1, 1, -1, 1), persistent=False)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if self.before + self.after == 0:
+            return frames * self.taps.reshape(1)
+        channels = frames.size(-1)
+        padded = F.pad(frames, [0, 0, self.before, self.after]).unsqueeze(0).flatten(0, -3)
+        # Depthwise over a channels-last view, so nothing is transposed in memory.
+        image = padded.unsqueeze(2).permute(0, 3, 1, 2)
+        filtered = F.conv2d(image, self.taps.expand(channels, 1, -1, 1), groups=channels)
+        return filtered.squeeze(3).transpose(1, 2).reshape(frames.shape)
+
+
+def hann_smoother(seconds: float, frame_rate: float) -> FrameFilter:
+    """A zero-phase Hann filter of unit gain, about `seconds` long."""
+    taps = torch.hann_window(2 * int(seconds * frame_rate / 2) + 3, periodic=False)[1:-1]
+    return FrameFilter(taps / taps.sum())
+
+
+def moving_mean(before: int, after: int) -> FrameFilter:
+    """The mean from `before` frames back to `after` frames ahead."""
+    width = before + after + 1
+    return FrameFilter(torch.full([width], 1 / width), after)
+
+
+def savitzky_golay(seconds: float, frame_rate: float, degree: int = 3) -> FrameFilter:
+    """Smoothing by local polynomial regression, which keeps the height of peaks."""
+    half = max(round(seconds * frame_rate / 2), degree // 2 + 1)
+    basis = torch.linalg.vander(torch.linspace(-1, 1, 2 * half + 1, dtype=torch.float64), N=degree + 1)
+    return FrameFilter(torch.linalg.pinv(basis)[0])

@@ -1,0 +1,107 @@
+"""What the fusion head can listen to, and how each input is scaled for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..detector import Detector
+from ..errors import ConfigError
+from ..features.level import RelativeLevel
+from ..features.stft import BandSpectrogram
+from ..filters import positive_difference
+from ..framewise import SAMPLE_RATE, Feature
+
+DetectorFactory = Callable[..., Detector]
+
+
+@dataclass(frozen=True)
+class InputSettings:
+    """One input of the head.
+
+    `module` is a key of `INPUTS` or the name of a rule-based method, and `options` are its keyword
+    arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem.
+    """
+
+    module: str
+    options: dict[str, Any] = field(default_factory=dict)
+    summed: bool = False
+    channels: tuple[int, ...] = (16, 16, 32)
+
+
+class View(nn.Module):
+    """Scales a feature to values near 1, with 0 for silence. It has no weights, so it can be cached."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__()
+        self.bands, self.before, self.after = channels, 0, 0
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features
+
+
+class LogPower(View):
+    """Log power over the 70 dB below the local level."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(channels, frame_rate, causal)
+        self.level = RelativeLevel(frame_rate, after=0.0 if causal else 0.1)
+        self.before, self.after = self.level.before, self.level.after
+
+    def compress(self, power: Tensor) -> Tensor:
+        return 0.125 * (1 + 1e7 * self.level(power)).log()
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.compress(features)
+
+
+class BandFlux(LogPower):
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(channels, frame_rate, causal)
+        self.before += 1
+
+    def forward(self, features: Tensor) -> Tensor:
+        return 4 * positive_difference(self.compress(features))
+
+
+class DetectorCurves(Feature):
+    """The local stage of a whole detector, as a feature."""
+
+    def __init__(self, detector: Detector) -> None:
+        super().__init__(detector.sample_rate, detector.frame_rate, tile=detector.tile)
+        self.detector = detector
+        self.set_reach(detector.reach_before, detector.reach_after)
+        self.channels = detector.curve_count
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.detector.interior(segment).asinh()
+
+
+INPUTS: dict[str, tuple[Callable[..., Feature], type[View]]] = {
+    "spectrum": (BandSpectrogram, LogPower),
+    "flux": (BandSpectrogram, BandFlux),
+}
+
+
+def feature_identity(settings: InputSettings) -> object:
+    """Equal for inputs that read the same feature, which is then computed once."""
+    return INPUTS[settings.module][0] if settings.module in INPUTS else settings.module, settings.options
+
+
+def build_input(
+    settings: InputSettings, frame_rate: float, causal: bool, detectors: DetectorFactory | None
+) -> tuple[Feature, View]:
+    try:
+        if settings.module in INPUTS:
+            make_feature, make_view = INPUTS[settings.module]
+            feature = make_feature(SAMPLE_RATE, frame_rate, **settings.options)
+        elif detectors is None:
+            raise ConfigError("whole detectors need the `detectors` argument")
+        else:
+            make_view = View
+            feature = DetectorCurves(detectors(settings.module, frame_rate=frame_rate, **settings.options))
+    except (TypeError, ValueError) as error:
+        known = "" if settings.module in INPUTS else f"; other inputs are {', '.join(INPUTS)}"
+        raise ConfigError(f"input {settings.module!r}: {error}{known}") from error
+    return feature, make_view(feature.channels, feature.frame_rate, causal)

@@ -1,0 +1,86 @@
+"""The layers of the learned models: a stem for each input, and a stack of dilated convolutions.
+
+Activations are `(batch, channels, frames, bands)` in channels-last memory, the CPU's fastest layout.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..filters import delay
+
+
+class ConvLayer(nn.Module):
+    """Convolution over three frames, batch norm and ReLU. It halves the bands if `bands_kernel` > 1."""
+
+    def __init__(self, inputs: int, outputs: int, dilation: int, bands_kernel: int, causal: bool) -> None:
+        super().__init__()
+        self.causal = causal
+        self.before = 2 * dilation if causal else dilation
+        self.after = 0 if causal else dilation
+        self.conv = nn.Conv2d(
+            inputs,
+            outputs,
+            (3, bands_kernel),
+            stride=(1, min(bands_kernel, 2)),
+            padding=(self.after, bands_kernel // 2),
+            dilation=(dilation, 1),
+            bias=False,
+        )
+        self.norm = nn.BatchNorm2d(outputs)
+
+    def forward(self, image: Tensor) -> Tensor:
+        if self.causal:
+            image = F.pad(image, [0, 0, self.before, 0])
+        return self.norm(self.conv(image)).relu_()
+
+
+class Stem(nn.Module):
+    """One input's values and their change: `(batch, frames, bands)` -> `(batch, frames, width)`."""
+
+    def __init__(self, bands: int, channels: Sequence[int], width: int, causal: bool) -> None:
+        super().__init__()
+        layers, depth = [], 2
+        for index, outputs in enumerate(channels):
+            kernel = 1 if bands < 4 else 3 if index else 5
+            layers.append(ConvLayer(depth, outputs, 2**index, kernel, causal))
+            bands, depth = bands if kernel == 1 else (bands + 1) // 2, outputs
+        self.layers = nn.Sequential(*layers)
+        self.project = nn.Linear(bands * depth, width)
+        self.before = 1 + sum(layer.before for layer in layers)
+        self.after = sum(layer.after for layer in layers)
+
+    def forward(self, values: Tensor) -> Tensor:
+        image = torch.stack([values, 4 * (values - delay(values, 1))], -1).permute(0, 3, 1, 2)
+        return self.project(self.layers(image).permute(0, 2, 3, 1).flatten(2))
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, width: int, dilation: int, causal: bool) -> None:
+        super().__init__()
+        self.layer = ConvLayer(width, width, dilation, 1, causal)
+        self.mix = nn.Conv2d(width, width, 1)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return image + self.mix(self.layer(image))
+
+
+class Trunk(nn.Module):
+    """Context over time: `(batch, frames, width)` -> `(batch, frames, outputs)`."""
+
+    def __init__(
+        self, width: int, dilations: Sequence[int], outputs: int, dropout: float, causal: bool
+    ) -> None:
+        super().__init__()
+        blocks = [ResidualBlock(width, dilation, causal) for dilation in dilations]
+        self.dropout = nn.Dropout(dropout)
+        self.blocks = nn.Sequential(*blocks)
+        self.output = nn.Linear(width, outputs)
+        self.before = sum(block.layer.before for block in blocks)
+        self.after = sum(block.layer.after for block in blocks)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        image = self.blocks(self.dropout(hidden.relu()).unsqueeze(2).permute(0, 3, 1, 2))
+        return self.output(image.relu().permute(0, 2, 3, 1).squeeze(2))

@@ -116,6 +116,8 @@ def match_onsets(
     # mir_eval.onset.f_measure counts these same pairs, but refuses times past 30,000 s.
     pairs = np.array(match_events(truth, guesses, window + _ROUNDING), dtype=np.intp).reshape(-1, 2)
     found, hits = np.sort(pairs, axis=0).T
+    hits = _prefer_nearest(guesses, hits, truth[found])
+    found = _prefer_nearest(truth, found, guesses[hits])
     errors = guesses[hits] - truth[found]
     return Matching(guesses[hits], np.delete(guesses, hits), np.delete(truth, found), errors)
 
@@ -155,6 +157,17 @@ def window_curve(
     """The F/tolerance curve: a score for each window."""
     truth = merge_close(reference, merge)
     return {window: score_onsets(truth, estimated, window=window, merge=0) for window in windows}
+
+
+def _prefer_nearest(
+    times: NDArray[np.float64], matched: NDArray[np.intp], partners: NDArray[np.float64]
+) -> NDArray[np.intp]:
+    """mir_eval pairs the earliest time in a window; take the nearest if it is free, or errors look early."""
+    nearest = np.searchsorted((times[:-1] + times[1:]) / 2, partners)
+    taken = np.zeros(len(times), dtype=bool)
+    taken[matched] = True
+    first_claim = np.diff(nearest, prepend=-1) > 0
+    return np.sort(np.where(first_claim & ~taken[nearest], nearest, matched))
 
 
 def _sorted_times(times: ArrayLike) -> NDArray[np.float64]:

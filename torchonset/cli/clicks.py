@@ -1,6 +1,39 @@
-from torchonset.errors import UsageError
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchonset.cli import options
+from torchonset.cli.messages import report
+from torchonset.cli.onset_source import read_or_detect
 
 
-def command() -> None:
-    """Not available yet."""
-    raise UsageError("the clicks command is not available yet")
+def command(
+    audio: options.AudioFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .wav, .flac, .aiff, .ogg or .mp3 file.")
+    ],
+    onsets: options.OnsetsFile = None,
+    level: Annotated[
+        float, typer.Option(min=0, max=1, callback=options.finite, help="Peak of a click; 1 is full scale.")
+    ] = 0.5,
+    method: options.Method = None,
+    threshold: options.Threshold = None,
+    backtrack: options.Backtrack = False,
+    min_gap: options.MinGap = None,
+    checkpoint: options.Checkpoint = None,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
+) -> None:
+    """Copy a recording with a click on each onset."""
+    from torchonset.clicks import write_clicks
+    from torchonset.io.encode import check_audio_suffix
+    from torchonset.io.paths import refuse_overwriting
+
+    refuse_overwriting(output, audio, onsets)
+    check_audio_suffix(output)
+    times, duration = read_or_detect(
+        audio, onsets, method, threshold, backtrack, min_gap, checkpoint, device, threads
+    )
+    write_clicks(audio, times, duration, output, level=level)
+    report(f"{output}: {len(times)} clicks")

@@ -1,6 +1,46 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchonset.cli import options
+from torchonset.cli.messages import report
 from torchonset.errors import UsageError
 
 
-def command() -> None:
-    """Not available yet."""
-    raise UsageError("the demo command is not available yet")
+def command(
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="Save demo.wav and its true onsets, demo.onsets."
+        ),
+    ] = None,
+    method: options.Method = None,
+    device: options.Device = "auto",
+) -> None:
+    """Find the onsets in a synthesised phrase."""
+    from torchonset.api import analyse
+    from torchonset.evaluation import score_onsets
+    from torchonset.io.audio import AudioInfo, conform
+    from torchonset.io.encode import write_audio
+    from torchonset.io.formats import render_onsets
+    from torchonset.io.paths import atomic_write
+    from torchonset.phrase import SAMPLE_RATE, synthesise_phrase
+
+    if output and output.exists() and not output.is_dir():
+        raise UsageError(f"{output}: is a file; the demo needs a folder")
+    samples, truth = synthesise_phrase()
+    detector = options.load_detector(method, None, device, None)
+    found = analyse(detector, conform(samples, SAMPLE_RATE, detector.sample_rate)).onsets()
+    print(render_onsets(found).decode(), end="", flush=True)
+    score = score_onsets(truth, found.times)
+    report(
+        f"{found.method} found {score.hits} of the {len(truth)} notes in a plucked and bowed phrase;"
+        f" false alarms: {score.false_alarms}; mean error: {1000 * score.mean_absolute_error:.1f} ms"
+    )
+    if output:
+        info = AudioInfo(SAMPLE_RATE, 1, encoding="PCM_16")
+        write_audio(output / "demo.wav", [samples[:, None]], info, len(samples))
+        with atomic_write(output / "demo.onsets") as file:
+            file.write("".join(f"{time:.6f}\n" for time in truth).encode())
+        report(f"saved {output / 'demo.wav'} and {output / 'demo.onsets'}")

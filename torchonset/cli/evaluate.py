@@ -1,6 +1,132 @@
-from torchonset.errors import UsageError
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from torchonset.cli import options
+from torchonset.cli.messages import report, report_error
+from torchonset.errors import AnnotationError, TorchonsetError, UsageError
+
+if TYPE_CHECKING:
+    from torchonset.io.pairing import Pairing
+
+_Choices = list[str] | None
 
 
-def command() -> None:
-    """Not available yet."""
-    raise UsageError("the evaluate command is not available yet")
+def command(
+    reference: Annotated[
+        Path, typer.Argument(metavar="REFERENCE", help="An annotation file, a folder of them, or a manifest.")
+    ],
+    estimates: Annotated[
+        Path | None, typer.Argument(metavar="ESTIMATES", help="A file, or a folder that mirrors REFERENCE.")
+    ] = None,
+    method: options.Methods = None,
+    audio: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="The recordings, if they are not beside REFERENCE.")
+    ] = None,
+    window: options.Window = 0.05,
+    merge: Annotated[
+        float,
+        typer.Option(
+            min=0, max=1, callback=options.finite, metavar="SECONDS", help="Merge references this close."
+        ),
+    ] = 0.03,
+    sets: Annotated[
+        _Choices, typer.Option("--set", metavar="NAMES", help="Only these sets of a manifest.")
+    ] = None,
+    folds: Annotated[
+        _Choices, typer.Option("--fold", metavar="NAMES", help="Only these folds of it.")
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Also pool by a manifest's column, such as family.")
+    ] = None,
+    summary: Annotated[bool, typer.Option("--summary", help="Leave out the row for each file.")] = False,
+    curves: Annotated[
+        bool, typer.Option("--curves", help="Add scores at other thresholds and windows.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything as JSON.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the precision/recall and F/tolerance curves.")
+    ] = None,
+    threshold: options.Threshold = None,
+    checkpoint: options.Checkpoint = None,
+    device: options.Device = "auto",
+    threads: options.Threads = None,
+) -> None:
+    """Score onsets against a reference.
+
+    Give ESTIMATES to score files that are already written, or --method to run detectors on the recordings
+    and also find their best thresholds.
+    """
+    from tqdm import tqdm
+
+    from torchonset import comparison, figures, reports
+    from torchonset.io.pairing import pair_with_audio, pair_with_estimates
+
+    if estimates is None and method is None and checkpoint is None:
+        raise UsageError("give ESTIMATES to score, or --method NAME to run a detector")
+    if estimates and any(option is not None for option in (method, audio, threshold, checkpoint)):
+        raise UsageError(
+            "ESTIMATES are scored as they are: drop --method, --audio, --threshold and --checkpoint"
+        )
+    if plot:
+        figures.check_picture(plot)
+    filters = {name: ",".join(given).split(",") for name, given in (("set", sets), ("fold", folds)) if given}
+    if estimates:
+        pairing = pair_with_estimates(reference, estimates, filters)
+    else:
+        pairing = pair_with_audio(reference, audio, filters)
+    complete = _report_leftovers(pairing, "estimate" if estimates else "recording")
+    if not pairing.pairs:
+        raise AnnotationError(f"{reference}: found nothing to score")
+    if by and by not in pairing.pairs[0].tags:
+        raise UsageError(f"--by needs a manifest with a {by!r} column")
+
+    errors: list[str] = []
+
+    def note(error: TorchonsetError) -> None:
+        errors.append(str(error))
+        with tqdm.external_write_mode():
+            report_error(error)
+
+    pairs = tqdm(pairing.pairs, unit="file", disable=None, leave=False, delay=1)
+    if estimates:
+        name = estimates.absolute().name
+        results = [comparison.evaluate_estimates(name, pairs, window=window, merge=merge, on_error=note)]
+    else:
+        detectors = options.load_detectors(method, checkpoint, device, threads)
+        results = comparison.evaluate_detectors(
+            detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=note
+        )
+    if not results[0].files:
+        raise typer.Exit(1)
+    if as_json:
+        print(reports.render_json(results, pairing, errors, window=window, merge=merge, by=by))
+    else:
+        print(reports.render_table(results, by=by, per_file=not summary, curves=curves))
+    if plot:
+        figures.save_figure(figures.plot_curves(results), plot)
+    if errors or not complete:
+        raise typer.Exit(1)
+
+
+def _report_leftovers(pairing: "Pairing", partner: str) -> bool:
+    """Name each file that is not scored. Return whether every real reference has its partner."""
+    for path, chosen in pairing.passed_over.items():
+        report(f"{path}: passed over in favour of {chosen.name}")
+    for path in pairing.lone_partners:
+        report(f"{path}: has no reference, and is not scored")
+    for path in pairing.lone_references:
+        report(f"{path}: has no {partner}, and is not scored")
+    return not any(map(_holds_onsets, pairing.lone_references))
+
+
+def _holds_onsets(path: Path) -> bool:
+    """A README.txt among the references is no reason to fail."""
+    from torchonset.io.annotations import read_onsets
+
+    try:
+        read_onsets(path)
+    except TorchonsetError:
+        return False
+    return True

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from torchonset.errors import UsageError
+
 if TYPE_CHECKING:
     from torchonset.detector import Detector
 
@@ -17,6 +19,12 @@ def finite(value: float | None) -> float | None:
     return value
 
 
+def _window(seconds: float) -> float:
+    if not 0 < seconds <= 1:
+        raise typer.BadParameter("must be over 0 and at most 1; it is in seconds, so 50 ms is 0.05")
+    return seconds
+
+
 AudioFile = Annotated[
     Path, typer.Argument(metavar="AUDIO", help="An audio or video file.", show_default=False)
 ]
@@ -24,6 +32,11 @@ AudioFile = Annotated[
 Method = Annotated[
     str | None,
     typer.Option("--method", "-m", metavar="NAME", help="One of `torchonset methods`.  [default: learned]"),
+]
+# None
+Methods = Annotated[
+    str | None,
+    typer.Option("--method", "-m", metavar="NAMES", help="A method, several with commas between, or `all`."),
 ]
 # None
 Threshold = Annotated[
@@ -61,6 +74,18 @@ MinGap = Annotated[
         "--min-gap", min=0, callback=finite, metavar="SECONDS", help="Least time between two onsets."
     ),
 ]
+# None
+OnsetsFile = Annotated[
+    Path | None,
+    typer.Option("--onsets", metavar="FILE", help="Take the onsets from this file; detect nothing."),
+]
+# 0.05
+Window = Annotated[
+    float,
+    typer.Option(
+        "--window", callback=_window, metavar="SECONDS", help="Tolerance either side of a reference."
+    ),
+]
 
 
 def load_detector(
@@ -70,8 +95,26 @@ def load_detector(
     import torch
 
     from torchonset.api import prepare_detector
-    from torchonset.methods import DEFAULT_METHOD
 
     if threads is not None:
         torch.set_num_threads(threads)
-    return prepare_detector(DEFAULT_METHOD if method is None else method, checkpoint, device)
+    return prepare_detector(method, checkpoint, device)
+
+
+def load_detectors(
+    names: str | None, checkpoint: Path | None, device: str, threads: int | None
+) -> list["Detector"]:
+    """The detectors for "a,b" or "all". Among several, `checkpoint` goes to those that have weights."""
+    from torchonset.methods import METHODS
+
+    if names is None:
+        return [load_detector(None, checkpoint, device, threads)]
+    chosen = list(
+        METHODS if names == "all" else dict.fromkeys(filter(None, map(str.strip, names.split(","))))
+    )
+    if not chosen:
+        raise UsageError("--method names no method")
+    takers = [name for name in chosen if name in METHODS and not METHODS[name].rule_based] or chosen
+    if checkpoint and len(takers) > 1:
+        raise UsageError(f"--checkpoint fits one method, but could be for any of {', '.join(takers)}")
+    return [load_detector(name, checkpoint if name in takers else None, device, threads) for name in chosen]

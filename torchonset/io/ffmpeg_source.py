@@ -68,7 +68,7 @@ class FFmpegSource:
         return None
 
     def _decoded(self) -> Iterator[av.AudioFrame]:
-        """Bad packets before or after the sound are tags or a cut; within it they would shift what follows."""
+        """Bad packets before or after the sound are tags or a cut; within it they are damage."""
         seconds, damaged, first = 0.0, False, True
         try:
             for packet in self._container.demux():

@@ -7,7 +7,7 @@ from torchonset.errors import AnnotationError
 
 @dataclass
 class Marks:
-    """`places` count lines, or entries where `place_name` says so. `per_second` is None if no unit is stated."""
+    """`places` count lines, unless `place_name` differs. `per_second` is None if no unit is stated."""
 
     values: list[float] = field(default_factory=list)
     places: list[int] = field(default_factory=list)

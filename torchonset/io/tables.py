@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,8 +22,10 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|in
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _WITH_UNIT = re.compile(r"(.*\d) ?(ms|s|sec)")
 _STARTS_LIKE_A_TIME = re.compile(
-    r"""[\s"',;]*([-+]?[.,]?\d|[-+]?(nan|inf|infinity|na|#?n/a|null|none)\b)""", re.I
+    r"""[\s"',;]*([-+]?[.,]?\d|[-+]?(nan|inf|infinity|na|n/a|null|none)\b|#)""", re.I
 )
+# No word at all, or one word and then a decimal: "O.5", "about 0.5".
+_MISTYPED_TIME = re.compile(r"\W*[a-z]?\W*\d[\W\d]*$|\W*[^\W\d]*\W*\d+[.,]\d", re.I)
 _FIRST_CELL = re.compile(r'\s*("[^"]*"|[^\t;| ]*) *([\t;|]?)')
 _DECIMAL_COMMA = re.compile(r"([-+]?[\d:]+),(\d+)(e[-+]?\d+)?", re.I)
 # Audacity and Sonic Visualiser write seconds, each with its own fixed number of decimals.
@@ -42,6 +45,11 @@ _TIME_WORDS = (
     set(_UNIT_WORDS),
 )
 _NAME_WORDS = set().union(*_TIME_WORDS, _OTHER_UNITS, {"in", "note", "event"})
+_NOT_A_START = {
+    *("end", "stop", "offset", "duration", "length", "interval", "rate", "error"),
+    *("strength", "confidence", "probability", "type", "label", "id", "index", "number", "count"),
+}
+_SUMMARY_LABELS = {"total", "sum", "mean", "average"}
 
 
 class _Row(NamedTuple):
@@ -111,11 +119,15 @@ def _as_header(row: _Row, text: str) -> _Header | None:
     if any(_NUMBER.fullmatch(name) for name in names):
         return None
     words = [_words(name) for name in names]
-    for wanted in _TIME_WORDS:
-        for column, name in enumerate(words):
-            if name & wanted and name <= _NAME_WORDS and "#" not in names[column]:
-                return _Header(row.line, delimiter, names, column)
-    return None
+    candidates = [
+        (not name <= _NAME_WORDS, rank, column)
+        for rank, wanted in enumerate(_TIME_WORDS)
+        for column, name in enumerate(words)
+        if name & wanted
+        and "#" not in names[column]
+        and (name <= _NAME_WORDS or (delimiter and not name & _NOT_A_START))
+    ]
+    return _Header(row.line, delimiter, names, min(candidates)[2]) if candidates else None
 
 
 def _split_off_header(rows: list[_Row], comments: list[_Row]) -> tuple[_Header | None, list[_Row]]:
@@ -129,7 +141,7 @@ def _split_off_header(rows: list[_Row], comments: list[_Row]) -> tuple[_Header |
         if header and (data := _rows_under(header, rows[index + 1 :])) is not None:
             return header, data
     for row in rows[:start]:
-        if start == len(above) or not re.search(r"[^\W\d_]{2}|[^\x00-\x7f]|^[-=_* ]+$|^\D+$", row.text):
+        if start == len(above) or _MISTYPED_TIME.match(row.text):
             raise line_error(
                 row.line, f"expected a time, or a header that names one, not {excerpt(row.text)}"
             )
@@ -147,7 +159,7 @@ def _rows_under(header: _Header, rows: list[_Row]) -> list[_Row] | None:
     if rows and re.fullmatch(r"[-=_+|:\s]+", rows[0].text):
         rows = rows[1:]
     if not rows:
-        return rows
+        return None if re.search(r"[{<:]", "".join(header.names)) else rows
     if len(header.names) == 1:
         return rows if _STARTS_LIKE_A_TIME.match(rows[0].text) else None
     cells = _split(rows[0].text, header.delimiter)
@@ -175,27 +187,36 @@ def _guess_delimiter(rows: list[_Row], *, named: bool) -> str | None:
     if pairs and not named and one_digit and len(dict(pairs)) == len(rows):
         raise line_error(
             rows[0].line,
-            f"{excerpt(rows[0].text)} could be one number or two columns; use a decimal point or add a header",
+            f"{excerpt(rows[0].text)} could be one number or two columns; use a decimal point or a header",
         )
     return None
 
 
 def _check_first_column(rows: list[_Row], cells: list[list[str]]) -> None:
     """With no header to say so, make sure that the first column is the one with the times."""
-    first, line = cells[0], rows[0].line
-    numbers = [_to_float(cell) for cell in first if _NUMBER.fullmatch(cell)]
-    if len(rows) == 1 and len(numbers) == len(first) > 2 and all(a < b for a, b in pairwise(numbers)):
-        if not _FROM_AN_EDITOR.match(rows[0].text):
+    first, (line, text) = cells[0], rows[0]
+    if len(rows) == 1:
+        if len(first) > 2 and _ascends(first) and not _FROM_AN_EDITOR.match(text):
             raise line_error(line, "seems to hold several times; put each on its own line")
-    if len(rows) == 1 or len(first) == 1 or not first[0].isdecimal():
         return
-    counting = all(row[0] == str(count) for count, row in enumerate(cells, int(first[0][:18])))
-    if counting and first[0] in ("0", "1") and len(numbers) > 1:
-        raise line_error(
-            line, "the first column seems to count the rows; add a header that names the 'time' column"
-        )
-    if len(numbers) == 1 and any(first[1:]) and not any(any(row[1:]) for row in cells[1:]):
-        raise line_error(line, f"{excerpt(rows[0].text)} could be a title or a time; start a title with #")
+    if not first[0].isdecimal():
+        return
+    labelled = any(first[1:]) and not any(map(_NUMBER.fullmatch, first[1:]))
+    if labelled and not any(any(row[1:]) for row in cells[1:]):
+        raise line_error(line, f"{excerpt(text)} could be a title or a time; start a title with #")
+    leading, *others = zip(*cells, strict=False)
+    if all(map(str.isdecimal, leading)):
+        counting = all(float(b) - float(a) == 1 for a, b in pairwise(leading))
+        for column in others:
+            has_fractions = all(map(_NUMBER.fullmatch, column)) and not all(map(str.isdecimal, column))
+            if (has_fractions and (counting or _ascends(column))) or (counting and _ascends(column)):
+                raise line_error(
+                    line, "the times may not be in the first column; add a header that names them"
+                )
+
+
+def _ascends(cells: Sequence[str]) -> bool:
+    return all(map(_NUMBER.fullmatch, cells)) and all(a < b for a, b in pairwise(map(_to_float, cells)))
 
 
 def _check_commas(rows: list[_Row], cells: list[list[str]], header: _Header | None) -> None:
@@ -223,6 +244,8 @@ def _read_column(rows: list[_Row], cells: list[list[str]], column: int) -> Marks
     kinds: set[bool] = set()
     for row, row_cells in zip(rows, cells, strict=True):
         cell = row_cells[column] if column < len(row_cells) else ""
+        if column and row_cells[0].lower() in _SUMMARY_LABELS:
+            raise line_error(row.line, f"a row named {row_cells[0]!r} is not an onset; remove it")
         value, has_unit = _read_time(cell, row.line)
         kinds.add(has_unit)
         decimal_marks.update(mark for mark in ".," if mark in cell)

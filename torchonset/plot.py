@@ -1,0 +1,195 @@
+"""A picture of a recording and its onsets. Needs the [plot] extra."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from torchonset.api import Source, analyse, prepare_detector, read_source
+from torchonset.detector import Detector
+from torchonset.errors import UsageError
+from torchonset.evaluation import DEFAULT_WINDOW, Score, match_onsets
+from torchonset.figures import literal, new_figure
+from torchonset.io.annotations import read_onsets
+from torchonset.methods import DEFAULT_METHOD
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from torchonset.analysis import Analysis
+    from torchonset.onsets import Onsets
+
+__all__ = ["plot_onsets"]
+
+# More points than this across a picture cannot be told apart.
+_COLUMNS = 2000
+_SPECTRUM_SECONDS = 0.046
+_DYNAMIC_RANGE_DB = 80
+# Told apart by shape as well, and by colours that survive colour blindness (Okabe and Ito).
+_MARKS = {
+    "onset": ("o", "#0072B2"),
+    "hit": ("o", "#009E73"),
+    "false alarm": ("X", "#D55E00"),
+    "miss": ("^", "#CC79A7"),
+}
+
+
+def plot_onsets(
+    source: Source,
+    sample_rate: int | None = None,
+    *,
+    methods: str | Detector | Sequence[str | Detector] = DEFAULT_METHOD,
+    reference: str | os.PathLike[str] | ArrayLike | None = None,
+    threshold: float | None = None,
+    backtrack: bool = False,
+    min_gap: float | None = None,
+    window: float = DEFAULT_WINDOW,
+    start: float = 0.0,
+    end: float | None = None,
+    axes: "Axes | Sequence[Axes] | None" = None,
+) -> "Figure":
+    """Draw the waveform, the spectrogram, and each method's strength, threshold and onsets.
+
+    `reference`, a file or seconds, turns the onsets into hits, false alarms and misses. `start` and `end`
+    choose the seconds to show; detection still hears the whole recording. Give `axes` to draw on your own:
+    one for each method, after one for the waveform and then one for the spectrogram if those are wanted.
+    """
+    chosen = [methods] if isinstance(methods, str | Detector) else methods
+    detectors = [prepare_detector(each) if isinstance(each, str) else each for each in chosen]
+    if not detectors:
+        raise UsageError("there is no method to plot")
+    audio = {
+        rate: read_source(source, sample_rate, rate) for rate in {each.sample_rate for each in detectors}
+    }
+    rate = max(audio)
+    samples, source_rate, duration = audio[rate]
+    span = (start, min(max(duration, 0.001), np.inf if end is None else end))
+    if not 0 <= span[0] < span[1]:
+        raise UsageError(f"the start must lie before the end, within the {duration:.2f} s of the recording")
+    if isinstance(reference, str | os.PathLike):
+        reference = read_onsets(reference, duration=duration)
+
+    panels = _panels(axes, len(detectors))
+    above, below = panels[: -len(detectors)], panels[-len(detectors) :]
+    analyses = [analyse(each, audio[each.sample_rate]) for each in detectors]
+    found = [each.onsets(threshold, backtrack, min_gap) for each in analyses]
+    for panel, analysis, onsets in zip(below, analyses, found, strict=True):
+        _draw_strength(panel, analysis, onsets, reference, window, span)
+    if above:
+        _draw_waveform(above[0], samples, rate, found[0].times, span)
+    if len(above) > 1:
+        _draw_spectrogram(above[1], samples, rate, min(rate, source_rate) / 2, span)
+    for panel in panels:
+        panel.set_xlim(*span)
+    panels[-1].set_xlabel("time (s)")
+    if axes is None and isinstance(source, str | os.PathLike):
+        panels[0].set_title(literal(Path(source).name), loc="left")
+    return panels[0].figure.figure
+
+
+def _panels(axes: "Axes | Sequence[Axes] | None", methods: int) -> list["Axes"]:
+    if axes is None:
+        heights = [1.1, 2.2, *[1.5] * methods]
+        return list(
+            new_figure(12, sum(heights) + 0.6).subplots(len(heights), sharex=True, height_ratios=heights)
+        )
+    panels = list(np.ravel(np.array(axes, dtype=object)))
+    if not methods <= len(panels) <= methods + 2:
+        raise UsageError(f"{methods} methods need {methods} to {methods + 2} axes, not {len(panels)}")
+    return panels
+
+
+def _within(times: NDArray[np.float64], span: tuple[float, float]) -> NDArray[np.float64]:
+    return times[(times >= span[0]) & (times <= span[1])]
+
+
+def _envelope(
+    values: NDArray[np.float32], rate: float, span: tuple[float, float]
+) -> tuple[NDArray[np.floating], ...]:
+    """Times, lows and highs over `span`, thinned so that no peak is lost."""
+    first = int(span[0] * rate)
+    shown = values[first : int(span[1] * rate) + 2]
+    starts = np.arange(0, len(shown), max(1, len(shown) // _COLUMNS))
+    return (first + starts) / rate, np.minimum.reduceat(shown, starts), np.maximum.reduceat(shown, starts)
+
+
+def _draw_waveform(
+    axes: "Axes",
+    samples: NDArray[np.float32],
+    rate: int,
+    onsets: NDArray[np.float64],
+    span: tuple[float, float],
+) -> None:
+    times, lows, highs = _envelope(samples, rate, span)
+    axes.fill_between(times, lows, highs, color="0.4", linewidth=0.5, zorder=2)
+    full_height = axes.get_xaxis_transform()
+    axes.vlines(
+        _within(onsets, span), 0, 1, transform=full_height, color=_MARKS["onset"][1], lw=0.7, zorder=1
+    )
+    axes.set_ylabel("amplitude")
+
+
+def _draw_spectrogram(
+    axes: "Axes", samples: NDArray[np.float32], rate: int, top: float, span: tuple[float, float]
+) -> None:
+    size = 2 * round(_SPECTRUM_SECONDS * rate / 2)
+    times = np.linspace(*span, _COLUMNS // 2)
+    indices = np.rint(times * rate).astype(np.int64)[:, None] + np.arange(size) - size // 2
+    inside = (indices >= 0) & (indices < len(samples))
+    frames = np.zeros(indices.shape)
+    frames[inside] = samples[indices[inside]]
+    decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(size))[:, 1:]) + 1e-9)
+    loudest = max(decibels.max(), -_DYNAMIC_RANGE_DB)
+    hertz = np.fft.rfftfreq(size, 1 / rate)[1:]
+    axes.pcolormesh(
+        times,
+        hertz,
+        decibels.T,
+        vmin=loudest - _DYNAMIC_RANGE_DB,
+        vmax=loudest,
+        cmap="magma",
+        rasterized=True,
+    )
+    axes.set(yscale="log", ylabel="frequency (Hz)")
+    axes.set_yticks([100, 1000, 10_000], ["100", "1k", "10k"])
+    axes.set_ylim(50, top)
+
+
+def _draw_strength(
+    axes: "Axes",
+    analysis: "Analysis",
+    onsets: "Onsets",
+    reference: ArrayLike | None,
+    window: float,
+    span: tuple[float, float],
+) -> None:
+    times, _, strength = _envelope(analysis.strength.float().numpy(), analysis.detector.frame_rate, span)
+    axes.plot(times, strength, color="0.25", linewidth=0.8)
+    axes.axhline(onsets.threshold, color="0.5", linestyle="--", linewidth=0.9, label="threshold")
+    title = onsets.method + (f" ({onsets.selected_method})" if onsets.selected_method else "")
+    if reference is None:
+        marked = {"onset": _within(onsets.times, span)}
+    else:
+        outcomes = match_onsets(reference, onsets.times, window=window)
+        hits, false_alarms, misses = (_within(each, span) for each in outcomes[:3])
+        marked = {"hit": hits, "false alarm": false_alarms, "miss": misses}
+        title += f"   F = {Score(len(hits), len(false_alarms), len(misses)).f_measure:.3f}"
+    for kind, seconds in marked.items():
+        marker, colour = _MARKS[kind]
+        if kind == "miss":
+            heights = np.full(len(seconds), onsets.threshold)
+        else:
+            heights = onsets.strengths[np.searchsorted(onsets.times, seconds)]
+        axes.plot(seconds, heights, marker, color=colour, markersize=6, label=f"{kind} ({len(seconds)})")
+    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set_ylabel("strength")
+    axes.margins(y=0.1)
+    legend = axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderpad=0
+    )
+    # It shares the title's line, which is already allowed for.
+    legend.set_in_layout(False)

@@ -82,7 +82,7 @@ def conform(samples: ArrayLike, source_rate: int, sample_rate: int) -> Audio:
     return Audio(mono, info.sample_rate, duration)
 
 
-def _as_frames(array: NDArray[Any]) -> NDArray[np.number]:
+def _as_frames(array: NDArray[Any]) -> NDArray[Any]:
     """Check an array's type and shape, and view it as `(time, channels)`."""
     if array.dtype.kind not in "fiu":
         raise AudioError(f"samples must be floats or integers, not {array.dtype}")

@@ -1,6 +1,5 @@
 """Writing audio files."""
 
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import soundfile
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.paths import atomic_write
+from torchonset.io.sndfile_source import handle_for
 from torchonset.io.source import AudioInfo, Frames
 
 # Suffix -> libsndfile's container, and its encoding if that is lossy.
@@ -52,11 +52,9 @@ def write_audio(path: Path, blocks: Iterable[Frames], source: AudioInfo, frames:
     if container == "OGG" and source.sample_rate > 192_000:
         raise AudioError(f"{path}: Ogg Vorbis cannot hold {source.sample_rate} Hz; write a .wav file")
     with atomic_write(path) as file:
-        # By descriptor, as errors such as a full disk are lost on the way through a Python file object.
-        target = os.dup(file.fileno()) if os.name == "posix" else file
         try:
             with soundfile.SoundFile(
-                target, "w", source.sample_rate, source.channels, encoding, format=container
+                handle_for(file), "w", source.sample_rate, source.channels, encoding, format=container
             ) as sound:
                 for block in blocks:
                     sound.write(_as_integers(block) if encoding in _INTEGERS else block)

@@ -17,6 +17,8 @@ _OPEN_OPTIONS = {
 }
 # Samples by which the usual encoder and the decoder delay the sound, for files that do not state it.
 _USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
+# A stated length may count the delay in, and HE-AAC's is thousands of samples.
+_LONGEST_DELAY = 8192
 _ENCODINGS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "dbl": "DOUBLE"}
 # Seconds by which timestamps and stated lengths may be off in a healthy file.
 _SLACK = 0.1
@@ -42,7 +44,9 @@ class FFmpegSource:
         if encoding == "PCM_32" and not codec.name.startswith(("pcm_s32", "pcm_u32")):
             encoding = "PCM_24"
         self.info = AudioInfo(codec.sample_rate, codec.channels, self._stated_duration(), None, encoding)
+        self._usual_delay = _USUAL_DELAY.get(codec.codec.canonical_name, 0)
         self._delay = 0
+        self._padding_is_stated = False
         self._last_packet_end = 0.0
 
     def blocks(self, precision: Precision) -> Iterator[Frames]:
@@ -77,13 +81,16 @@ class FFmpegSource:
                     self._last_packet_end = max(self._last_packet_end, end)
                 if packet.stream is not self._stream:
                     continue
-                if first and not (packet.is_discard or packet.has_sidedata("skip_samples")):
-                    self._delay = _USUAL_DELAY.get(self._stream.codec_context.codec.canonical_name, 0)
+                trimmed = packet.is_discard or packet.has_sidedata("skip_samples")
+                if first and not trimmed:
+                    self._delay = self._usual_delay
+                self._padding_is_stated |= trimmed and not first
                 first = False
                 try:
                     frames = self._stream.decode(packet)
                 except av.FFmpegError:
-                    damaged = True
+                    # Joined MP3 files have tags in the middle.
+                    damaged = damaged or not bytes(packet).startswith((b"ID3", b"TAG"))
                     continue
                 for frame in frames:
                     if damaged and seconds:
@@ -107,19 +114,19 @@ class FFmpegSource:
                 converter = av.AudioResampler(sample_format, target, self.info.sample_rate)
             time = frame.time
             for piece in converter.resample(frame):
-                samples = np.frombuffer(piece.planes[0], precision, piece.samples * self.info.channels)
-                yield time, samples.reshape(-1, self.info.channels)
+                yield time, piece.to_ndarray().astype(precision, copy=False).reshape(-1, self.info.channels)
 
     def _trimmed(self, precision: Precision) -> Iterator[Frames]:
         """The sound without the codec's delay and padding, and with silence where its timestamps jump.
 
         Time zero is the first picture, if there is one.
         """
-        rate, stated, origin = self.info.sample_rate, self.info.duration, self._picture_start()
-        # An MP4 pads its last packet, and only the track's length says by how much.
-        end = round(stated * rate) if stated and self._format == "mov" else None
+        rate, origin = self.info.sample_rate, self._picture_start()
         position = inserted = 0
+        held: Frames | None = None
         for time, piece in self._converted(precision):
+            if held is not None:
+                yield held
             start, position = position, position + len(piece)
             if time is not None:
                 origin = time if origin is None else origin
@@ -129,12 +136,25 @@ class FFmpegSource:
                     inserted += gap
                     for done in range(0, gap, BLOCK_FRAMES):
                         yield np.zeros((min(BLOCK_FRAMES, gap - done), self.info.channels), precision)
-            stop = end - start if end is not None and start < end else None
-            yield piece[max(0, self._delay - start) : stop]
-        # Matroska states the length of its longest track, which need not be the sound.
-        found = self._last_packet_end if self._format == "matroska" else (position + inserted) / rate
-        if stated and found < stated - _SLACK * (5 if self._format == "matroska" else 1):
-            raise cut_short(found, stated)
+            held = piece[max(0, self._delay - start) :]
+        if held is not None:
+            yield self._without_padding(held, position)
+        self._check_complete((position + inserted) / rate)
+
+    def _without_padding(self, last: Frames, decoded: int) -> Frames:
+        """An encoder fills up its last packet, and the step down to that filling would be an onset."""
+        if self._format == "mov" and self.info.duration:
+            excess = decoded - round(self.info.duration * self.info.sample_rate)
+            return last[:-excess] if 0 < excess < len(last) else last
+        return last[:0] if self._usual_delay and not self._padding_is_stated else last
+
+    def _check_complete(self, seconds: float) -> None:
+        slack = max(_SLACK, _LONGEST_DELAY / self.info.sample_rate)
+        if self._format == "matroska":
+            # It states the length of its longest track, which need not be the sound.
+            seconds, slack = self._last_packet_end, 0.5
+        if self.info.duration and seconds < self.info.duration - slack:
+            raise cut_short(seconds, self.info.duration)
 
 
 def _in_blocks(pieces: Iterable[Frames]) -> Iterator[Frames]:

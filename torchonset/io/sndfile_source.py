@@ -43,6 +43,12 @@ class SndfileSource:
         self._sound.close()
 
 
+def handle_for(file: BinaryIO) -> int | BinaryIO:
+    """A descriptor for libsndfile to own. Through a Python file it is slower, and misses a full disk."""
+    # On Windows, descriptors cannot cross from one C runtime to another.
+    return os.dup(file.fileno()) if os.name == "posix" else file
+
+
 def open_sndfile(file: BinaryIO, size: int) -> SndfileSource | None:
     """Open an unbuffered file, or return None where FFmpeg would read it better."""
     head = file.read(_OGG_HEADER)
@@ -52,8 +58,7 @@ def open_sndfile(file: BinaryIO, size: int) -> SndfileSource | None:
         return None
     file.seek(0)
     try:
-        # libsndfile closes a descriptor that it fails to open, whatever it is told, so it gets its own.
-        sound = soundfile.SoundFile(os.dup(file.fileno()) if os.name == "posix" else file)
+        sound = soundfile.SoundFile(handle_for(file))
     except soundfile.LibsndfileError:
         return None
     # A length of zero is also what a recorder leaves when it never finishes the header.

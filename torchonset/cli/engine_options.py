@@ -1,0 +1,23 @@
+"""The options of the corpus engine that `detect` and `benchmark` share."""
+
+from typing import Annotated
+
+import typer
+
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        "--workers",
+        min=0,
+        metavar="N",
+        help="Parallel workers; 0 starts no process.  [default: by the cores]",
+    ),
+]
+BatchSize = Annotated[
+    int | None,
+    typer.Option(
+        "--batch-size", min=1, metavar="ROWS", help="Rows of about 20 s.  [default: 16, or 1 on the CPU]"
+    ),
+]
+MixedPrecision = Annotated[bool, typer.Option("--mixed-precision", help="Run networks in bfloat16.")]
+Compile = Annotated[bool, typer.Option("--compile", help="Use torch.compile, which pays on long runs only.")]

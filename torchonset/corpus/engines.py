@@ -1,0 +1,110 @@
+"""Running a detector over many files, on either engine."""
+
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+
+import torch
+
+from ..analysis import check_picking
+from ..detector import Detector
+from ..devices import resolve_device
+from ..errors import UsageError, import_extra
+from ..methods import DEFAULT_METHOD, create_detector
+from ..onsets import Onsets
+from .groups import divide
+from .inputs import gather_inputs
+from .local_engine import run_local
+from .results import FileResult, in_order
+from .settings import Settings
+
+
+def check_settings(settings: Settings) -> None:
+    """Raise now what a run would raise later."""
+    check_picking(settings.threshold, settings.min_gap)
+    if settings.engine == "local":
+        resolve_device(settings.device)
+    elif settings.device not in ("auto", "cpu", "cuda"):
+        raise UsageError(f"Ray assigns the devices, so choose auto, cpu or cuda, not {settings.device}")
+    else:
+        import_extra("ray", "ray")
+
+
+def run_groups(
+    detector: Detector, settings: Settings, paths: Sequence[Path], groups: Sequence[range]
+) -> Generator[list[tuple[int, FileResult]], None, None]:
+    """For each of `groups`, as it is completed, its positions in `paths` with their results."""
+    if not groups:
+        return
+    run = run_local
+    if settings.engine == "ray":
+        from .ray_engine import run_on_ray as run
+    numbered = [(number, [paths[position] for position in group]) for number, group in enumerate(groups)]
+    with closing(run(detector, settings, numbered)) as completed:
+        for number, outcomes in completed:
+            yield [
+                (
+                    at,
+                    FileResult(paths[at], got)
+                    if isinstance(got, Onsets)
+                    else FileResult(paths[at], error=got),
+                )
+                for at, got in zip(groups[number], outcomes, strict=True)
+            ]
+
+
+def detect_many(
+    sources: str | PathLike[str] | Iterable[str | PathLike[str]],
+    *,
+    method: str | Detector = DEFAULT_METHOD,
+    threshold: float | None = None,
+    device: str | torch.device = "auto",
+    checkpoint: str | PathLike[str] | None = None,
+    backtrack: bool = False,
+    min_gap: float | None = None,
+    workers: int | None = None,
+    threads: int | None = None,
+    batch_size: int | None = None,
+    mixed_precision: bool = False,
+    compile: bool = False,
+    engine: str = "local",
+    address: str | None = None,
+) -> Generator[FileResult, None, None]:
+    """A FileResult for each file among `sources` and below its folders, in that order.
+
+    A bad file gives a result with an `error`, and the run goes on. `method` is a name or a detector.
+    The options up to `min_gap` are those of `detect`.
+
+    `workers` counts pipelines on a CPU, decoders on an accelerator, and actors on Ray; with 0, all
+    happens in this process, where a decoder's crash is fatal. `threads` is torch's thread count in
+    each pipeline, also in this process until the iterator ends. A batch is `batch_size` rows of about
+    20 seconds. `mixed_precision` runs networks in bfloat16, and `compile` uses `torch.compile`.
+    `engine` is "local" or "ray", which joins the cluster at `address` or else starts its own.
+    """
+    settings = Settings(
+        threshold=threshold,
+        backtrack=backtrack,
+        min_gap=min_gap,
+        device=str(device),
+        workers=workers,
+        threads=threads,
+        batch_size=batch_size,
+        mixed_precision=mixed_precision,
+        compile=compile,
+        engine=engine,
+        address=address,
+    )
+    check_settings(settings)
+    if isinstance(method, str):
+        method = create_detector(method, checkpoint=checkpoint)
+    elif checkpoint is not None:
+        raise UsageError("a checkpoint goes with a method's name, not with a detector that is already built")
+    given = [sources] if isinstance(sources, str | PathLike) else sources
+    paths = [item.path for item in gather_inputs(map(Path, given))]
+    return _results(method, settings, paths)
+
+
+def _results(detector: Detector, settings: Settings, paths: list[Path]) -> Generator[FileResult, None, None]:
+    with closing(run_groups(detector, settings, paths, divide(paths))) as completed:
+        yield from in_order(result for group in completed for result in group)

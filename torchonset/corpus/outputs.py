@@ -1,0 +1,123 @@
+"""The output files of a run: where each goes, which are done already, and writing the rest."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import AnnotationError, TorchonsetError, UsageError
+from ..io.annotations import read_onsets
+from ..io.formats import FORMATS, render_onsets
+from ..io.paths import atomic_write
+from .inputs import Input, absolute
+from .journal import Entry, Journal
+from .naming import output_names
+from .results import FileResult
+from .summary import SummaryRow
+
+
+class OutputFolder:
+    """Inputs are known by their positions. `names` fixes the outputs' names, which otherwise mirror them."""
+
+    def __init__(
+        self,
+        folder: Path,
+        inputs: Sequence[Input],
+        format: str,
+        units: str,
+        recipe: str,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self._folder, self._inputs = folder, inputs
+        self._format, self._units, self._recipe = format, units, recipe
+        self._journal = journal = Journal(folder)
+        owners = {name: entry.input for name, entry in journal.entries.items()}
+        names = names or output_names(
+            inputs, FORMATS[format], owners, ignore_case=journal.folder_ignores_case()
+        )
+        # Taken before any decoding, so that a file which changes during the run is redone by the next.
+        self._sources = [_source(name, item.path) for name, item in zip(names, inputs, strict=True)]
+
+    def path(self, position: int) -> Path:
+        return self._folder / self._sources[position].output
+
+    def is_current(self, position: int) -> bool:
+        """Whether the output was made from this input with this recipe. It may have been edited since."""
+        now = self._sources[position]
+        then = self._journal.entries.get(now.output)
+        if not then or then.recipe != self._recipe:
+            return False
+        if (then.input, then.size, then.modified_ns) != (now.input, now.size, now.modified_ns):
+            return False
+        try:
+            # A power cut can leave an empty file.
+            return self.path(position).stat().st_size > 0 or not then.onsets
+        except OSError:
+            return False
+
+    def is_foreign(self, position: int) -> bool:
+        """Whether a file that no run recorded stands in the output's place."""
+        recorded = self._sources[position].output in self._journal.entries
+        return not recorded and os.path.isfile(self.path(position))  # noqa: PTH113
+
+    def protect_annotations(self) -> None:
+        """A foreign file beside its recording is likely to be a reference."""
+        for position in filter(self.is_foreign, range(len(self._inputs))):
+            output = self.path(position)
+            if output.parent.resolve() == self._inputs[position].path.parent.resolve():
+                raise UsageError(
+                    f"{output}: is not an earlier output and would be overwritten;"
+                    " choose another folder, or keep such files with --skip-existing"
+                )
+
+    def write(self, results: Sequence[tuple[int, FileResult]]) -> list[tuple[int, FileResult]]:
+        """Write the good ones of `results`. One that cannot be written comes back as an error."""
+        self._journal.append(self._sources[position] for position, result in results if result.onsets)
+        written, checked = [], dict(results)
+        for position, result in results:
+            if not (onsets := result.onsets):
+                continue
+            try:
+                with atomic_write(self.path(position)) as file:
+                    file.write(render_onsets(onsets, self._format, self._units))
+            except OSError as error:
+                cause = f"{result.path}: cannot write {self.path(position)} ({error.strerror})"
+                checked[position] = FileResult(result.path, error=TorchonsetError(cause))
+                continue
+            written.append(
+                replace(
+                    self._sources[position],
+                    recipe=self._recipe,
+                    onsets=len(onsets.times),
+                    duration=onsets.duration,
+                    sample_rate=onsets.sample_rate,
+                    family=onsets.family,
+                    selected_method=onsets.selected_method,
+                )
+            )
+        self._journal.append(written)
+        return list(checked.items())
+
+    def kept_row(self, position: int) -> SummaryRow:
+        """The summary of an output that this run leaves as it is."""
+        row = SummaryRow(self._inputs[position].path, self.path(position))
+        if entry := self._journal.entries.get(self._sources[position].output):
+            row = row._replace(
+                **{name: getattr(entry, name) for name in row._fields[2:] if name in vars(entry)}
+            )
+        with suppress(AnnotationError):
+            times = read_onsets(self.path(position), duration=row.duration)
+            row = row._replace(onsets=len(times), times=times)
+        return row
+
+    def close(self) -> None:
+        self._journal.tidy()
+
+
+def _source(output: str, path: Path) -> Entry:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return Entry(output, str(absolute(path)), -1, -1)
+    return Entry(output, str(absolute(path)), status.st_size, status.st_mtime_ns)

@@ -1,0 +1,106 @@
+"""One detector on one device: groups of files in, onsets out."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..analysis import Analysis
+from ..detector import Detector
+from ..errors import AudioError
+from ..framewise import Framewise
+from .batches import BatchRunner, device_of
+from .decoders import Decoders
+from .frames import FileFrames, group_frames
+from .groups import Group
+from .results import GroupOutcomes
+from .settings import Settings
+
+# The most frames, padding included, that several files may bring to one call of the global stage.
+_GLOBAL_FRAMES = 1 << 16
+
+GroupAnalyses = tuple[int, list[Analysis | AudioError]]
+
+
+class Pipeline:
+    """Runs `detector` where it is, fed by `decoders` processes.
+
+    Like `group_frames`, its iterators give None while no group is complete.
+    """
+
+    def __init__(self, detector: Detector, settings: Settings, decoders: int) -> None:
+        self._detector, self._settings = detector, settings
+        self._decoders = Decoders(decoders)
+        self._groups_at_once = 1 if decoders <= 1 else 4 * decoders
+        self._runners: dict[Framewise, BatchRunner] = {}
+
+    def run(self, groups: Iterable[Group]) -> Iterator[GroupOutcomes | None]:
+        picking = self._settings.threshold, self._settings.backtrack, self._settings.min_gap
+        for done in self.analyse(groups):
+            yield done and (done[0], [f.onsets(*picking) if isinstance(f, Analysis) else f for f in done[1]])
+
+    def analyse(self, groups: Iterable[Group]) -> Iterator[GroupAnalyses | None]:
+        return self._analyse_with(self._detector, groups)
+
+    def close(self) -> None:
+        self._decoders.close()
+
+    def _analyse_with(self, detector: Detector, groups: Iterable[Group]) -> Iterator[GroupAnalyses | None]:
+        for done in group_frames(self._runner(detector), self._decoders, groups):
+            if done is None:
+                yield None
+                continue
+            number, files = done
+            strengths = _finish(detector, files)
+            yield (
+                number,
+                [
+                    Analysis(detector, strengths[index], file.extent.source_rate, file.extent.duration)
+                    if isinstance(file, FileFrames)
+                    else file
+                    for index, file in enumerate(files)
+                ],
+            )
+
+    def _runner(self, framewise: Framewise) -> BatchRunner:
+        if framewise not in self._runners:
+            self._runners[framewise] = BatchRunner(framewise, self._settings)
+        return self._runners[framewise]
+
+
+@torch.inference_mode()
+def _finish(model: Any, files: Sequence[FileFrames | AudioError]) -> dict[int, Tensor]:
+    """The global stage of a detector or classifier for each good file, in batches of similar length."""
+    good = {index: file for index, file in enumerate(files) if isinstance(file, FileFrames)}
+    waiting = sorted(good, key=lambda index: len(good[index].frames))
+    device = device_of(model)
+    results = {}
+    while waiting:
+        size, channels = good[waiting[-1]].frames.shape
+        count = max(_GLOBAL_FRAMES // size, 1)
+        waiting, batch = waiting[:-count], waiting[-count:]
+        if len(batch) == 1:
+            padded = good[batch[0]].frames[None]
+        else:
+            padded = np.zeros((len(batch), size, channels), np.float32)
+            for row, index in zip(padded, batch, strict=True):
+                row[: len(good[index].frames)] = good[index].frames
+        lengths = torch.tensor([good[index].extent.samples for index in batch], device=device)
+        output = model.finish(torch.from_numpy(padded).to(device), lengths).cpu()
+        for index, values in zip(batch, output, strict=True):
+            results[index] = values[: len(good[index].frames)] if isinstance(model, Detector) else values
+    return results
+
+
+def analyse_file(detector: Detector, path: str | PathLike[str]) -> Analysis:
+    """Stream a file of any length through `detector`, in this process and on the detector's device."""
+    with closing(Pipeline(detector, Settings(), decoders=0)) as pipeline:
+        ((_, (analysis,)),) = filter(None, pipeline.analyse([(0, [Path(path)])]))
+    if isinstance(analysis, AudioError):
+        raise analysis
+    return analysis

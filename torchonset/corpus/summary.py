@@ -1,0 +1,95 @@
+"""One table for a run, with a row for each input."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import UsageError, import_extra
+from ..io.paths import atomic_write
+from .results import FileResult
+
+_ROW_GROUP = 2048
+# A spreadsheet takes other beginnings for a formula, a number or a date.
+_PLAIN_START = re.compile(r"[^\W\d]|[/\\]|\.\.?[/\\]")
+
+
+class SummaryRow(NamedTuple):
+    path: Path
+    output: Path | None = None
+    error: str | None = None
+    onsets: int | None = None
+    duration: float | None = None
+    sample_rate: int | None = None
+    family: str | None = None
+    selected_method: str | None = None
+    times: NDArray[np.float64] | None = None
+
+
+def result_row(result: FileResult, output: Path | None) -> SummaryRow:
+    if not (found := result.onsets):
+        return SummaryRow(result.path, error=str(result.error).removeprefix(f"{result.path}: "))
+    details = found.duration, found.sample_rate, found.family, found.selected_method
+    # As precise as the output files, from which a resumed run reads them back.
+    return SummaryRow(result.path, output, None, len(found.times), *details, found.times.round(6))
+
+
+def check_summary(path: Path) -> None:
+    if path.suffix.lower() not in _WRITERS or path.is_dir():
+        raise UsageError(f"{path}: the summary must be a .csv or .parquet file")
+    if path.suffix.lower() == ".parquet":
+        import_extra("pyarrow", "parquet")
+
+
+def write_summary(path: Path, rows: Iterable[SummaryRow]) -> None:
+    """Write `rows` as they come. The table takes its name after the last."""
+    with atomic_write(path) as file:
+        _WRITERS[path.suffix.lower()](file, iter(rows))
+
+
+def _text(value: object) -> str:
+    """Bytes of a file name that are not UTF-8 become escapes."""
+    return str(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, Path):
+        # "./" keeps a name from being interpreted, and it is still the same path.
+        plain = _PLAIN_START.match(str(value)) and (value.suffix or value.is_absolute())
+        return _text(value if plain else f"./{value}")
+    if isinstance(value, str):
+        return _text(f"'{value}" if value.startswith(tuple("=+-@\t\r")) else value)
+    return value
+
+
+def _write_csv(file: BinaryIO, rows: Iterator[SummaryRow]) -> None:
+    # Excel needs the byte-order mark to read UTF-8. A cell cannot hold a long file's times.
+    with io.TextIOWrapper(file, "utf-8-sig", newline="") as text:
+        table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        table.writerow(SummaryRow._fields[:-1])
+        table.writerows(map(_cell, row[:-1]) for row in rows)
+
+
+def _write_parquet(file: BinaryIO, rows: Iterator[SummaryRow]) -> None:
+    arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
+    text, whole, real = arrow.string(), arrow.int64(), arrow.float64()
+    types = (text, text, text, whole, real, whole, text, text, arrow.list_(real))
+    schema = arrow.schema(zip(SummaryRow._fields, types, strict=True))
+
+    def record(row: SummaryRow) -> dict[str, Any]:
+        return {
+            key: _text(cell) if isinstance(cell, Path | str) else cell for key, cell in row._asdict().items()
+        }
+
+    with parquet.ParquetWriter(file, schema) as table:
+        while records := list(map(record, islice(rows, _ROW_GROUP))):
+            table.write_table(arrow.Table.from_pylist(records, schema))
+
+
+_WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}

@@ -197,6 +197,16 @@ def test_truncated_files_are_refused(tmp_path, name):
     assert any(word in refusal(path) for word in ("truncated", "damaged"))
 
 
+@pytest.mark.parametrize("name", ["a.mp3", "a.m4a", "a.aac", "a.mka"])
+def test_stumps_of_files_are_refused_quietly(tmp_path, capfd, name):
+    data = encode(tmp_path / name, "mp3" if name == "a.mp3" else "aac").read_bytes()
+    capfd.readouterr()
+    for size in (1, 4, 12):
+        (tmp_path / name).write_bytes(data[:size])
+        assert "not an audio file" in refusal(tmp_path / name)
+    assert capfd.readouterr().err == ""
+
+
 @pytest.mark.parametrize("size", [0, 0x7FFF_F000, 0xFFFF_FFFF])
 def test_wav_whose_size_was_never_filled_in(tmp_path, size):
     path = write(tmp_path / "a.wav")

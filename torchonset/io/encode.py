@@ -24,6 +24,7 @@ _INTEGERS = ("PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32")
 _EXACT = (*_INTEGERS, "FLOAT", "DOUBLE")
 # Beyond this many samples of the widest kind, a WAV file's 32-bit sizes could overflow.
 _MOST_WAV_SAMPLES = 2**29 - 1024
+_SYSTEM_ERROR = 2  # SF_ERR_SYSTEM
 
 
 def check_audio_suffix(path: Path) -> None:
@@ -59,7 +60,9 @@ def write_audio(path: Path, blocks: Iterable[Frames], source: AudioInfo, frames:
                 for block in blocks:
                     sound.write(_as_integers(block) if encoding in _INTEGERS else block)
         except soundfile.LibsndfileError as error:
-            shape = f"{source.channels} channels at {source.sample_rate} Hz"
+            if error.code == _SYSTEM_ERROR:
+                raise AudioError(f"{path}: writing failed; the disk may be full") from error
+            shape = f"{source.channels}-channel audio at {source.sample_rate} Hz"
             raise AudioError(f"{path}: cannot write {shape} ({error.error_string.rstrip('.')})") from error
 
 

@@ -24,11 +24,27 @@ _ENCODINGS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_32", "dbl": "DOUBLE"}
 _SLACK = 0.1
 
 
+class _QuietFile:
+    """Reports a seek to an impossible place as C does: PyAV would print the exception's traceback."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.name, self.read, self.tell = file.name, file.read, file.tell
+        self._file = file
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except OSError:
+            return -1
+
+
 class FFmpegSource:
     def __init__(self, file: BinaryIO) -> None:
         file.seek(0)
         try:
-            self._container = av.open(file, "r", container_options=_OPEN_OPTIONS, metadata_errors="ignore")
+            self._container = av.open(
+                _QuietFile(file), "r", container_options=_OPEN_OPTIONS, metadata_errors="ignore"
+            )
         except (av.FFmpegError, OSError) as error:
             raise AudioError("not an audio file, or its header is damaged") from error
         streams = self._container.streams
@@ -37,7 +53,7 @@ class FFmpegSource:
         default = av.stream.Disposition.default
         self._stream = next((each for each in streams.audio if each.disposition & default), streams.audio[0])
         codec = self._stream.codec_context
-        if codec is None or codec.format is None:
+        if codec is None or codec.format is None or not codec.sample_rate:
             raise AudioError("not an audio file, or its codec is damaged or unknown")
         self._format = self._container.format.name.split(",")[0]
         encoding = _ENCODINGS.get(codec.format.packed.name)

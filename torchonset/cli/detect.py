@@ -1,6 +1,6 @@
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from torchonset.cli import options
-from torchonset.cli.engine_options import BatchSize, Compile, MixedPrecision, Workers
+from torchonset.cli.engine_options import BatchSize, Compile, MixedPrecision
 from torchonset.cli.messages import report, report_error
 from torchonset.errors import AudioError, UsageError
 
@@ -59,7 +59,12 @@ def command(
     ] = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Report nothing but errors.")] = False,
     device: options.Device = "auto",
-    workers: Workers = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(
+            min=0, metavar="N", help="Parallel workers; 0 starts none.  [default: one for each core]"
+        ),
+    ] = None,
     threads: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Torch threads in each worker.  [default: 1]")
     ] = None,
@@ -80,12 +85,13 @@ def command(
     from torchonset.corpus.journal import NAME, recipe_digest
     from torchonset.corpus.outputs import OutputFolder
     from torchonset.corpus.settings import Settings
-    from torchonset.corpus.summary import check_summary
     from torchonset.io.formats import DEFAULT_FORMAT, check_format, format_of, render_onsets
     from torchonset.io.paths import atomic_write, refuse_overwriting
 
     started = time.perf_counter()
     paths = paths or []
+    if not paths and list_file is None:
+        raise UsageError("give a file, a folder or --list FILE")
     single = len(paths) == 1 and list_file is None and not paths[0].is_dir()
     folder, file = _destination(output, single, summary)
     if skip_existing and not (folder or file):
@@ -93,7 +99,7 @@ def command(
     format = format or (file and format_of(file)) or DEFAULT_FORMAT
     check_format(format, units)
     if summary:
-        check_summary(summary)
+        _check_summary(summary, [file] if file else [])
     for target in filter(None, (file, summary)):
         refuse_overwriting(target, *paths, list_file, checkpoint, table)
     settings = Settings(
@@ -129,8 +135,8 @@ def command(
             shaping = {"threshold": threshold, "backtrack": backtrack, "min_gap": min_gap}
             shaping |= {"format": format, "units": units, "mixed_precision": mixed_precision, **chosen}
             outputs = OutputFolder(folder, inputs, format, units, recipe_digest(detector, shaping), names)
-            if summary and summary.absolute() in (outputs.path(at).absolute() for at in range(len(inputs))):
-                raise UsageError(f"{summary}: is also the name of an output; choose another for the summary")
+            if summary:
+                _check_summary(summary, map(outputs.path, range(len(inputs))))
             if skip_existing:
                 kept = _kept(outputs, len(inputs), quiet)
             elif not file:
@@ -177,12 +183,18 @@ def _destination(output: str | None, single: bool, summary: Path | None) -> tupl
     return None, path
 
 
+def _check_summary(summary: Path, outputs: Iterable[Path]) -> None:
+    from torchonset.corpus.summary import check_summary
+
+    check_summary(summary)
+    if any(path.name == summary.name and path.resolve() == summary.resolve() for path in outputs):
+        raise UsageError(f"{summary}: is also the name of an output; choose another for the summary")
+
+
 def _gather(paths: Sequence[Path], list_file: Path | None) -> tuple[list["Input"], bool]:
     """The inputs, and whether a folder or the list gave none."""
     from torchonset.corpus.inputs import gather_inputs, listed_inputs, without_repeats
 
-    if not paths and list_file is None:
-        raise UsageError("give a file, a folder or --list FILE")
     found = {path: gather_inputs([path]) for path in paths}
     if list_file == Path("-"):
         found[list_file] = listed_inputs(sys.stdin.buffer.read(), None)
@@ -235,4 +247,5 @@ class _Tally:
         return (
             f"{self._done:,} done, {self._skipped:,} skipped, {self.failed:,} failed;"
             f" {self._onsets:,} onsets in {audio} of audio; took {elapsed:.1f} s"
+            f" ({self._seconds / elapsed:,.0f} times real time)"
         )

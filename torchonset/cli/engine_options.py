@@ -4,15 +4,6 @@ from typing import Annotated
 
 import typer
 
-Workers = Annotated[
-    int | None,
-    typer.Option(
-        "--workers",
-        min=0,
-        metavar="N",
-        help="Parallel workers; 0 starts no process.  [default: by the cores]",
-    ),
-]
 BatchSize = Annotated[
     int | None,
     typer.Option(

@@ -26,6 +26,11 @@ def device_of(module: nn.Module) -> torch.device:
     )
 
 
+def row_frames(framewise: Framewise) -> int:
+    """A whole number of the model's tiles."""
+    return max(round(_ROW_SECONDS * framewise.frame_rate / framewise.tile), 1) * framewise.tile
+
+
 class Transfer:
     """Frames on their way back from the device."""
 
@@ -51,13 +56,15 @@ class BatchRunner:
     def __init__(self, framewise: Framewise, settings: Settings) -> None:
         self.device = device_of(framewise)
         self.size = settings.batch_size or (1 if self.device.type == "cpu" else _ACCELERATOR_ROWS)
-        tiles = max(round(_ROW_SECONDS * framewise.frame_rate / framewise.tile), 1)
+        self.asynchronous = self.device.type != "cpu"
         self.layout = Layout(
             framewise.sample_rate,
             framewise.hop,
             framewise.frames_before,
-            tiles * framewise.tile,
+            row_frames(framewise),
             framewise.frames_after,
+            # A model may know that less silence than its whole reach keeps two recordings apart.
+            getattr(framewise, "frames_between", max(framewise.frames_before, framewise.frames_after)),
         )
         self._fixed_shape = settings.compile
         self._forward: Callable[[Tensor], Tensor] = (

@@ -25,6 +25,8 @@ class Decoders:
     """`count` decoding processes. With none, files are decoded in this one."""
 
     def __init__(self, count: int) -> None:
+        # Enough groups in hand to keep them all busy.
+        self.appetite = 4 * count if count > 1 else 1
         self._workers = [Worker(pickle.dumps(record)) for _ in range(count)]
 
     def events(self, groups: Iterable[Group], layout: Layout) -> Iterator[Event]:

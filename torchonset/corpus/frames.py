@@ -63,7 +63,7 @@ def _one_ahead(runner: BatchRunner, events: Iterable[Event]) -> Iterator[tuple[l
         if len(rows) >= runner.size or not rows:
             held.append((batch, runner.submit(rows)))
             batch, rows = [], []
-            while len(held) > (runner.device.type != "cpu"):
+            while len(held) > int(runner.asynchronous):
                 yield held.pop(0)
     yield from (*held, (batch, runner.submit(rows)))
 

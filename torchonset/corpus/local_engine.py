@@ -18,6 +18,7 @@ import torch
 from ..detector import Detector
 from ..devices import resolve_device
 from .batches import device_of
+from .decoders import Decoders
 from .groups import Group
 from .pipeline import Pipeline
 from .remote import RemotePipeline, pack_pipeline
@@ -48,13 +49,13 @@ def run_local(
     device = resolve_device(settings.device)
     if device_of(detector) != device:
         detector = copy.deepcopy(detector).to(device)
-    pipelines, decoders = _processes(device, settings, len(groups))
+    pipelines, decoders = plan_processes(device, settings, len(groups))
     shared = Shared(groups)
     with ExitStack() as stack:
         if settings.threads or decoders:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(settings.threads or 1)
-        own = stack.enter_context(closing(Pipeline(detector, settings, decoders)))
+        own = stack.enter_context(closing(Pipeline(detector, settings, Decoders(decoders))))
         lanes = []
         # A detector that cannot be sent to another process still runs in this one.
         with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
@@ -71,7 +72,7 @@ def run_local(
         yield from (next(rest) for _ in range(remaining))
 
 
-def _processes(device: torch.device, settings: Settings, groups: int) -> tuple[int, int]:
+def plan_processes(device: torch.device, settings: Settings, groups: int) -> tuple[int, int]:
     """How many pipelines, and how many decoders for each."""
     if settings.workers == 0:
         return 1, 0

@@ -28,15 +28,14 @@ GroupAnalyses = tuple[int, list[Analysis | AudioError]]
 
 
 class Pipeline:
-    """Runs `detector` where it is, fed by `decoders` processes.
+    """Runs `detector` where it is, fed by `decoders`, which it closes with itself.
 
     Like `group_frames`, its iterators give None while no group is complete.
     """
 
-    def __init__(self, detector: Detector, settings: Settings, decoders: int) -> None:
+    def __init__(self, detector: Detector, settings: Settings, decoders: Decoders) -> None:
         self._detector, self._settings = detector, settings
-        self._decoders = Decoders(decoders)
-        self._groups_at_once = 1 if decoders <= 1 else 4 * decoders
+        self._decoders = decoders
         self._runners: dict[Framewise, BatchRunner] = {}
 
     def run(self, groups: Iterable[Group]) -> Iterator[GroupOutcomes | None]:
@@ -99,7 +98,7 @@ def _finish(model: Any, files: Sequence[FileFrames | AudioError]) -> dict[int, T
 
 def analyse_file(detector: Detector, path: str | PathLike[str]) -> Analysis:
     """Stream a file of any length through `detector`, in this process and on the detector's device."""
-    with closing(Pipeline(detector, Settings(), decoders=0)) as pipeline:
+    with closing(Pipeline(detector, Settings(), Decoders(0))) as pipeline:
         ((_, (analysis,)),) = filter(None, pipeline.analyse([(0, [Path(path)])]))
     if isinstance(analysis, AudioError):
         raise analysis

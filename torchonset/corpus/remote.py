@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..errors import TorchonsetError
+from .decoders import Decoders
 from .groups import Group
 from .results import GroupOutcomes
 from .settings import Settings
@@ -31,7 +32,7 @@ class _Served:
 
             torch.set_num_threads(self._settings.threads or 1)
             detector = self._detector.to(resolve_device(self._settings.device))
-            self._pipeline = Pipeline(detector, self._settings, self._decoders)
+            self._pipeline = Pipeline(detector, self._settings, Decoders(self._decoders))
         return self._pipeline.run(groups)
 
 

@@ -16,13 +16,14 @@ from ..io.audio import AudioReader
 
 
 class Layout(NamedTuple):
-    """A row gives `frames` frames, and holds `before` and `after` more as their context."""
+    """A row gives `frames` frames, with `before` and `after` more as context. Files lie `between` apart."""
 
     sample_rate: int
     hop: int
     before: int
     frames: int
     after: int
+    between: int
 
     def samples(self, frames: int) -> int:
         """The length of a row that gives `frames` frames."""
@@ -82,9 +83,9 @@ class _Tape:
             block = block[count:]
 
     def end(self, samples: int) -> Iterator[Row]:
-        hop, before, after = self._layout.hop, self._layout.before, self._layout.after
+        hop, before, between = self._layout.hop, self._layout.before, self._layout.between
         self._spans[-1] = self._spans[-1]._replace(stop=self._filled // hop - before + 1)
-        yield from self.write(np.zeros((1 + max(before, after)) * hop - samples % hop, np.float32))
+        yield from self.write(np.zeros((1 + between) * hop - samples % hop, np.float32))
 
     def flush(self) -> Iterator[Row]:
         while self._spans:

@@ -1,0 +1,83 @@
+"""Audio and faults for the tests of the corpus engines."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from torchonset.phrase import SAMPLE_RATE, synthesise_phrase
+
+PHRASE, TRUTH = synthesise_phrase()
+
+# Runs at the start of every child interpreter, and acts when it opens a recording with a telling name.
+_FAULTS = """
+import os, resource, signal, sys, time
+
+def parent_of(pid):
+    return int(open(f"/proc/{pid}/stat").read().rpartition(")")[2].split()[1])
+
+def first_time(path):
+    try:
+        os.mkdir(os.path.join(os.path.dirname(__file__), os.path.basename(path)))
+    except FileExistsError:
+        return False
+    return True
+
+def on_event(event, arguments):
+    if event != "open" or not (path := str(arguments[0])).endswith(".wav"):
+        return
+    name = os.path.basename(path)
+    if "poison" in name:
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.kill(os.getpid(), signal.SIGSEGV)
+    if "kills-decoder" in name and first_time(path):
+        os.kill(os.getpid(), signal.SIGKILL)
+    if "kills-parent" in name and first_time(path):
+        os.kill(os.getppid(), signal.SIGKILL)
+    if "kills-actor" in name and first_time(path):
+        actor = parent_of(os.getppid())
+        assert b"ray::" in open(f"/proc/{actor}/cmdline", "rb").read()
+        os.kill(actor, signal.SIGKILL)
+    if "opens-gate" in name:
+        first_time("gate")
+    for _ in range(6000 if "waits-for-gate" in name else 0):
+        if os.path.exists(os.path.join(os.path.dirname(__file__), "gate")):
+            break
+        time.sleep(0.01)
+
+sys.addaudithook(on_event)
+"""
+
+
+def install_faults(folder, monkeypatch):
+    """Each fault that has struck once leaves a folder under its file's name in the one returned."""
+    faults = folder / "faults"
+    faults.mkdir()
+    (faults / "sitecustomize.py").write_text(_FAULTS)
+    monkeypatch.setenv("PYTHONPATH", str(faults), prepend=os.pathsep)
+    return faults
+
+
+def write_clip(path, seconds=1.0, start=0.0, rate=SAMPLE_RATE):
+    """A stretch of the phrase, which repeats."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    samples = PHRASE.take(round(start * SAMPLE_RATE) + np.arange(round(seconds * rate)), mode="wrap")
+    soundfile.write(os.fsencode(path), samples, rate)
+    return path
+
+
+def write_clips(folder, names):
+    return [write_clip(Path(folder, name), 0.9 + 0.013 * at, 0.37 * at % 4) for at, name in enumerate(names)]
+
+
+def contents(folder):
+    return {
+        str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()
+    }
+
+
+def exact(results):
+    """Comparable to the last bit."""
+    return [(r.path, r.onsets.times.tobytes(), r.onsets.strengths.tobytes()) for r in results]

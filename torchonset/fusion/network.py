@@ -40,6 +40,9 @@ class ConvLayer(nn.Module):
 class Stem(nn.Module):
     """One input's values and their change: `(batch, frames, bands)` -> `(batch, frames, width)`."""
 
+    __constants__ = ("CHANGE_GAIN",)
+    CHANGE_GAIN = 4
+
     def __init__(self, bands: int, channels: Sequence[int], width: int, causal: bool) -> None:
         super().__init__()
         layers, depth = [], 2
@@ -53,7 +56,8 @@ class Stem(nn.Module):
         self.after = sum(layer.after for layer in layers)
 
     def forward(self, values: Tensor) -> Tensor:
-        image = torch.stack([values, 4 * (values - delay(values, 1))], -1).permute(0, 3, 1, 2)
+        change = self.CHANGE_GAIN * (values - delay(values, 1))
+        image = torch.stack([values, change], -1).permute(0, 3, 1, 2)
         return self.project(self.layers(image).permute(0, 2, 3, 1).flatten(2))
 
 

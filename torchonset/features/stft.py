@@ -85,6 +85,9 @@ class BandSpectrogram(FourierFeature):
         self.filterbank = Filterbank(weights.repeat_interleave(2, 0))
         self.channels = bands
 
-    def interior(self, segment: Tensor) -> Tensor:
+    def band_power(self, segment: Tensor) -> Tensor:
         parts = self.spectrum(segment).flatten(-2)
         return self.filterbank(parts * parts)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.band_power(segment)

@@ -24,7 +24,7 @@ class HeadSettings:
     inputs: tuple[InputSettings, ...]
     frame_rate: float = 100.0
     width: int = 64
-    dilations: tuple[int, ...] = (1, 2, 4, 8, 12)
+    dilations: tuple[int, ...] = (1, 2, 4, 8, 16)
     dropout: float = 0.1
     causal: bool = False
     lookahead: int = 0

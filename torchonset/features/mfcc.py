@@ -1,0 +1,35 @@
+"""Mel-frequency cepstral coefficients (Zhu 2014, section II-A)."""
+
+from torch import Tensor
+
+from ..framewise import SAMPLE_RATE
+from ..torchaudio_import import torchaudio_functional
+from .stft import BandSpectrogram
+
+
+def cosine_basis(coefficients: int, bands: int) -> Tensor:
+    """The orthonormal DCT from log bands to cepstral coefficients: `(bands, coefficients)`."""
+    return torchaudio_functional().create_dct(coefficients, bands, "ortho")
+
+
+class MFCC(BandSpectrogram):
+    """`(..., time)` -> `(..., frames, coefficients)`. Only coefficient 0 changes with gain."""
+
+    basis: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        coefficients: int = 24,
+        window: float = 0.04644,
+        bands: int = 64,
+        max_frequency: float = 8000.0,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, window=window, bands=bands, max_frequency=max_frequency)
+        self.register_buffer("basis", cosine_basis(coefficients, bands), persistent=False)
+        self.channels = coefficients
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return (self.band_power(segment) + 1e-14).log() @ self.basis

@@ -1,0 +1,129 @@
+"""Instrument-family recognition: a small network and pooling over time, where Zhu (2014) has an HMM."""
+
+from dataclasses import asdict, dataclass
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoint import Checkpoint, load_model, write_checkpoint
+from ..features.mfcc import cosine_basis
+from ..features.stft import BandSpectrogram
+from ..framewise import SAMPLE_RATE, Framewise, as_batch, length_mask
+from ..resources import shipped_checkpoint
+from .inputs import LogPower
+from .network import Stem, Trunk
+
+FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
+
+
+@dataclass(frozen=True)
+class ClassifierSettings:
+    """The architecture. With `mfccs`, the network reads that many MFCCs in place of the log-mel bands.
+
+    The bands stop below where codecs and low sample rates cut, which would give the source away.
+    """
+
+    frame_rate: float = 175 / 6
+    bands: int = 80
+    max_frequency: float = 6000.0
+    mfccs: int = 0
+    channels: tuple[int, ...] = (16, 16, 32)
+    width: int = 64
+    dilations: tuple[int, ...] = (1, 2, 4, 8)
+    dropout: float = 0.1
+
+
+class FamilyClassifier(Framewise):
+    """Probabilities of `classes`: `(..., time)` -> `(..., classes)`, at any length and level.
+
+    Each frame gives evidence, a weight and a weighted logit for each class, and evidence adds up
+    over any stretch. Digital silence gives none, so a silent recording gets equal probabilities.
+    """
+
+    basis: Tensor
+
+    def __init__(
+        self,
+        settings: ClassifierSettings,
+        classes: tuple[str, ...] = FAMILIES,
+        *,
+        temperature: float = 1.0,
+    ) -> None:
+        super().__init__(SAMPLE_RATE, settings.frame_rate, tile=2048)
+        self.settings, self.classes, self.temperature = settings, list(classes), float(temperature)
+        self.feature = BandSpectrogram(
+            SAMPLE_RATE,
+            self.frame_rate,
+            window=0.0696,
+            bands=settings.bands,
+            max_frequency=settings.max_frequency,
+        )
+        self.view = LogPower(settings.bands, self.frame_rate, causal=False)
+        basis = cosine_basis(settings.mfccs, settings.bands) if settings.mfccs else torch.eye(settings.bands)
+        self.register_buffer("basis", basis, persistent=False)
+        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False)
+        self.trunk = Trunk(
+            settings.width, settings.dilations, len(classes) + 1, settings.dropout, causal=False
+        )
+        self.set_reach(
+            self.feature.reach_before + (self.view.before + self.stem.before + self.trunk.before) * self.hop,
+            self.feature.reach_after + (self.view.after + self.stem.after + self.trunk.after) * self.hop,
+        )
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def prepare(self, waveform: Tensor) -> list[Tensor]:
+        """The weight-free front end: `(batch, time)` -> one `(batch, frames, bands)`."""
+        return [self.view(self.feature(waveform))]
+
+    def evidence(self, inputs: list[Tensor]) -> Tensor:
+        """The network: what `prepare` gives -> `(batch, frames, 1 + classes)`."""
+        output = self.trunk(self.stem(inputs[0] @ self.basis)).float()
+        weight = output[..., :1].sigmoid() * inputs[0].amax(-1, keepdim=True).clamp(max=1.0)
+        return torch.cat([weight, weight * output[..., 1:]], -1)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.evidence(self.prepare(segment))[:, self.frames_before : -self.frames_after - 1]
+
+    def logits(self, total: Tensor) -> Tensor:
+        """Summed evidence -> logits. The added weight is a prior that keeps a mere blip from being sure."""
+        return total[..., 1:] / ((total[..., :1] + 0.5) * self.temperature)
+
+    def finish(self, evidence: Tensor, lengths: Tensor) -> Tensor:
+        """Pool `(batch, frames, 1 + classes)` evidence for items of `lengths` samples."""
+        valid = length_mask(torch.div(lengths, self.hop, rounding_mode="floor") + 1, evidence.size(1))
+        return self.logits((evidence * valid.unsqueeze(-1)).sum(1)).softmax(-1)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        probabilities = self.finish(self.frames(batch), lengths)
+        return probabilities.reshape(list(waveform.shape[:-1]) + list(probabilities.shape[1:]))
+
+    def stretches(self, evidence: Tensor, seconds: float) -> Tensor:
+        """Probabilities for each `seconds`: what `frames` gives -> `(..., stretches, classes)`."""
+        starts = torch.arange(evidence.size(-2), device="cpu", dtype=torch.float64) / self.frame_rate
+        stretch = (starts / seconds).long()
+        total = evidence.new_zeros([*evidence.shape[:-2], int(stretch[-1]) + 1, evidence.size(-1)])
+        return self.logits(total.index_add(-2, stretch.to(evidence.device), evidence)).softmax(-1)
+
+
+def save_classifier(
+    classifier: FamilyClassifier, path: str | PathLike[str], training: dict[str, Any]
+) -> None:
+    settings = {
+        "model": asdict(classifier.settings),
+        "classes": classifier.classes,
+        "temperature": classifier.temperature,
+    }
+    write_checkpoint(path, Checkpoint("classifier", settings, classifier.state_dict(), training))
+
+
+def load_classifier(path: str | PathLike[str] | None = None) -> FamilyClassifier:
+    """The classifier in a checkpoint, or the shipped one, in eval mode."""
+
+    def build(settings: dict[str, Any]) -> FamilyClassifier:
+        model = ClassifierSettings(**settings["model"])
+        return FamilyClassifier(model, tuple(settings["classes"]), temperature=settings["temperature"])
+
+    return load_model(path or shipped_checkpoint("classifier"), "classifier", build)

@@ -1,0 +1,136 @@
+"""Random changes to a clip. Those that move time move the onsets along."""
+
+import io
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import soundfile
+import soxr
+import torch
+from numpy.random import Generator
+from scipy import fft, signal
+
+from torchonset.torchaudio_import import torchaudio_functional
+
+from .clips import RATE, Clip, Samples, decibels, log_uniform, rms, wander
+from .config import Augmentation
+
+
+def change_speed(clip: Clip, factor: float) -> Clip:
+    """Play faster by `factor`, which raises pitch and tempo together."""
+    samples = soxr.resample(clip.samples, RATE * factor, RATE, "MQ")
+    return replace(clip, samples=samples, onsets=clip.onsets / [factor, 1])
+
+
+def change_tempo(clip: Clip, factor: float) -> Clip:
+    """Play faster by `factor` at the same pitch. The window is short, to smear attacks little."""
+    size, hop = 1024, 256
+    window = torch.hann_window(size)
+    spectrum = torch.stft(
+        torch.from_numpy(clip.samples), size, hop, window=window, pad_mode="constant", return_complex=True
+    )
+    advance = torch.linspace(0, torch.pi * hop, size // 2 + 1).unsqueeze(-1)
+    stretched = torchaudio_functional().phase_vocoder(spectrum, factor, advance)
+    samples = torch.istft(stretched, size, hop, window=window).numpy()
+    return replace(clip, samples=samples, onsets=clip.onsets / [factor, 1])
+
+
+def shaped_noise(rng: Generator, size: int, slope: float, ripple: float = 4.0) -> Samples:
+    """Noise of unit power that falls by `slope` dB an octave, with random bumps of `ripple` dB."""
+    length = fft.next_fast_len(max(size, 64), real=True)
+    octaves = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 30, dtype=np.float32) / 30)
+    gain = np.interp(
+        octaves, np.arange(11), 10 ** ((ripple * rng.standard_normal(11) - slope * np.arange(11)) / 20)
+    )
+    noise = fft.irfft(fft.rfft(rng.standard_normal(length, np.float32)) * gain.astype(np.float32), length)
+    return noise[:size] / np.float32(rms(noise))
+
+
+def hum(rng: Generator, size: int) -> Samples:
+    """Mains hum of unit power."""
+    period = RATE // int(rng.choice([50, 60]))
+    harmonics = np.arange(1, rng.integers(2, 30))[:, None]
+    phases = 2 * np.pi * (harmonics * np.arange(period) / period + rng.random(harmonics.shape))
+    cycle = (rng.random(harmonics.shape) * np.sin(phases) / harmonics ** rng.uniform(0.5, 2)).sum(0)
+    return np.resize(cycle / rms(cycle), size).astype(np.float32)
+
+
+def equalise(samples: Samples, rng: Generator) -> Samples:
+    """Bumps, dips and a tilt, as microphones and rooms have them."""
+    frequencies = np.concatenate([[0], np.geomspace(100, RATE / 2, 9)])
+    levels = rng.normal(0, rng.uniform(1, 6), 10) + rng.normal(0, 7) * np.linspace(-1, 1, 10)
+    frequencies[-1] = RATE / 2
+    taps = signal.firwin2(511, frequencies, 10 ** (levels / 20), fs=RATE)
+    return signal.oaconvolve(samples, taps.astype(np.float32), "same")
+
+
+def limit_band(samples: Samples, rng: Generator) -> Samples:
+    """The telephone band, or the band of a low sample rate."""
+    if rng.random() < 0.5:
+        sections = signal.butter(rng.integers(2, 7), [300, 3400], "bandpass", fs=RATE, output="sos")
+        samples = signal.sosfilt(sections, samples + 1e-12).astype(np.float32)
+        if rng.random() < 0.5:
+            return samples
+        rate = 8000
+    else:
+        rate = int(rng.choice([8000, 11025, 16000, 16000, 22050]))
+    narrow = soxr.resample(np.pad(samples, (0, 16)), RATE, rate)
+    return soxr.resample(narrow, rate, RATE)[: len(samples)]
+
+
+def reverberate(samples: Samples, rng: Generator) -> Samples:
+    """A room whose high frequencies die sooner, from a booth to a church."""
+    decay = log_uniform(rng, 0.15, 3.5)
+    time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
+    tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
+    tail += (
+        rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0) * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
+    )
+    tail *= np.clip((time - rng.uniform(0.002, 0.015)) / 0.015, 0, 1)
+    tail *= decibels(rng.uniform(-18, 4)) / np.linalg.norm(tail)
+    tail[0] = 1
+    return signal.fftconvolve(samples, tail)[: len(samples)]
+
+
+def add_noise(samples: Samples, rng: Generator) -> Samples:
+    noise = (
+        hum(rng, len(samples)) if rng.random() < 0.15 else shaped_noise(rng, len(samples), rng.uniform(0, 7))
+    )
+    return samples + noise * (rms(samples) * decibels(-rng.uniform(18, 65)))
+
+
+def vary_gain(samples: Samples, rng: Generator) -> Samples:
+    """Slow swells, and sometimes the soft clipping of a loud master."""
+    if rng.random() < 0.4:
+        return np.tanh(samples * (rng.uniform(0.2, 0.9) / rms(samples)))
+    return samples * np.exp(0.7 * wander(rng, len(samples), int(rng.integers(3, 12))), dtype=np.float32)
+
+
+def transcode(samples: Samples, rng: Generator) -> Samples:
+    """Through MP3 and back, at about 40 to 128 kbit/s."""
+    file = io.BytesIO()
+    level = rng.uniform(0.65, 0.96)
+    scaled = samples * (0.7 / (np.abs(samples).max() + 1e-9))
+    soundfile.write(file, scaled, RATE, format="MP3", compression_level=level, bitrate_mode="AVERAGE")
+    file.seek(0)
+    decoded = soundfile.read(file, dtype="float32")[0][: len(samples)]
+    return np.pad(decoded, (0, len(samples) - len(decoded)))
+
+
+def degrade(clip: Clip, rng: Generator, chances: Augmentation) -> Clip:
+    """Put a clip through a random recording chain. The onsets stay where they are."""
+    chain: list[tuple[float, Callable[[Samples, Generator], Samples]]] = [
+        (chances.room, reverberate),
+        (chances.gain, vary_gain),
+        (chances.noise, add_noise),
+        (chances.equaliser, equalise),
+        (chances.band_limit, limit_band),
+        (chances.codec, transcode),
+    ]
+    for chance, effect in chain:
+        if rng.random() < chance:
+            clip = clip.with_samples(effect(clip.samples, rng))
+    # Mostly near full scale; now and then so faint that the level normalisation meets its floor.
+    level = -rng.uniform(0, 20 if rng.random() < 0.9 else 55)
+    return clip.with_samples(clip.samples * (decibels(level) / (np.abs(clip.samples).max() + 1e-9)))

@@ -1,0 +1,152 @@
+"""Training settings: their defaults, and reading them from YAML."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+
+from torchonset.errors import ConfigError
+from torchonset.fusion.classifier import ClassifierSettings
+from torchonset.fusion.head import HeadSettings
+from torchonset.yaml_files import read_yaml
+
+Chance = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Kind = Literal[
+    "piano", "plucked", "bowed", "wind", "drums", "choir", "other", "mixture", "voice", "tones", "hits", "background"
+]  # fmt: skip
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Augmentation(Section):
+    """The chance of each change, and the largest pitch shift."""
+
+    pitch: Chance = 0.9
+    semitones: Annotated[float, Field(ge=0, le=12)] = 6.0
+    tempo: Chance = 0.05
+    mix: Chance = 0.15
+    room: Chance = 0.15
+    gain: Chance = 0.25
+    noise: Chance = 0.25
+    equaliser: Chance = 0.6
+    band_limit: Chance = 0.12
+    codec: Chance = 0.05
+
+
+class SetSettings(Section):
+    """For one value of a manifest's `set` column: how often it is drawn, and how exact its labels are."""
+
+    weight: PositiveFloat = 1.0
+    spread: PositiveFloat = 0.01
+    window: PositiveFloat = 0.025
+
+
+class Data(Section):
+    path: Path | None = None
+    hours: Amount = 4.0
+    train_folds: list[int] = [0, 1, 2, 3]
+    validation_folds: list[int] = [4]
+    validation_share: Annotated[float, Field(ge=0, lt=1)] = 0.2
+    sets: dict[str, SetSettings] = {}
+    augmentation: Augmentation = Augmentation()
+
+    def settings_of(self, name: str) -> SetSettings:
+        return self.sets.get(name) or self.sets.get("default") or SetSettings()
+
+
+class Synthetic(Section):
+    hours: Amount = 0.0
+    share: Chance = 0.25
+    soundfonts: Annotated[list[Path], Field(min_length=1)] = [
+        Path("/usr/share/sounds/sf2/FluidR3_GM.sf2"),
+        Path("/usr/share/sounds/sf3/MuseScore_General_Full.sf3"),
+    ]
+    kinds: dict[Kind, Amount] = {
+        "piano": 7,
+        "plucked": 7,
+        "bowed": 10,
+        "wind": 9,
+        "drums": 4,
+        "choir": 1,
+        "other": 5,
+        "mixture": 27,
+        "voice": 11,
+        "tones": 12,
+        "hits": 5,
+        "background": 2,
+    }
+    augmentation: Augmentation = Augmentation(semitones=2.5, room=0.65, gain=0.35, noise=0.65)
+
+
+class Optimiser(Section):
+    steps: PositiveInt = 10000
+    batch_size: PositiveInt = 12
+    crop: Annotated[float, Field(ge=1, le=8)] = 3.0
+    learning_rate: PositiveFloat = 0.008
+    weight_decay: Amount = 0.05
+    freeze_statistics: bool = False
+
+
+class Trainer(Section):
+    accelerator: str = "auto"
+    devices: int | list[int] | str = 1
+    strategy: str = "auto"
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    logger: Literal["csv", "tensorboard"] = "csv"
+    validate_every: PositiveInt = 1000
+    patience: PositiveInt = 10
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    seed: Annotated[int, Field(ge=0)] = 0
+    init: str | None = None
+    cache: Path | None = None
+    data: Data = Data()
+    synthetic: Synthetic = Synthetic()
+    optimiser: Optimiser = Optimiser()
+    trainer: Trainer = Trainer()
+
+
+class FusionConfig(Config):
+    """`model` may be left out when `init` names the checkpoint to start from."""
+
+    model: HeadSettings | None = None
+    threshold: Chance | None = None
+
+
+class ClassifierConfig(Config):
+    model: ClassifierSettings = ClassifierSettings()
+
+
+AnyConfig = TypeVar("AnyConfig", bound=Config)
+
+
+def _override(settings: dict[str, Any], assignment: str) -> None:
+    key, equals, value = assignment.partition("=")
+    *sections, name = key.split(".")
+    try:
+        for section in sections:
+            settings = settings.setdefault(section, {})
+        settings[name] = yaml.safe_load(value) if equals else {}[name]
+    except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
+        raise ConfigError(f"cannot set {assignment!r}; write it like optimiser.steps=500") from error
+
+
+def load_config(kind: type[AnyConfig], path: Path, overrides: Sequence[str] = ()) -> AnyConfig:
+    """Read a YAML file, apply `section.key=value` overrides, and check every key and value."""
+    settings = read_yaml(path, version=1)
+    for assignment in overrides:
+        _override(settings, assignment)
+    try:
+        return kind.model_validate(settings)
+    except ValidationError as error:
+        first = error.errors()[0]
+        unknown = first["type"] in ("extra_forbidden", "unexpected_keyword_argument")
+        place = ".".join(map(str, first["loc"]))
+        raise ConfigError(f"{path}: {place}: {'unknown key' if unknown else first['msg']}") from error

@@ -1,0 +1,56 @@
+"""A harmonic oscillator driven by control curves."""
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+from torch.nn import functional as F
+
+from ..clips import CLIP_SAMPLES, RATE, Samples, wander
+
+STEP = 90
+TIME = np.arange(CLIP_SAMPLES // STEP + 1) * STEP / RATE
+
+Curve = NDArray[np.float64]
+
+
+def hertz(pitch: Curve) -> Curve:
+    return 440 * 2 ** ((pitch - 69) / 12)
+
+
+def soften(curve: Curve, seconds: float) -> Curve:
+    """Smooth a curve along its first axis, with a Gaussian of that standard deviation."""
+    return gaussian_filter1d(curve, seconds * RATE / STEP, axis=0, mode="nearest")
+
+
+def ramp(start: float, seconds: float) -> Curve:
+    """0 before `start`, and 1 from `seconds` later."""
+    return np.clip((TIME - start) / seconds, 0, 1)
+
+
+def wobble(rng: Generator, low: float, high: float, unsteadiness: float) -> Curve:
+    """A sine of a rate between `low` and `high` Hz, for vibrato and tremolo."""
+    rate = rng.uniform(low, high) * (1 + unsteadiness * wander(rng, len(TIME), 16))
+    return np.sin(2 * np.pi * (np.cumsum(rate) * STEP / RATE + rng.random()))
+
+
+def at_audio_rate(curve: Curve) -> Samples:
+    """`(..., len(TIME))` -> `(..., CLIP_SAMPLES)`."""
+    rows = torch.from_numpy(curve).float().reshape(1, -1, len(TIME))
+    stretched = F.interpolate(rows, CLIP_SAMPLES + 1, mode="linear", align_corners=True)
+    return stretched[0, :, :-1].reshape(*curve.shape[:-1], -1).numpy()
+
+
+def oscillate(rng: Generator, frequency: Curve, amplitudes: Curve) -> Samples:
+    """Harmonics of `frequency` with `(len(TIME), harmonics)` amplitudes and unbroken phase."""
+    cycles = np.cumsum(at_audio_rate(frequency), dtype=np.float64) / RATE
+    phase = torch.from_numpy(2 * np.pi * (cycles % 1)).float()
+    audible = frequency[:, None] * np.arange(1, amplitudes.shape[1] + 1) < 0.45 * RATE
+    scatter = rng.choice([0.0, 1.0, 6.0])
+    total = torch.zeros(CLIP_SAMPLES // STEP, STEP)
+    fade = torch.arange(STEP) / STEP
+    for number, gain in enumerate(torch.from_numpy((amplitudes * audible).T).float(), 1):
+        wave = (phase * number).add_(scatter * rng.random()).sin_().view_as(total)
+        total.addcmul_(wave, torch.addr(gain[:-1, None], gain.diff(), fade))
+    return total.flatten().numpy()

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 import soxr
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Samples = NDArray[np.float32]
@@ -21,7 +20,7 @@ _MAX_PHASES = 2048
 # In periods of the lower rate; soxr's filter is shorter than this on either side.
 _PROBED_REACH = 160
 _NEGLIGIBLE_TAP = 1e-7
-_OUTPUTS_AT_ONCE = 2048
+_MAX_GROUP = 49
 
 
 def create_resampler(source_rate: int, target_rate: int) -> Resampler:
@@ -49,37 +48,45 @@ def _probe_taps(up: int, down: int) -> Samples:
 
 
 class PolyphaseResampler:
-    """Gives each output sample as soon as its last input has come."""
+    """Gives the output in small groups, each one matrix product, as soon as their last input has come."""
 
     def __init__(self, source_rate: int, target_rate: int) -> None:
         common = math.gcd(source_rate, target_rate)
-        self._up, self._down = target_rate // common, source_rate // common
-        self._taps = _probe_taps(self._up, self._down)
-        self._reach = self._taps.shape[1] // 2
+        self._up, self._down = up, down = target_rate // common, source_rate // common
+        taps = _probe_taps(up, down)
+        self._reach = taps.shape[1] // 2
+        period = up * max(_MAX_GROUP // up, 1)
+        self._group = group = max(size for size in range(1, _MAX_GROUP + 1) if period % size == 0)
+        self._matrices = np.zeros(
+            (period // group, taps.shape[1] + -(-group * down // up), group), np.float32
+        )
+        for output in range(period):
+            index, column = divmod(output, group)
+            row = output * down // up - index * group * down // up
+            self._matrices[index, row : row + taps.shape[1], column] = taps[output % up]
+        self._window = np.zeros(self._matrices.shape[1], np.float32)
         # From `reach` samples before the centre of the next output.
         self._held = np.zeros(self._reach, np.float32)
         self._received = self._given = 0
 
     def __call__(self, block: Samples, last: bool) -> Samples:
-        up, down, reach = self._up, self._down, self._reach
+        up, down, reach, window = self._up, self._down, self._reach, self._window
         self._received += len(block)
-        held = np.concatenate([self._held, block, np.zeros(2 * reach + 1 if last else 0, np.float32)])
-        if last:
-            total = (2 * self._received * up + down) // (2 * down)
-        elif self._received > 2 * reach:
-            total = -((reach - self._received) * up // down)
-        else:
-            total = 0
-        origin = self._given * down // up
-        result = np.empty(total - self._given, np.float32)
-        for start in range(0, len(result), _OUTPUTS_AT_ONCE):
-            part = result[start : start + _OUTPUTS_AT_ONCE]
-            outputs = self._given + start + np.arange(len(part), dtype=np.int64)
-            windows = sliding_window_view(held, self._taps.shape[1])[outputs * down // up - origin]
-            np.einsum("nk,nk->n", windows, self._taps[outputs % up], out=part)
-        if total and not self._given:
-            # soxr drops what its first stage rings before time zero, so the opening is its own.
-            opening = min(reach * up // down, total)
-            result[:opening] = soxr.resample(held[reach : 3 * reach + 1], down, up)[:opening]
-        self._held, self._given = held[total * down // up - origin :].copy(), total
-        return result
+        held = np.concatenate([self._held, block, np.zeros(2 * len(window) if last else 0, np.float32)])
+        if not last and self._received < len(window) + reach:  # enough for the opening
+            self._held = held
+            return held[:0]
+        total = (2 * self._received * up + down) // (2 * down)
+        first, start, groups = self._given, 0, [held[:0]]
+        while start + len(window) <= len(held):
+            window[:] = held[start : start + len(window)]
+            groups.append(window.dot(self._matrices[self._given // self._group % len(self._matrices)]))
+            self._given += self._group
+            start = self._given * down // up - first * down // up
+        result = np.concatenate(groups)
+        if first == 0:
+            # soxr drops what its first stage rings before time zero, so the opening must be its own.
+            opening = reach * up // down
+            result[:opening] = soxr.resample(held[reach : reach + len(window)], down, up)[:opening]
+        self._held = held[start:].copy()
+        return result[: total - first]

@@ -7,10 +7,13 @@ from os import PathLike
 from typing import Any
 
 from .detector import Detector
-from .errors import UsageError
+from .errors import ConfigError, UsageError
+from .fusion.adaptive import AdaptiveDetector
+from .fusion.classifier import load_classifier
 from .fusion.head import load_head
-from .resources import shipped_checkpoint
-from .strength import flux, superflux
+from .fusion.table import read_table
+from .resources import shipped_checkpoint, shipped_config
+from .strength import boeck, holzapfel
 
 DEFAULT_METHOD = "learned"
 
@@ -26,16 +29,40 @@ class Method:
 
 def _learned(name: str, summary: str) -> Method:
     def build(*, checkpoint: str | PathLike[str] | None = None) -> Detector:
-        return load_head(checkpoint or shipped_checkpoint(name), create_detector)
+        return load_head(checkpoint or shipped_checkpoint(name), create_rule_based)
 
     return Method(build, summary, rule_based=False)
+
+
+def create_rule_based(method: str, **options: Any) -> Detector:
+    """A method that can be part of another: an input of the head, or an entry of the family table."""
+    if method not in METHODS or not METHODS[method].rule_based:
+        names = ", ".join(name for name, entry in METHODS.items() if entry.rule_based)
+        raise ConfigError(f"{method!r} is not one of the rule-based methods, {names}")
+    return create_detector(method, **options)
+
+
+def _adaptive(
+    *,
+    paper: bool = False,
+    table: str | PathLike[str] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    soft: bool = False,
+) -> Detector:
+    path = table or shipped_config("adaptive-paper" if paper else "adaptive")
+    routes, classifier = read_table(path), load_classifier(checkpoint)
+    try:
+        return AdaptiveDetector(classifier, routes, create_rule_based, soft=soft)
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from error
 
 
 METHODS: dict[str, Method] = {
     "learned": _learned("learned", "a small network on two spectrograms; accurate and fast"),
     "learned-online": _learned("learned-online", "the causal network, for live audio"),
-    "spectral-flux": Method(flux.spectral_flux, "rise of the magnitude spectrum"),
-    "superflux": Method(superflux.superflux, "log spectral flux that ignores vibrato"),
+    "spectral-flux": Method(holzapfel.spectral_flux, "rise of the magnitude spectrum"),
+    "superflux": Method(boeck.superflux, "log spectral flux that ignores vibrato"),
+    "adaptive": Method(_adaptive, "the rule-based method that suits the instrument family", rule_based=False),
 }
 
 

@@ -16,7 +16,7 @@ from torchonset.errors import ConfigError
 from torchonset.evaluation import Score, score_onsets
 from torchonset.fusion.head import FusionHead, load_head, save_head
 from torchonset.io.audio import load_audio
-from torchonset.methods import create_detector
+from torchonset.methods import create_rule_based
 from torchonset.resources import shipped_checkpoint
 
 from .cache import CachedClip, FrontEnd, cached_clips
@@ -91,12 +91,12 @@ def _initial_head(config: FusionConfig) -> FusionHead:
     if config.init is None:
         if config.model is None:
             raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
-        return FusionHead(config.model, detectors=create_detector)
+        return FusionHead(config.model, detectors=create_rule_based)
     shipped = shipped_checkpoint(config.init)
-    start = load_head(shipped if shipped.is_file() else config.init, create_detector)
+    start = load_head(shipped if shipped.is_file() else config.init, create_rule_based)
     if config.model is None:
         return start
-    head = FusionHead(config.model, threshold=start.threshold, detectors=create_detector)
+    head = FusionHead(config.model, threshold=start.threshold, detectors=create_rule_based)
     known = start.settings.inputs
     try:
         if [item.module for item in config.model.inputs[: len(known)]] != [item.module for item in known]:

@@ -1,6 +1,8 @@
 """The pitch-spaced spectrogram of SuperFlux, and its local group delay (Böck 2013)."""
 
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from ..filters import safe_sqrt
 from ..framewise import SAMPLE_RATE
@@ -9,7 +11,11 @@ from .stft import FourierFeature, power
 
 
 class OctaveSpectrogram(FourierFeature):
-    """Magnitudes in bands on equal-tempered pitches: `(..., time)` -> `(..., frames, bands)`."""
+    """Magnitudes in bands on equal-tempered pitches: `(..., time)` -> `(..., frames, bands)`.
+
+    With `add_powers` a band adds up its bins' powers, which saves a root for each bin; without, it
+    adds their magnitudes as the paper does.
+    """
 
     def __init__(
         self,
@@ -20,13 +26,77 @@ class OctaveSpectrogram(FourierFeature):
         bands_per_octave: int = 24,
         min_frequency: float = 30.0,
         max_frequency: float = 17000.0,
+        add_powers: bool = False,
     ) -> None:
         super().__init__(sample_rate, frame_rate, window, max_frequency)
         weights = octave_filterbank(
             self.bins, self.bin_width, bands_per_octave, min_frequency, self.max_frequency
         )
-        self.filterbank = Filterbank(weights)
+        self.spans = [(int(bins[0]), int(bins[-1])) for bins in (band.nonzero() for band in weights.T)]
+        self.add_powers = add_powers
+        # Scaled by the band's width, so that both forms agree on a flat spectrum.
+        self.filterbank = Filterbank(
+            (weights * weights.sum(0)).repeat_interleave(2, 0) if add_powers else weights
+        )
         self.channels = weights.size(1)
 
     def interior(self, segment: Tensor) -> Tensor:
-        return self.filterbank(safe_sqrt(power(self.spectrum(segment))))
+        spectrum = self.spectrum(segment)
+        if self.add_powers:
+            parts = spectrum.flatten(-2)
+            return safe_sqrt(self.filterbank(parts * parts))
+        return self.filterbank(safe_sqrt(power(spectrum)))
+
+
+class LocalGroupDelay(OctaveSpectrogram):
+    """The bands of `OctaveSpectrogram`, then for each a weight from 0 (steady) to 1 (Böck 2013, eq. 6).
+
+    Shape: `(..., time)` -> `(..., frames, 2 * bands)`.
+    """
+
+    lookup: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        window: float = 0.04644,
+        bands_per_octave: int = 24,
+        max_frequency: float = 17000.0,
+    ) -> None:
+        super().__init__(
+            sample_rate,
+            frame_rate,
+            window=window,
+            bands_per_octave=bands_per_octave,
+            max_frequency=max_frequency,
+        )
+        self.widen(1)
+        self.channels *= 2
+        # The extreme over a band is that of two runs of 2**level pairs of bins that together cover it.
+        spans = torch.tensor(self.spans)
+        first, last = (spans[:, 0] - 1).clamp(min=0), spans[:, 1].clamp(max=self.bins - 2)
+        level = (last - first + 1).log2().floor().long()
+        self.levels = int(level.max())
+        starts = torch.tensor([0] + [self.bins - 2**n for n in range(self.levels)]).cumsum(0)[level]
+        self.register_buffer(
+            "lookup", torch.cat([starts + first, starts + last + 1 - 2**level]), persistent=False
+        )
+
+    def interior(self, segment: Tensor) -> Tensor:
+        # Time zero at the window's centre, where a steady tone has no delay.
+        tapered = F.pad(self.windows(segment) * self.taper, [0, self.fft_size - self.size])
+        spectrum = self.transform(tapered.roll(self.ahead - self.size, -1))
+        real, imaginary = spectrum[..., 0].contiguous(), spectrum[..., 1].contiguous()
+        magnitude = safe_sqrt(real * real + imaginary * imaginary)
+        # The cosine of eq. 4 orders the delays as well as the angle does, and needs no unwrapping.
+        cosine = real[..., 1:] * real[..., :-1] + imaginary[..., 1:] * imaginary[..., :-1]
+        cosine = cosine / (magnitude[..., 1:] * magnitude[..., :-1] + 1e-14)
+        runs = [torch.minimum(torch.minimum(cosine[:, :-2], cosine[:, 2:]), cosine[:, 1:-1])]  # eq. 5
+        for level in range(self.levels):
+            runs.append(torch.maximum(runs[-1][..., : -(1 << level)], runs[-1][..., 1 << level :]))
+        table = torch.cat(runs, -1)
+        first, second = table.gather(2, self.lookup.expand(table.size(0), table.size(1), -1)).chunk(2, -1)
+        weights = (0.9999 * torch.maximum(first, second)).acos() / torch.pi
+        return torch.cat([self.filterbank(magnitude[:, 1:-1]), weights], -1)

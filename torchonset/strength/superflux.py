@@ -1,32 +1,26 @@
-"""SuperFlux (Böck 2013)."""
+"""SuperFlux, and its weighting by local group delay (Böck 2013)."""
 
-import torch
 from torch import Tensor
 
-from ..features.semitones import OctaveSpectrogram
-from ..filters import delay, moving_max
-from ..picking import Baseline, PeakPicker
-from .curve import CurveDetector, Novelty
+from ..filters import delay
+from .curve import Novelty, frame_count
+from .flux import widened
 
 
 class SuperFlux(Novelty):
-    def forward(self, bands: Tensor) -> Tensor:
-        level = torch.log10(1 + 512 * bands)
-        widened = moving_max(level.unsqueeze(-1), 1, 1).squeeze(-1)
-        return (level - delay(widened, self.before)).relu().sum(-1, keepdim=True)
+    """Eq. 1 and 2 on `log10(1 + gain * bands)`; the paper's unscaled STFT amounts to a gain of 512.
 
+    If `weighted`, the second half of the channels weights the first (eq. 7).
+    """
 
-def superflux(*, online: bool = False) -> CurveDetector:
-    baseline = Baseline(175, kind="mean", before=0.15, after=0.0)
-    picker = PeakPicker(175, after=0.0 if online else 0.03)
-    detector = CurveDetector(
-        OctaveSpectrogram(),
-        SuperFlux(2),
-        baseline,
-        threshold=1.1,
-        normalise="none",
-        lag=-0.005,
-        picker=picker,
-    )
-    detector.causal = online
-    return detector
+    def __init__(
+        self, frame_rate: float, *, span: float = 0.01, gain: float = 512.0, weighted: bool = False
+    ) -> None:
+        super().__init__(before=frame_count(span, frame_rate))
+        self.gain, self.weighted = gain, weighted
+
+    def forward(self, features: Tensor) -> Tensor:
+        parts = features.chunk(2, -1) if self.weighted else [features]
+        level = (1 + self.gain * parts[0]).log()
+        rise = (level - delay(widened(level, 1), self.before)).relu()
+        return 0.43429 * (rise * parts[1] if self.weighted else rise).sum(-1, keepdim=True)

@@ -1,0 +1,133 @@
+"""The auditory spectrogram (Benetos 2010, section II): cochlea, hair cells, lateral inhibition."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..errors import UsageError
+from ..filters import FrameFilter
+from ..framewise import SAMPLE_RATE, Feature
+from .cochlea import CHANNELS_PER_OCTAVE, LONGEST_RESPONSE, cutoffs, impulse_responses
+
+CHANNELS = 128
+_MEMBRANE = 0.0005
+_BLOCK_FRAMES = 256
+# Samples a frame for which the FFT is fast, and samples a cycle that rectifying calls for.
+_STEPS = sorted({factor << shift for factor in (2, 3, 5) for shift in range(1, 12)})
+_OVERSAMPLING = 4.5
+
+
+class _Octave(nn.Module):
+    """The model for neighbouring channels, run at `step` samples a frame: no more than they need."""
+
+    cochlea: Tensor
+    timed_cochlea: Tensor
+    membrane: Tensor
+    leak: Tensor
+
+    def __init__(self, centres: Tensor, step: int, owner: "AuditorySpectrogram", timed: bool) -> None:
+        super().__init__()
+        self.step, self.block, self.timed = step, owner.block, timed
+        rate = step * owner.frame_rate
+        responses = impulse_responses(centres, rate) * (step / owner.hop)
+        times = torch.arange(responses.size(1)) / rate
+        # The sigmoid's slope at zero is 1/4; these gains leave faint sounds at their own level.
+        drive = 2 / owner.saturation
+        low_pass = torch.exp(-times / _MEMBRANE)
+        low_pass = low_pass / low_pass.sum()
+        leak = torch.exp(times[:step] / owner.integration)
+        elapsed = torch.arange(step) - torch.arange(-step, step).unsqueeze(1)
+
+        def spectra(taps: Tensor) -> Tensor:
+            return torch.fft.rfft(taps, self.block * step)[..., : self.block * min(step, owner.hop) // 2 + 1]
+
+        # Benetos derives the timed branch from the linear model (eq. 3), so one filter does it all.
+        linear = spectra(-responses.diff(dim=0) * times) * spectra(low_pass) * (drive / 4)
+        buffers = {
+            "cochlea": torch.view_as_real(spectra(responses * drive)),
+            "timed_cochlea": torch.view_as_real(linear if timed else linear[:0]),
+            "membrane": low_pass[elapsed.clamp(min=0)] * (elapsed >= 0),
+            "leak": leak / leak.sum() * (4 / drive),
+        }
+        for name, value in buffers.items():
+            self.register_buffer(name, value.float().contiguous(), persistent=False)
+        # Samples of the previous frame that the low-pass still remembers.
+        self.memory = min(math.ceil(5 * _MEMBRANE * rate), step)
+
+    def filtered(self, spectrum: Tensor, filters: Tensor) -> Tensor:
+        product = spectrum[:, None, : filters.size(1)] * torch.view_as_complex(filters.float())
+        return torch.fft.irfft(product, self.block * self.step).unflatten(-1, [self.block, self.step])
+
+    def forward(self, spectrum: Tensor) -> Tensor:
+        """`(blocks, bins)` complex -> `(blocks, 1 or 2, channels, frames)`, integrated within each frame."""
+        hair = self.filtered(spectrum, self.cochlea).sigmoid_()
+        # Inhibition and the low-pass are both linear, so their order is free. The low-pass is a
+        # product of each frame, and of the end of the one before, with a matrix.
+        inhibited = hair[:, :-1] - hair[:, 1:]
+        rows = inhibited.flatten(0, 2)
+        neural = rows @ self.membrane[self.step :]
+        neural[1:].addmm_(rows[:-1, -self.memory :], self.membrane[self.step - self.memory : self.step])
+        sums = [neural.relu_().view_as(inhibited) @ self.leak]
+        if self.timed:
+            sums.append(self.filtered(spectrum, self.timed_cochlea).relu_() @ self.leak)
+        return torch.stack(sums, 1)
+
+
+class AuditorySpectrogram(Feature):
+    """128 constant-Q channels, 24 an octave from `min_frequency`: `(..., time)` -> `(..., frames, 128)`.
+
+    The default range, 185 Hz to 7 kHz, is the model's for 16 kHz audio. The hair cells begin to
+    saturate at an amplitude of `saturation`, and `integration` is the time constant of the leaky
+    integrator, which is read at each frame's time. With `timed`, 128 more channels follow, from the
+    filters `t * h(t)`; their ratio to the first is the auditory group delay (eq. 16).
+    """
+
+    frequencies: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        min_frequency: float = 440 * 2 ** (-30 / 24),
+        saturation: float = 1.0,
+        integration: float = 0.008,
+        timed: bool = False,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, tile=1)
+        centres = min_frequency * 2 ** (torch.arange(CHANNELS + 1, dtype=torch.float64) / CHANNELS_PER_OCTAVE)
+        highest = float(cutoffs(centres)[-1])
+        if not 0 < highest < sample_rate / 2 or saturation <= 0 or integration <= 0:
+            raise UsageError(
+                f"the top channel ({highest:.0f} Hz) must lie below half the sample rate, and saturation"
+                " and integration must be positive"
+            )
+        self.saturation, self.integration, self.channels = saturation, integration, CHANNELS * (1 + timed)
+        decay = torch.exp(
+            -torch.arange(math.ceil(6 * integration * self.frame_rate)) / self.frame_rate / integration
+        )
+        self.integrate = FrameFilter((decay / decay.sum()).flip(0), 0)
+        # Two frames to spare at each end, for the ripple that leaving out high bins spreads in time.
+        self.set_reach(int(LONGEST_RESPONSE * sample_rate) + (len(decay) + 3) * self.hop, 2 * self.hop)
+        context = self.frames_before + self.frames_after
+        self.block = max(_BLOCK_FRAMES, 1 << (3 * context).bit_length())
+        self.tile = self.block - context
+        octaves = []
+        for stop in range(CHANNELS, 0, -CHANNELS_PER_OCTAVE):
+            group = centres[max(stop - CHANNELS_PER_OCTAVE, 0) : stop + 1]
+            needed = min(_OVERSAMPLING * float(group[-1]), 2.15 * highest) / self.frame_rate
+            octaves.append(_Octave(group, next(step for step in _STEPS if step >= needed), self, timed))
+        self.octaves = nn.ModuleList(reversed(octaves))
+        self.register_buffer("frequencies", centres[:-1].float(), persistent=False)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        count = segment.size(1) // self.hop - self.frames_before - self.frames_after
+        # Overlap-save: each block is filtered through one FFT, and its context is then dropped.
+        padded = F.pad(segment, [0, (-count % self.tile) * self.hop])
+        spectrum = torch.fft.rfft(padded.unfold(1, self.block * self.hop, self.tile * self.hop).flatten(0, 1))
+        sums = torch.cat([octave(spectrum) for octave in self.octaves], 2).flatten(1, 2).transpose(1, 2)
+        # The stretch that ends at a frame's time is the one before it.
+        frames = self.integrate(sums.contiguous())[:, self.frames_before - 1 : -self.frames_after - 1]
+        return frames.reshape(segment.size(0), -1, self.channels)[:, :count]

@@ -1,0 +1,71 @@
+"""Pitch from the harmonic product of an auditory spectrogram (Benetos 2010, section III-C)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..framewise import SAMPLE_RATE, Feature
+from .auditory import AuditorySpectrogram
+from .cochlea import CHANNELS_PER_OCTAVE
+
+
+def semitone_bands(auditory: Tensor) -> Tensor:
+    """Add channels in pairs (eq. 21): `(..., 128)` -> `(..., 64)`."""
+    return auditory[..., 0::2] + auditory[..., 1::2]
+
+
+class HarmonicProduct(nn.Module):
+    """Pitch salience: the geometric mean of each band and those at its `harmonics`.
+
+    Eq. 22 has the harmonics 1, 2 and 4, and prints its shifts downwards; they must point upwards,
+    or the peak lies two octaves high. A missing harmonic counts as `floor` times the strongest band.
+    Shape: `(..., bands)`, in and out.
+    """
+
+    def __init__(
+        self, bands_per_octave: int, harmonics: Sequence[int] = (1, 2, 3), floor: float = 0.05
+    ) -> None:
+        super().__init__()
+        self.shifts = [round(bands_per_octave * math.log2(harmonic)) for harmonic in harmonics]
+        self.floor = floor
+
+    def forward(self, bands: Tensor) -> Tensor:
+        logs = (F.pad(bands, [0, max(self.shifts)]) + self.floor * bands.amax(-1, keepdim=True) + 1e-8).log()
+        shifted = [logs[..., shift : shift + bands.size(-1)] for shift in self.shifts]
+        # The fundamental counts a little more, so that a pure tone is not taken for a harmonic.
+        return ((torch.stack(shifted).sum(0) + 0.25 * shifted[0]) / (len(shifted) + 0.25)).exp()
+
+
+class HarmonicPitch(Feature):
+    """Pitch in hertz, and its salience: `(..., time)` -> `(..., frames, 2)`.
+
+    With `soft`, the arg-max of eq. 23 becomes a mean weighted by a high power of the salience.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        min_frequency: float = 440 * 2 ** (-54 / 24),
+        harmonics: Sequence[int] = (1, 2, 3),
+        soft: bool = False,
+    ) -> None:
+        auditory = AuditorySpectrogram(sample_rate, frame_rate, min_frequency=min_frequency)
+        super().__init__(sample_rate, frame_rate, tile=auditory.tile)
+        self.auditory, self.product = auditory, HarmonicProduct(CHANNELS_PER_OCTAVE, harmonics)
+        self.soft, self.channels = soft, 2
+        self.set_reach(auditory.reach_before, auditory.reach_after)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        salience = self.product(self.auditory.interior(segment))
+        best, channel = salience.max(-1, keepdim=True)
+        if self.soft:
+            weights = (30 * salience.log()).softmax(-1)
+            pitch = (weights * self.auditory.frequencies.log()).sum(-1, keepdim=True).exp()
+        else:
+            pitch = self.auditory.frequencies[channel]
+        return torch.cat([pitch, best], -1)

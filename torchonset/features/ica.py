@@ -1,0 +1,52 @@
+"""Surprise under a conditional ICA model (Bello 2005, section III-B.2; Zhu 2014, section II-B.5)."""
+
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoint import load_model
+from ..framewise import SAMPLE_RATE
+from ..resources import shipped_checkpoint
+from .windows import WindowedFeature
+
+
+def component_cost(components: Tensor, softness: float) -> Tensor:
+    """`-log p(s)`, up to a constant, for `p(s) ~ exp(-|s| ** 0.3)` (Zhu 2014, eq. 13).
+
+    The cusp is rounded off over `softness`, which keeps the gradient finite, and silence costs 0.
+    """
+    return ((components * components + softness**2).log() * 0.15).exp() - softness**0.3
+
+
+class IcaSurprise(WindowedFeature):
+    """`-log p` of the end of each window given its first `known` samples (Bello 2005, eq. 17).
+
+    `whole` and `start` unmix the window and its known part. The log-determinants are constant and
+    left out. Shape: `(..., time)` -> `(..., frames, 1)`, as a mean over the unknown samples.
+    """
+
+    whole: Tensor
+    start: Tensor
+
+    def __init__(self, frame_rate: float, *, window: float, max_frequency: float, known: int) -> None:
+        super().__init__(SAMPLE_RATE, frame_rate, window, max_frequency)
+        self.register_buffer("whole", torch.eye(self.size))
+        self.register_buffer("start", torch.eye(known))
+        self.known, self.channels = known, 1
+
+    def interior(self, segment: Tensor) -> Tensor:
+        windows = self.windows(segment).contiguous()
+        whole = component_cost(windows @ self.whole, 0.01).sum(-1, keepdim=True)
+        start = component_cost(windows[..., : self.known] @ self.start, 0.01).sum(-1, keepdim=True)
+        return (whole - start) / (self.size - self.known)
+
+
+def load_ica(frame_rate: float, path: str | PathLike[str] | None = None) -> IcaSurprise:
+    """The feature with the bases in a checkpoint, or with the shipped ones."""
+
+    def build(settings: dict[str, Any]) -> IcaSurprise:
+        return IcaSurprise(frame_rate, **settings)
+
+    return load_model(path or shipped_checkpoint("ica"), "ica", build)

@@ -1,0 +1,140 @@
+"""Family-adaptive selection: recognise the instrument, then use the detector that suits it (Zhu 2014)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..detector import Detector
+from ..errors import ConfigError
+from ..filters import moving_max
+from ..framewise import SAMPLE_RATE, as_batch
+from ..picking import PeakPicker
+from ..strength.curve import FRAME_RATE
+from .classifier import FamilyClassifier
+from .inputs import DetectorFactory
+from .table import FamilyTable
+
+
+class Choice(NamedTuple):
+    """For one recording: the adaptive strength is `detector`'s strength times `scale`."""
+
+    family: str
+    method: str
+    detector: Detector
+    scale: float
+
+
+class Candidate(Detector):
+    """A detector with its strength cleared away from its own peaks, so that one picker serves all."""
+
+    def __init__(self, detector: Detector, picker: PeakPicker) -> None:
+        super().__init__(
+            detector.sample_rate,
+            detector.frame_rate,
+            threshold=detector.threshold,
+            picker=picker,
+            tile=detector.tile,
+        )
+        self.detector, self.name, self.curve_count = detector, detector.name, detector.curve_count
+        self.set_reach(detector.reach_before, detector.reach_after)
+
+    def local(self, waveform: Tensor) -> Tensor:
+        return self.detector.local(waveform)
+
+    @torch.jit.export
+    def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        strength = self.detector.finish(curves, lengths)
+        peaks = self.detector.picker(strength, 0.0).unsqueeze(-1).to(strength.dtype)
+        return strength * moving_max(peaks, self.picker.after, self.picker.before).squeeze(-1)
+
+
+class AdaptiveDetector(Detector):
+    """Runs on each item only the detector that the table names for its family.
+
+    Strengths are divided by the table's thresholds, so this detector's own threshold is 1. With
+    `soft`, every detector runs and is weighted by the probabilities, which gives those a gradient.
+    """
+
+    scales: Tensor
+
+    def __init__(
+        self,
+        classifier: FamilyClassifier,
+        table: FamilyTable,
+        detectors: DetectorFactory,
+        *,
+        soft: bool = False,
+    ) -> None:
+        super().__init__(SAMPLE_RATE, FRAME_RATE, threshold=1.0, picker=PeakPicker(FRAME_RATE))
+        for family in table.families.keys() - set(classifier.classes):
+            raise ConfigError(
+                f"{family!r} is not one of the classifier's families, {', '.join(classifier.classes)}"
+            )
+        if classifier.hop % self.hop:
+            raise ConfigError(f"the classifier's frame rate must be {FRAME_RATE:g} divided by a whole number")
+        routes = [table.families.get(family, table.fallback) for family in classifier.classes] + [
+            table.fallback
+        ]
+        methods = list(dict.fromkeys(route.method for route in routes))
+        candidates = [Candidate(detectors(method, frame_rate=FRAME_RATE), self.picker) for method in methods]
+        # A row for each family and a last one for the fallback, with one entry, under its method.
+        scales = torch.zeros(len(routes), len(methods))
+        for row, route in enumerate(routes):
+            column = methods.index(route.method)
+            scales[row, column] = 1 / (route.threshold or candidates[column].threshold)
+        self.register_buffer("scales", scales, persistent=False)
+        self.classifier, self.candidates = classifier, nn.ModuleList(candidates)
+        self.confidence, self.soft, self.repeats = table.confidence, soft, classifier.hop // self.hop
+        self.counts = [candidate.curve_count for candidate in candidates] + [len(routes)]
+        self.curve_count = sum(self.counts)
+        parts = [classifier, *candidates]
+        self.set_reach(
+            max(part.frames_before * part.hop for part in parts) + classifier.hop,
+            max(part.reach_after for part in parts),
+        )
+
+    def weights(self, probabilities: Tensor) -> Tensor:
+        """`(batch, families)` -> `(batch, methods)`: the factor of each method's strength."""
+        if self.soft:
+            return probabilities @ self.scales[:-1]
+        best, family = probabilities.max(-1)
+        return self.scales[family.masked_fill(best < self.confidence, self.scales.size(0) - 1)]
+
+    def choose(self, probabilities: Tensor) -> Choice:
+        """The choice for one recording's `(families,)` probabilities."""
+        scale, column = self.weights(probabilities[None].to(self.scales.device))[0].max(0)
+        candidate = self.candidates[int(column)]
+        assert isinstance(candidate, Candidate)
+        family = self.classifier.classes[int(probabilities.argmax())]
+        return Choice(family, candidate.name, candidate, float(scale))
+
+    def local(self, waveform: Tensor) -> Tensor:
+        """Every candidate's curves and the classifier's evidence. `forward` avoids most of this work."""
+        curves = [candidate.frames(waveform) for candidate in self.candidates]  # type: ignore[operator]
+        evidence = self.classifier.frames(waveform).repeat_interleave(self.repeats, 1)
+        curves.append(evidence[:, : curves[0].size(1)])
+        return torch.cat(curves, -1)
+
+    @torch.jit.export
+    def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        parts, strength = curves.split(self.counts, -1), torch.zeros_like(curves[..., 0])
+        weights = self.weights(self.classifier.finish(parts[-1][:, :: self.repeats], lengths))
+        for index, candidate in enumerate(self.candidates):
+            strength = strength + weights[:, index, None] * candidate.finish(parts[index], lengths)  # type: ignore[operator]
+        return strength
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        if batch.is_meta:  # there are no values to route by
+            strength = self.finish(self.local(batch), lengths)
+        else:
+            weights = self.weights(self.classifier(batch, lengths))
+            strength = F.pad(batch[:, :0], [0, batch.size(1) // self.hop + 1])
+            for index, candidate in enumerate(self.candidates):
+                rows = weights[:, index].nonzero()[:, 0]
+                if len(rows) > 0:
+                    part = weights[:, index, None][rows] * candidate(batch[rows], lengths[rows])
+                    strength = strength.index_add(0, rows, part)
+        return strength.reshape(list(waveform.shape[:-1]) + list(strength.shape[1:]))

@@ -1,0 +1,130 @@
+"""Onset strength from changes of pitch."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..features.auditory import CHANNELS
+from ..features.hps import HarmonicProduct, semitone_bands
+from ..filters import delay, moving_max, moving_mean, moving_median
+from .curve import Compression, Novelty, frame_count
+
+
+def folded_interval(semitones: Tensor) -> Tensor:
+    """An interval's size with octaves taken out, from 0 to 6 (Holzapfel 2010, eq. 7)."""
+    return (semitones - 12 * (semitones / 12).round()).abs()
+
+
+def fill_gaps(values: Tensor, known: Tensor, doublings: int, direction: int) -> tuple[Tensor, Tensor]:
+    """Copy known values over the gaps that follow (direction 1) or precede (-1) them.
+
+    It reaches `2**doublings - 1` frames. Gives the values and where they are now known, as 0 or 1.
+    """
+    for power in range(doublings):
+        lag = direction * (1 << power)
+        values = torch.where(known > 0, values, delay(values, lag))
+        known = torch.maximum(known, delay(known, lag))
+    return values, known
+
+
+class PitchChange(Novelty):
+    """The change of YIN's pitch (Holzapfel 2010, section III-C).
+
+    A frame more aperiodic than `voicing` takes the next pitch, so the change falls where the new
+    note's unsteady start is; a frame `silence` dB under its surroundings keeps the last pitch.
+    Changes over `span` seconds count up to `ceiling` semitones. Sound after silence counts as
+    `entry`, and a rise in aperiodicity, which marks a repeated note, counts `roughness` times.
+    """
+
+    def __init__(
+        self,
+        frame_rate: float,
+        *,
+        voicing: float = 0.2,
+        silence: float = 30.0,
+        median: float = 0.0,
+        span: float = 0.0,
+        ceiling: float = 6.0,
+        entry: float = 0.0,
+        roughness: float = 0.0,
+    ) -> None:
+        self.doublings = frame_count(0.15, frame_rate).bit_length()
+        self.lag, self.half = frame_count(span, frame_rate), int(median * frame_rate / 2)
+        self.recent, self.surroundings = frame_count(0.02, frame_rate), frame_count(0.1, frame_rate)
+        reach = 2**self.doublings + self.surroundings + self.half + max(self.lag, self.recent)
+        super().__init__(reach, reach)
+        self.voicing, self.silence = voicing, 10 ** (-silence / 10)
+        self.ceiling, self.entry, self.roughness = ceiling, entry, roughness
+
+    def forward(self, yin: Tensor) -> Tensor:
+        pitch, aperiodicity, power = 12 * yin[..., :1].log2(), yin[..., 1:2], yin[..., 2:]
+        loudest = moving_max(power, self.surroundings, self.surroundings)
+        sounding = (power > self.silence * loudest + 1e-9).to(power.dtype)
+        voiced = sounding * (aperiodicity < self.voicing)
+        pitch, known = fill_gaps(pitch, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
+        heard, _ = fill_gaps(voiced, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
+        pitch, known = fill_gaps(pitch, heard * known, self.doublings, 1)
+        pitch = moving_median(pitch, self.half, self.half) if self.half > 0 else pitch
+        ahead = self.lag // 2
+        interval = folded_interval(delay(pitch, -ahead) - delay(pitch, self.lag - ahead))
+        change = (
+            interval.clamp(max=self.ceiling)
+            / self.ceiling
+            * delay(known, -ahead)
+            * delay(known, self.lag - ahead)
+        )
+        entries = (sounding - delay(moving_max(sounding, self.recent, 0), 1)).relu()
+        rough = (aperiodicity + 0.02).log()
+        rising = (rough - delay(rough, self.recent)).relu() * (power / (loudest + 1e-9) + 1e-12).sqrt()
+        return change + self.entry * entries + self.roughness * rising
+
+
+class HarmonicPitchChange(Novelty):
+    """Changes of the harmonic-product pitch, traced back to where each note began (Benetos 2010, III-C).
+
+    A pitch is stable once it has led for half of `steadiness` seconds, octaves aside, in frames less
+    than `silence` dB under their surroundings. Its onset is the largest rise of its band within the
+    `look_back` seconds before that. With a `depth`, every such rise counts by its compressed size;
+    a pitch that merely continues counts `repeats` times as much, for repeated notes.
+    """
+
+    def __init__(
+        self,
+        frame_rate: float,
+        *,
+        harmonics: Sequence[int] = (1, 2, 4),
+        steadiness: float = 0.064,
+        silence: float = 30.0,
+        look_back: float = 0.23,
+        span: float = 0.0,
+        depth: float | None = None,
+        repeats: float = 0.0,
+    ) -> None:
+        half, self.look_back = frame_count(steadiness / 2, frame_rate), frame_count(look_back, frame_rate)
+        self.lag, self.surroundings = frame_count(span, frame_rate), frame_count(0.1, frame_rate)
+        reach = self.look_back + half + self.surroundings
+        super().__init__(reach + self.lag, reach + 1)
+        self.product, self.average = HarmonicProduct(12, harmonics), moving_mean(half, half)
+        self.compression = Compression(frame_rate, depth)
+        self.silence, self.repeats, self.channels = 10 ** (-silence / 20), repeats, CHANNELS
+
+    def forward(self, auditory: Tensor) -> Tensor:
+        bands = semitone_bands(auditory[..., : self.channels])
+        salience = self.product(bands)
+        best = salience.amax(-1, keepdim=True)
+        sounding = best > self.silence * moving_max(best, self.surroundings, self.surroundings) + 1e-5
+        leading = ((salience == best) & sounding).to(bands.dtype)
+        classes = F.pad(leading, [0, 8]).unflatten(-1, [6, 12]).sum(-2)  # eq. 24
+        stable = (self.average(classes) > 0.5).to(bands.dtype).repeat(1, 1, 6)[..., :64]
+        if self.compression.reach == 0:
+            starts = (stable - delay(stable, 1)).relu() * (self.average(leading) > 0.25)
+            rise = (bands.square() - delay(bands.square(), self.lag)).relu()
+            largest = moving_max(rise, self.look_back, 0) * starts
+            found = (rise > 0) & (rise == moving_max(largest, 0, self.look_back))
+            return (found * rise / (rise + 1e-12)).amax(-1, keepdim=True)
+        coming = moving_max(stable * self.average(leading), 0, self.look_back)
+        new = 1 - (1 - self.repeats) * delay(stable, self.lag)
+        rise = self.compression.change(salience, delay(salience, self.lag)).relu()
+        return (rise * coming * new).sum(-1, keepdim=True)

@@ -65,9 +65,7 @@ def command(
             min=0, metavar="N", help="Parallel workers; 0 starts none.  [default: one for each core]"
         ),
     ] = None,
-    threads: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Torch threads in each worker.  [default: 1]")
-    ] = None,
+    threads: Annotated[int, typer.Option(min=1, metavar="N", help="Torch threads in each worker.")] = 1,
     batch_size: BatchSize = None,
     mixed_precision: MixedPrecision = False,
     compile: Compile = False,
@@ -132,7 +130,7 @@ def command(
     with ExitStack() as stack:
         outputs, kept = None, set[int]()
         if folder:
-            shaping = {"threshold": threshold, "backtrack": backtrack, "min_gap": min_gap}
+            shaping: dict[str, object] = {"threshold": threshold, "backtrack": backtrack, "min_gap": min_gap}
             shaping |= {"format": format, "units": units, "mixed_precision": mixed_precision, **chosen}
             outputs = OutputFolder(folder, inputs, format, units, recipe_digest(detector, shaping), names)
             if summary:
@@ -174,7 +172,7 @@ def _destination(output: str | None, single: bool, summary: Path | None) -> tupl
         return path, None
     if path.suffix.lower() in AUDIO_SUFFIXES:
         raise UsageError(f"{path}: is the name of a recording; --output is where the onsets go")
-    if not (path.exists() or format_of(path)):
+    if not (path.exists() or format_of(path) or (single and path.suffix[1:].isalpha())):
         return path, None
     if not single:
         raise UsageError(

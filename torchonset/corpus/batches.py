@@ -106,10 +106,9 @@ class BatchRunner:
     def _stack(self, rows: Sequence[Samples]) -> Tensor:
         if self._fixed_shape:
             shape = (self.size, self.layout.samples(self.layout.frames))
-        elif len(rows) == 1 and not self._upload:
-            return torch.from_numpy(rows[0]).unsqueeze(0)
         else:
             shape = (len(rows), max(map(len, rows)))
+        # Even a lone row is copied: rounding can depend on alignment, which is fixed in torch's own memory.
         batch = torch.empty(shape, dtype=torch.float32, device="cpu", pin_memory=bool(self._upload))
         view = batch.numpy()
         for target, row in zip(view, rows, strict=False):

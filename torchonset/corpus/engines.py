@@ -64,7 +64,7 @@ def detect_many(
     backtrack: bool = False,
     min_gap: float | None = None,
     workers: int | None = None,
-    threads: int | None = None,
+    threads: int = 1,
     batch_size: int | None = None,
     mixed_precision: bool = False,
     compile: bool = False,

@@ -98,6 +98,7 @@ def _spellings(line: str) -> Iterator[str]:
     for spelling in (text, text.replace("\\", "/"), os.path.expanduser(text)):  # noqa: PTH111
         yield spelling
         yield from (unicodedata.normalize(form, spelling) for form in ("NFC", "NFD"))
-    # A list that is not UTF-8 may hold the very bytes of a name.
-    with suppress(UnicodeError):
-        yield os.fsdecode(text.encode("cp1252"))
+    # A list may hold the very bytes of a name that is not in this system's encoding.
+    for encoding in ("utf-8", "cp1252"):
+        with suppress(UnicodeError):
+            yield os.fsdecode(text.encode(encoding))

@@ -35,7 +35,10 @@ def run_job(
             for position, result in folder.write(results) if folder else results:
                 on_result(result)
                 if summary:
-                    yield ranks[position], (position, result_row(result, folder and folder.path(position)))
+                    yield (
+                        ranks[position],
+                        (position, result_row(result, folder.path(position) if folder else None)),
+                    )
 
     with closing(run_groups(detector, settings, paths, groups)) as completed:
         if summary:

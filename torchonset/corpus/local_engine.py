@@ -52,9 +52,8 @@ def run_local(
     pipelines, decoders = plan_processes(device, settings, len(groups))
     shared = Shared(groups)
     with ExitStack() as stack:
-        if settings.threads or decoders:
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(settings.threads or 1)
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(settings.threads)
         own = stack.enter_context(closing(Pipeline(detector, settings, Decoders(decoders))))
         lanes = []
         # A detector that cannot be sent to another process still runs in this one.
@@ -77,7 +76,7 @@ def plan_processes(device: torch.device, settings: Settings, groups: int) -> tup
     if settings.workers == 0:
         return 1, 0
     if device.type == "cpu":
-        return max(min(settings.workers or usable_cores() // (settings.threads or 1), groups), 1), 1
+        return max(min(settings.workers or usable_cores() // settings.threads, groups), 1), 1
     return 1, max(min(settings.workers or min(usable_cores() - 1, _MOST_DECODERS), groups), 1)
 
 

@@ -80,7 +80,7 @@ def plan_actors(resources: dict[str, float], settings: Settings) -> tuple[int, i
     if gpus and settings.device != "cpu":
         actors = min(settings.workers or gpus, gpus)
         return actors, min(cpus // gpus, _DECODERS_PER_GPU + 1), 1
-    threads = settings.threads or 1
+    threads = settings.threads
     if cpus < threads:
         raise UsageError(f"the Ray cluster has {cpus} CPUs, and an actor needs {threads}")
     return min(settings.workers or cpus, cpus // threads), threads, 0

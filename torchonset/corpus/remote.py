@@ -30,7 +30,7 @@ class _Served:
             from ..devices import resolve_device
             from .pipeline import Pipeline
 
-            torch.set_num_threads(self._settings.threads or 1)
+            torch.set_num_threads(self._settings.threads)
             detector = self._detector.to(resolve_device(self._settings.device))
             self._pipeline = Pipeline(detector, self._settings, Decoders(self._decoders))
         return self._pipeline.run(groups)

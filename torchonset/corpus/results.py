@@ -1,6 +1,6 @@
 """What a run gives for each file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -11,7 +11,7 @@ from ..onsets import Onsets
 Item = TypeVar("Item")
 Outcome = Onsets | TorchonsetError
 # A group's number, and an outcome for each of its files.
-GroupOutcomes = tuple[int, list[Outcome]]
+GroupOutcomes = tuple[int, Sequence[Outcome]]
 
 
 @dataclass(frozen=True, eq=False)

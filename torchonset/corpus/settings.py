@@ -16,7 +16,7 @@ class Settings:
     min_gap: float | None = None
     device: str = "auto"
     workers: int | None = None
-    threads: int | None = None
+    threads: int = 1
     batch_size: int | None = None
     mixed_precision: bool = False
     compile: bool = False

@@ -151,6 +151,13 @@ def test_other_settings_are_redone(detect, change):
     assert detect(f"corpus -o out --skip-existing {change}").err.startswith("2 done, 0 skipped")
 
 
+def test_adaptive_takes_a_table_and_is_redone_when_that_changes(detect):
+    for method in ("superflux", "spectral-flux"):
+        Path("table.yaml").write_text(f"version: 1\nfallback: {{method: {method}}}\nfamilies: {{}}")
+        detect("take.flac -o out -m adaptive --table table.yaml --format json --skip-existing")
+        assert json.loads(Path("out/take.json").read_text())["selected_method"] == method
+
+
 def test_the_recipe_covers_weights_attributes_and_files(tmp_path):
     detector, table = create_detector("learned"), tmp_path / "table.yaml"
     table.write_text("a")

@@ -1,5 +1,6 @@
 """The corpus engine: tapes, batches, workers and their deaths."""
 
+import pickle
 import subprocess
 import sys
 import threading
@@ -95,6 +96,13 @@ def test_chunked_equals_whole(method, tmp_path, monkeypatch):
         assert torch.equal(detector.pick(chunked.strength), detector.pick(whole))
 
 
+def test_a_model_may_ask_for_less_silence_between_files():
+    model = Windows(30, 10, tile=4)
+    assert BatchRunner(model, Settings()).layout.between == 8
+    model.frames_between = 3
+    assert BatchRunner(model, Settings()).layout.between == 3
+
+
 def test_a_long_file_is_streamed_and_does_not_drift(tmp_path, superflux):
     path = write_clip(tmp_path / "long.wav", 240)
     tracemalloc.start()
@@ -105,6 +113,25 @@ def test_a_long_file_is_streamed_and_does_not_drift(tmp_path, superflux):
     repeats = analysis.onsets().times.reshape(40, -1) - len(PHRASE) / SAMPLE_RATE * np.arange(40)[:, None]
     assert np.abs(repeats - repeats[0]).max() < 1e-5
     assert np.abs(repeats[-1, :, None] - TRUTH).min(0).max() < 0.03
+
+
+def test_adaptive_runs_each_detector_on_its_own_files_alone(tmp_path, monkeypatch):
+    table = tmp_path / "table.yaml"
+    table.write_text("version: 1\nfallback: {method: superflux}\nfamilies: {drums: {method: spectral-flux}}")
+    adaptive = create_detector("adaptive", table=table)
+    families = torch.eye(len(adaptive.classifier.classes))
+    drums, voice = map(adaptive.classifier.classes.index, ("drums", "voice"))
+    adaptive.classifier.finish = lambda _, lengths: families[torch.where(lengths > SAMPLE_RATE, drums, voice)]
+    paths = [write_clip(tmp_path / f"{at}.wav", length) for at, length in enumerate((2, 0.7, 1.5, 0.8))]
+    opened, reader = [], tape.AudioReader
+    monkeypatch.setattr(tape, "AudioReader", lambda path, rate: opened.append(path) or reader(path, rate))
+    failed, *results = run([tmp_path / "gone.wav", *paths], adaptive)
+    assert "no such file" in str(failed.error) and [opened.count(path) for path in paths] == [2] * 4
+    choices = [(result.onsets.family, result.onsets.selected_method) for result in results]
+    assert choices == [("drums", "spectral-flux"), ("voice", "superflux")] * 2
+    assert_same_onsets(
+        results, [run([path], method)[0] for path, (_, method) in zip(paths, choices, strict=True)]
+    )
 
 
 def test_file_frames(tmp_path, superflux):
@@ -198,8 +225,14 @@ def test_a_worker_that_keeps_dying_fails_its_group_alone():
     assert number == 7 and str(error).startswith("huge.wav: its worker died twice (exit code 3)")
 
 
-def test_every_detector_can_be_sent_to_a_worker():
-    assert all(pack_pipeline(create_detector(method), Settings(), 1) for method in list_methods())
+@pytest.mark.parametrize("method", list_methods())
+def test_a_detector_that_is_sent_to_a_worker_gives_the_same_bits(method, tmp_path):
+    detector, paths = create_detector(method), [write_clip(tmp_path / "a.wav", 0.7)]
+    threads = torch.get_num_threads()
+    served = pickle.loads(pack_pipeline(detector, Settings(threshold=0.0, device="cpu", threads=threads), 0))
+    ((_, (onsets,)),) = filter(None, served([(0, paths)]))
+    expected = run(paths, detector, threshold=0.0, threads=threads)[0].onsets
+    assert len(onsets.times) and onsets.strengths.tobytes() == expected.strengths.tobytes()
 
 
 def test_leaving_the_iterator_early_ends_its_processes_and_threads(tmp_path, monkeypatch):
@@ -243,7 +276,7 @@ class Operations(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("method", ["superflux", "learned"])
+@pytest.mark.parametrize("method", list_methods())
 def test_an_accelerator_batch_takes_a_fixed_number_of_operations_and_no_synchronisation(method):
     # The meta device raises on anything that would have to wait for a value.
     runner = BatchRunner(create_detector(method).to("meta"), Settings())

@@ -50,7 +50,8 @@ def recipe_digest(detector: "Detector", options: Mapping[str, object]) -> str:
     for name, module in detector.named_modules():
         plain = {key: value for key, value in vars(module).items() if _is_plain(value) and key[0] != "_"}
         digest.update(repr((name, type(module).__name__, sorted(plain.items()))).encode())
-    for weights in detector.state_dict().values():
+    # Filters and windows are left out: they follow from the above, but round differently on other CPUs.
+    for weights in (*detector.state_dict().values(), *detector.buffers(recurse=False)):
         digest.update(weights.cpu().numpy().tobytes())
     return digest.hexdigest()[:32]
 

@@ -1,10 +1,11 @@
 """One detector on one device: groups of files in, onsets out."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import islice
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from ..analysis import Analysis
 from ..detector import Detector
 from ..errors import AudioError
 from ..framewise import Framewise
+from ..fusion.adaptive import AdaptiveDetector, Choice
+from ..fusion.classifier import FamilyClassifier
 from .batches import BatchRunner, device_of
 from .decoders import Decoders
 from .frames import FileFrames, group_frames
@@ -44,7 +47,13 @@ class Pipeline:
             yield done and (done[0], [f.onsets(*picking) if isinstance(f, Analysis) else f for f in done[1]])
 
     def analyse(self, groups: Iterable[Group]) -> Iterator[GroupAnalyses | None]:
-        return self._analyse_with(self._detector, groups)
+        detector = self._detector
+        if not isinstance(detector, AdaptiveDetector) or detector.soft:
+            yield from self._analyse_with(detector, groups)
+            return
+        waiting = iter(groups)
+        while some := dict(islice(waiting, self._decoders.appetite)):
+            yield from self._classify_then_analyse(detector, some)
 
     def close(self) -> None:
         self._decoders.close()
@@ -66,14 +75,49 @@ class Pipeline:
                 ],
             )
 
+    def _classify_then_analyse(
+        self, adaptive: AdaptiveDetector, groups: dict[int, Sequence[Path]]
+    ) -> Iterator[GroupAnalyses | None]:
+        """Two passes, so that each detector runs on its own files alone."""
+        results: dict[int, dict[int, Analysis | AudioError]] = {}
+        # Detector -> group -> file -> the choice that leads to that detector.
+        routes: dict[Detector, dict[int, dict[int, Choice]]] = defaultdict(lambda: defaultdict(dict))
+        for classified in group_frames(self._runner(adaptive.classifier), self._decoders, groups.items()):
+            if classified:
+                number, files = classified
+                results[number] = {at: file for at, file in enumerate(files) if isinstance(file, AudioError)}
+                for at, probabilities in _finish(adaptive.classifier, files).items():
+                    choice = adaptive.choose(probabilities)
+                    routes[choice.detector][number][at] = choice
+            yield None
+        for detector, chosen in routes.items():
+            shares = [(number, [groups[number][at] for at in choices]) for number, choices in chosen.items()]
+            for analysed in self._analyse_with(detector, shares):
+                if analysed:
+                    number, analyses = analysed
+                    for (at, choice), analysis in zip(chosen[number].items(), analyses, strict=True):
+                        results[number][at] = _as_adaptive(analysis, adaptive, choice)
+                yield None
+        for number, found in results.items():
+            yield number, [found[at] for at in range(len(found))]
+
     def _runner(self, framewise: Framewise) -> BatchRunner:
         if framewise not in self._runners:
             self._runners[framewise] = BatchRunner(framewise, self._settings)
         return self._runners[framewise]
 
 
+def _as_adaptive(found: Analysis | AudioError, adaptive: Detector, choice: Choice) -> Analysis | AudioError:
+    if isinstance(found, AudioError):
+        return found
+    strength = found.strength * choice.scale
+    return Analysis(adaptive, strength, found.source_rate, found.duration, choice.family, choice.method)
+
+
 @torch.inference_mode()
-def _finish(model: Any, files: Sequence[FileFrames | AudioError]) -> dict[int, Tensor]:
+def _finish(
+    model: Detector | FamilyClassifier, files: Sequence[FileFrames | AudioError]
+) -> dict[int, Tensor]:
     """The global stage of a detector or classifier for each good file, in batches of similar length."""
     good = {index: file for index, file in enumerate(files) if isinstance(file, FileFrames)}
     waiting = sorted(good, key=lambda index: len(good[index].frames))

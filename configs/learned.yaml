@@ -16,6 +16,6 @@ synthetic:
   hours: 8
   share: 0.25
 optimiser:
-  steps: 16000
+  steps: 14000
 trainer:
   precision: bf16-mixed

@@ -2,18 +2,20 @@
 
 from functools import lru_cache
 from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from .analysis import Analysis, check_picking
+from .corpus.pipeline import analyse_file
 from .detector import Detector
 from .devices import resolve_device
 from .errors import UsageError
+from .fusion.adaptive import AdaptiveDetector
 from .io.audio import Audio, conform, load_audio
+from .io.units import check_units, from_seconds
 from .methods import DEFAULT_METHOD, create_detector
 
 Source = str | PathLike[str] | Tensor | NDArray[Any]
@@ -35,18 +37,27 @@ def prepare_detector(
     return create_detector(method or DEFAULT_METHOD, checkpoint=checkpoint).to(resolve_device(device))
 
 
-def read_source(source: Source, sample_rate: int | None, target_rate: int) -> Audio:
-    """A file, or samples with their rate, as mono audio at `target_rate`."""
-    if isinstance(source, str | PathLike):
-        if sample_rate is not None:
-            raise UsageError("a file carries its own sample rate; pass sample_rate with samples only")
-        return load_audio(Path(source), target_rate)
+def is_file(source: Source, sample_rate: int | None) -> TypeGuard[str | PathLike[str]]:
+    if isinstance(source, str | PathLike) and sample_rate is not None:
+        raise UsageError("a file carries its own sample rate; pass sample_rate with samples only")
+    return isinstance(source, str | PathLike)
+
+
+def read_samples(source: Any, sample_rate: int | None, target_rate: int) -> Audio:
+    """A tensor or array as mono audio at `target_rate`."""
     if sample_rate is None:
         raise UsageError("samples need their sample_rate")
     if isinstance(source, Tensor):
         source = source.detach().cpu()
         source = (source.float() if source.dtype == torch.bfloat16 else source).numpy()
     return conform(source, sample_rate, target_rate)
+
+
+def read_source(source: Source, sample_rate: int | None, target_rate: int) -> Audio:
+    """A file, or samples with their rate, as mono audio at `target_rate`."""
+    if is_file(source, sample_rate):
+        return load_audio(source, target_rate)
+    return read_samples(source, sample_rate, target_rate)
 
 
 def as_waveform(audio: Audio, device: torch.device) -> Tensor:
@@ -58,8 +69,12 @@ def as_waveform(audio: Audio, device: torch.device) -> Tensor:
 @torch.inference_mode()
 def analyse(detector: Detector, audio: Audio) -> Analysis:
     """Run a detector on audio at its sample rate."""
-    strength = detector(as_waveform(audio, next(detector.buffers()).device))
-    return Analysis(detector, strength.cpu(), audio.source_rate, audio.duration)
+    waveform = as_waveform(audio, next(detector.buffers()).device)
+    if isinstance(detector, AdaptiveDetector) and not detector.soft:
+        choice = detector.choose(detector.classifier(waveform))
+        strength = choice.scale * choice.detector(waveform).cpu()
+        return Analysis(detector, strength, audio.source_rate, audio.duration, choice.family, choice.method)
+    return Analysis(detector, detector(waveform).cpu(), audio.source_rate, audio.duration)
 
 
 def detect(
@@ -80,12 +95,12 @@ def detect(
     another within that many seconds. `units` is "seconds" or "milliseconds" (float64), or "samples"
     (int64, at the source's rate).
     """
-    if units not in ("seconds", "milliseconds", "samples"):
-        raise UsageError(f"units must be 'seconds', 'milliseconds' or 'samples', not {units!r}")
+    check_units(units)
     check_picking(threshold, min_gap)
     detector = prepare_detector(method, checkpoint, device)
-    analysis = analyse(detector, read_source(source, sample_rate, detector.sample_rate))
-    times = torch.from_numpy(analysis.onsets(threshold, backtrack, min_gap).times)
-    if units == "samples":
-        return (times * analysis.source_rate).round().long()
-    return times * 1000 if units == "milliseconds" else times
+    if is_file(source, sample_rate):
+        analysis = analyse_file(detector, source)
+    else:
+        analysis = analyse(detector, read_samples(source, sample_rate, detector.sample_rate))
+    times = analysis.onsets(threshold, backtrack, min_gap).times
+    return torch.from_numpy(from_seconds(times, units, analysis.source_rate))

@@ -12,8 +12,8 @@ from .fusion.adaptive import AdaptiveDetector
 from .fusion.classifier import load_classifier
 from .fusion.head import load_head
 from .fusion.table import read_table
+from .recipes import bello, benetos, boeck, holzapfel, zhu
 from .resources import shipped_checkpoint, shipped_config
-from .strength import boeck, holzapfel
 
 DEFAULT_METHOD = "learned"
 
@@ -59,9 +59,30 @@ def _adaptive(
 
 METHODS: dict[str, Method] = {
     "learned": _learned("learned", "a small network on two spectrograms; accurate and fast"),
+    "learned-full": _learned(
+        "learned-full", "that network with group delay, flux, auditory and pitch inputs"
+    ),
+    "learned-open": _learned("learned-open", "that network, trained on synthetic audio alone"),
     "learned-online": _learned("learned-online", "the causal network, for live audio"),
     "spectral-flux": Method(holzapfel.spectral_flux, "rise of the magnitude spectrum"),
+    "phase-slope": Method(holzapfel.phase_slope, "zero crossings of the band-wise group delay"),
+    "pitch-yin": Method(holzapfel.pitch_yin, "changes of YIN's pitch"),
+    "fusion": Method(holzapfel.fusion, "votes of spectral-flux, phase-slope and pitch-yin"),
     "superflux": Method(boeck.superflux, "log spectral flux that ignores vibrato"),
+    "complexflux": Method(boeck.complexflux, "superflux that also ignores tremolo"),
+    "auditory-flux": Method(benetos.auditory_flux, "rise of the auditory spectrogram"),
+    "auditory-group-delay": Method(benetos.auditory_group_delay, "falls of the cochlear group delay"),
+    "pitch-hps": Method(benetos.pitch_hps, "changes of the harmonic-product pitch"),
+    "auditory-fusion": Method(benetos.auditory_fusion, "votes of the three auditory methods"),
+    "log-energy": Method(bello.log_energy, "relative rise of the energy"),
+    "hfc": Method(bello.hfc, "high-frequency content"),
+    "spectral-difference": Method(bello.spectral_difference, "squared rise of the magnitude spectrum"),
+    "phase-deviation": Method(bello.phase_deviation, "phases that stray from a steady advance"),
+    "complex-domain": Method(bello.complex_domain, "distance from the predicted complex spectrum"),
+    "wavelet": Method(bello.wavelet, "the Haar regularity modulus"),
+    "ica": Method(bello.ica, "surprise under a conditional ICA model"),
+    "energy": Method(zhu.energy, "the envelope through the derivative of a Gaussian"),
+    "correlation": Method(zhu.correlation, "dips in the warping-compensated correlation of spectra"),
     "adaptive": Method(_adaptive, "the rule-based method that suits the instrument family", rule_based=False),
 }
 

@@ -120,7 +120,19 @@ class FusionConfig(Config):
     threshold: Chance | None = None
 
 
+class SingleSources(Augmentation):
+    """Mixing two recordings would make a clip of no class."""
+
+    mix: Literal[0] = 0
+
+
+class ClassifierData(Data):
+    hours: PositiveFloat = 4.0
+    augmentation: SingleSources = SingleSources()
+
+
 class ClassifierConfig(Config):
+    data: ClassifierData = ClassifierData()
     model: ClassifierSettings = ClassifierSettings()
 
 

@@ -17,12 +17,11 @@ from torchonset.evaluation import Score, score_onsets
 from torchonset.fusion.head import FusionHead, load_head, save_head
 from torchonset.io.audio import load_audio
 from torchonset.methods import create_rule_based
-from torchonset.resources import shipped_checkpoint
 
 from .cache import CachedClip, FrontEnd, cached_clips
 from .clips import CLIP_SECONDS, RATE
 from .config import FusionConfig
-from .loop import Task, fit, make_trainer, run_folder
+from .loop import Task, fit, initial_checkpoint, make_trainer, run_folder
 from .recordings import Recording, read_recordings, split
 from .sources import RealSource, SyntheticSource
 
@@ -92,8 +91,7 @@ def _initial_head(config: FusionConfig) -> FusionHead:
         if config.model is None:
             raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
         return FusionHead(config.model, detectors=create_rule_based)
-    shipped = shipped_checkpoint(config.init)
-    start = load_head(shipped if shipped.is_file() else config.init, create_rule_based)
+    start = load_head(initial_checkpoint(config.init), create_rule_based)
     if config.model is None:
         return start
     head = FusionHead(config.model, threshold=start.threshold, detectors=create_rule_based)
@@ -122,10 +120,11 @@ def _example(head: FusionHead, recording: Recording) -> Example:
     return Example(inputs, margin, recording.duration, recording.onsets, recording.set)
 
 
-def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) -> None:
+def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) -> bool:
     """Train a head and write the best one, with its calibrated threshold, to `output`.
 
     With no recordings to validate on, the last head is written, and it keeps its starting threshold.
+    Gives whether this process is the one that writes, as only one of several devices does.
     """
     torch.manual_seed(config.seed)
     head, data = _initial_head(config), config.data
@@ -159,3 +158,4 @@ def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) ->
             inputs = [torch.tensor(values)[None] for values in clip.inputs]
             task.validation.append(Example(inputs, 0, CLIP_SECONDS, clip.onsets[:, 0], ""))
     fit(trainer, task, resume)
+    return trainer.is_global_zero

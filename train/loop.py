@@ -19,6 +19,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from torchonset.errors import CheckpointError, ConfigError, UsageError
+from torchonset.resources import shipped_checkpoint
 
 from .cache import CachedClip
 from .config import Config
@@ -164,6 +165,11 @@ class Task(lightning.LightningModule):
 
 # Paths belong to the machine, not to the model.
 _NOT_RECORDED: Any = {"cache": True, "init": True, "data": {"path"}, "synthetic": {"soundfonts"}}
+
+
+def initial_checkpoint(name: str) -> Path:
+    """What a config's `init` names: a shipped checkpoint, or else a file."""
+    return shipped_checkpoint(name) if shipped_checkpoint(name).is_file() else Path(name)
 
 
 def run_folder(output: Path) -> Path:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,10 +73,13 @@ def _recording(audio: Path, row: dict[str, str], need_onsets: bool) -> Recording
     return Recording(audio, reader.duration, onsets, row.get("family", ""), row.get("set", ""), fold)
 
 
-def read_recordings(path: Path, *, need_onsets: bool = True) -> list[Recording]:
+def read_recordings(
+    path: Path, *, need_onsets: bool = True, folds: Collection[int] | None = None
+) -> list[Recording]:
     """Every recording in a folder or manifest, decoded once so that no fault waits until training.
 
     Without `need_onsets`, a file in a folder has the family of the top subfolder that it is in.
+    `folds` keeps only those folds of a manifest.
     """
     root, rows = _rows(path, by_folder=not need_onsets)
     if not rows:
@@ -91,6 +95,10 @@ def read_recordings(path: Path, *, need_onsets: bool = True) -> list[Recording]:
                 f"{path}: {row['audio']} is there twice, which could put it on both sides of a split"
             )
         seen.add(audio)
+    if folds:
+        rows = [row for row in rows if row.get("fold") and int(row["fold"]) in folds]
+        if not rows:
+            raise ConfigError(f"{path}: no recording is in fold {', '.join(map(str, folds))}")
     checking = tqdm(rows, "Checking recordings", unit="file", disable=None, leave=False)
     return [_recording(root / row["audio"], row, need_onsets) for row in checking]
 

@@ -113,6 +113,8 @@ class SyntheticSource:
         bare = kind in ("tones", "hits", "background") and rng.random() < 0.4
         chances = self.settings.augmentation
         chances = chances.model_copy(update={"room": 0, "noise": 0, "equaliser": 0}) if bare else chances
+        # A produced mix keeps its attacks clear of the room.
+        chances = chances.model_copy(update={"room": chances.room / 2}) if kind == "mixture" else chances
         clip = degrade(clip, rng, chances)
         return with_file_edges(clip, rng, from_start=rng.random() < 0.2)
 

@@ -1,6 +1,131 @@
-from torchonset.errors import UsageError
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchonset.cli import options
+from torchonset.cli.messages import report
+from torchonset.errors import UsageError, import_extra
+from torchonset.resources import shipped_config
+
+app = typer.Typer(help="Train, fine-tune or fit a model on your own recordings.", no_args_is_help=True)
+
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
+_DATA = typer.Option("--data", metavar="PATH", help="A folder of recordings, or a CSV manifest.")
+Config = Annotated[
+    str, typer.Option("--config", metavar="NAME", help="A YAML file, or the name of a shipped config.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as optimiser.steps=500."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where a run with this output stopped.")]
+Folds = Annotated[
+    list[int] | None,
+    typer.Option(
+        "--fold", metavar="N", help="Use this fold of a manifest; repeat it for more.  [default: all]"
+    ),
+]
 
 
-def command() -> None:
-    """Not available yet."""
-    raise UsageError("the train command is not available yet")
+def _start(output: Path, suffixes: tuple[str, ...] = (".safetensors",)) -> None:
+    """Check the extra and the output before any time is spent."""
+    import_extra("pydantic", "train")
+    import_extra("lightning", "train")
+    if output.suffix.lower() not in suffixes or output.is_dir():
+        raise UsageError(f"{output}: the output must be a {suffixes[0]} file")
+    output.parent.mkdir(parents=True, exist_ok=True)
+
+
+def _config_path(name: str) -> Path:
+    return shipped_config(name) if not Path(name).is_file() and shipped_config(name).is_file() else Path(name)
+
+
+def _report_checkpoint(path: Path) -> None:
+    from torchonset.checkpoint import read_checkpoint
+
+    scores = read_checkpoint(path).training["validation"]
+    summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
+    report(f"{path}: " + (f"validation {summary}" if scores else "too few recordings to validate on"))
+
+
+@app.command()
+def fusion(
+    output: Output,
+    data: Annotated[Path | None, _DATA] = None,
+    config: Config = "finetune",
+    overrides: Overrides = None,
+    resume: Resume = False,
+) -> None:
+    """Fine-tune or train the onset network, on audio with annotation files beside it."""
+    _start(output)
+    from torchonset.train.config import FusionConfig, load_config
+    from torchonset.train.fusion import train_fusion
+
+    settings = load_config(FusionConfig, _config_path(config), overrides or ())
+    settings.data.path = data or settings.data.path
+    if train_fusion(settings, output, resume=resume):
+        _report_checkpoint(output)
+
+
+@app.command()
+def classifier(
+    output: Output,
+    data: Annotated[Path | None, _DATA] = None,
+    config: Config = "classifier-custom",
+    overrides: Overrides = None,
+    resume: Resume = False,
+) -> None:
+    """Train a classifier, on one folder for each class or a manifest with a `family` column."""
+    _start(output)
+    from torchonset.train.classifier import train_classifier
+    from torchonset.train.config import ClassifierConfig, load_config
+
+    settings = load_config(ClassifierConfig, _config_path(config), overrides or ())
+    settings.data.path = data or settings.data.path
+    if train_classifier(settings, output, resume=resume):
+        _report_checkpoint(output)
+
+
+@app.command()
+def adaptive(
+    output: Output,
+    data: Annotated[Path, _DATA],
+    folds: Folds = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option("--checkpoint", metavar="FILE", help="Your own classifier.")
+    ] = None,
+    methods: Annotated[
+        str | None,
+        typer.Option(
+            "--method", "-m", metavar="NAMES", help="With commas between.  [default: all rule-based]"
+        ),
+    ] = None,
+    window: options.Window = 0.05,
+) -> None:
+    """Fit the table of `adaptive`: the best rule-based method and threshold for each family."""
+    _start(output, (".yaml", ".yml"))
+    from torchonset.train.adaptive import train_table
+    from torchonset.train.recordings import read_recordings
+
+    names = [name.strip() for name in methods.split(",")] if methods else None
+    train_table(
+        read_recordings(data, folds=folds), output, checkpoint=checkpoint, methods=names, window=window
+    )
+    report(f"{output}: use it with `torchonset detect --method adaptive --table {output}`")
+
+
+@app.command()
+def ica(
+    output: Output,
+    data: Annotated[Path, _DATA],
+    folds: Folds = None,
+    steps: Annotated[int, typer.Option("--steps", min=1, metavar="N", help="For each basis.")] = 1000,
+) -> None:
+    """Fit the bases of `ica`. The audio needs no annotations."""
+    _start(output)
+    from torchonset.train.ica import train_ica
+    from torchonset.train.recordings import read_recordings
+
+    train_ica(read_recordings(data, need_onsets=False, folds=folds), output, steps=steps)
+    report(f"{output}: use it with `torchonset detect --method ica --checkpoint {output}`")

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..filters import moving_median
 from ..framewise import SAMPLE_RATE
+from .filterbanks import Filterbank, warped_filterbank
 from .stft import FourierFeature, power
 
 
@@ -31,15 +32,45 @@ class GroupDelay(FourierFeature):
         self.register_buffer("timed_taper", self.taper * seconds, persistent=False)
         self.limit = self.size / self.rate / 2
 
-    def delays(self, segment: Tensor) -> Tensor:
+    def spectra(self, segment: Tensor) -> tuple[Tensor, Tensor]:
+        """The STFT, and its product part by part with that of the time-weighted signal."""
         windows = self.windows(segment)
         plain = self.transform(windows * self.taper)
-        product = plain * self.transform(windows * self.timed_taper)
+        return plain, plain * self.transform(windows * self.timed_taper)
+
+    def delays(self, segment: Tensor) -> Tensor:
+        plain, product = self.spectra(segment)
         # Eq. 3. Near a zero of the spectrum it explodes, though no energy lies outside the window.
         return ((product[..., 0] + product[..., 1]) / (power(plain) + 1e-13)).clamp(-self.limit, self.limit)
 
     def interior(self, segment: Tensor) -> Tensor:
         return self.delays(segment)
+
+
+class BandGroupDelay(GroupDelay):
+    """The power-weighted group delay in mel bands, in half windows: `(..., time)` -> `(..., frames, bands)`.
+
+    Bands more than 70 dB under the frame's strongest fade to 0.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        *,
+        window: float = 0.04644,
+        bands: int = 48,
+        max_frequency: float = 6000.0,
+    ) -> None:
+        super().__init__(sample_rate, frame_rate, window=window, max_frequency=max_frequency)
+        weights = warped_filterbank(self.bins, self.bin_width, bands, 30.0, self.max_frequency, 700.0)
+        self.filterbank, self.channels = Filterbank(weights.repeat_interleave(2, 0)), bands
+
+    def interior(self, segment: Tensor) -> Tensor:
+        plain, product = self.spectra(segment)
+        total = self.filterbank((plain * plain).flatten(-2))
+        floor = 1e-7 * total.amax(-1, keepdim=True) + 1e-13
+        return self.filterbank(product.flatten(-2)) / ((total + floor) * self.limit)
 
 
 class PhaseSlope(GroupDelay):

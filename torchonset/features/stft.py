@@ -91,3 +91,10 @@ class BandSpectrogram(FourierFeature):
 
     def interior(self, segment: Tensor) -> Tensor:
         return self.band_power(segment)
+
+
+class BandMagnitudes(BandSpectrogram):
+    """The root of `BandSpectrogram`."""
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return safe_sqrt(self.band_power(segment))

@@ -2,14 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..detector import Detector
 from ..errors import ConfigError
+from ..features.auditory import AuditorySpectrogram
+from ..features.group_delay import BandGroupDelay
+from ..features.hps import HarmonicProduct, semitone_bands
 from ..features.level import RelativeLevel
+from ..features.mfcc import MFCC
 from ..features.stft import BandSpectrogram
+from ..features.yin import Yin
 from ..filters import positive_difference
 from ..framewise import SAMPLE_RATE, Feature
 
@@ -65,6 +72,53 @@ class BandFlux(LogPower):
         return 4 * positive_difference(self.compress(features))
 
 
+class Delays(View):
+    def forward(self, features: Tensor) -> Tensor:
+        return 3 * features
+
+
+class Semitones(LogPower):
+    """The auditory spectrogram's channels in pairs."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(channels // 2, frame_rate, causal)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.compress(semitone_bands(features).square())
+
+
+class Salience(LogPower):
+    """The harmonic product of the auditory spectrogram, for its lower four octaves."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(48, frame_rate, causal)
+        self.product = HarmonicProduct(12)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.compress(self.product(semitone_bands(features))[..., : self.bands].square())
+
+
+class Periodicity(View):
+    """YIN's periodicity, and its pitch in octaves from A4 as far as there is one."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(2, frame_rate, causal)
+
+    def forward(self, features: Tensor) -> Tensor:
+        periodicity = (1 - features[..., 1:2]) * features[..., 2:] / (features[..., 2:] + 1e-9)
+        return torch.cat([periodicity, periodicity * (features[..., :1] / 440).log2()], -1)
+
+
+class Cepstrum(View):
+    """MFCCs without the first, which is the level."""
+
+    def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
+        super().__init__(channels - 1, frame_rate, causal)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return 0.1 * features[..., 1:]
+
+
 class DetectorCurves(Feature):
     """The local stage of a whole detector, as a feature."""
 
@@ -81,6 +135,11 @@ class DetectorCurves(Feature):
 INPUTS: dict[str, tuple[Callable[..., Feature], type[View]]] = {
     "spectrum": (BandSpectrogram, LogPower),
     "flux": (BandSpectrogram, BandFlux),
+    "group-delay": (BandGroupDelay, Delays),
+    "auditory": (AuditorySpectrogram, Semitones),
+    "hps": (AuditorySpectrogram, Salience),
+    "yin": (partial(Yin, soft=True), Periodicity),
+    "mfcc": (MFCC, Cepstrum),
 }
 
 

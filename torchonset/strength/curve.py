@@ -1,6 +1,6 @@
 """The shape that all single-cue detectors share: feature, novelty curve, baseline, normalisation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -75,9 +75,6 @@ class Picking:
     spacing: float = 0.03
     lookahead: float | None = None
 
-    def with_baseline(self, baseline: str | None) -> "Picking":
-        return self if baseline is None else replace(self, baseline=baseline)
-
 
 class CurveDetector(Detector):
     """A detector that picks the peaks of one novelty curve."""
@@ -140,9 +137,9 @@ class CurveDetector(Detector):
 class BandEvents(Novelty):
     """A novelty that adds up events in each band, keeping those that pass the band's `level`."""
 
-    def __init__(self, bands: int, level: float, before: int, after: int) -> None:
+    def __init__(self, level: float, before: int, after: int) -> None:
         super().__init__(before, after)
-        self.band_count, self.level = bands, level
+        self.level = level
 
     def bands(self, features: Tensor) -> Tensor:
         return features
@@ -166,7 +163,7 @@ class RecordingLevelDetector(CurveDetector):
 
     def __init__(self, feature: Feature, novelty: BandEvents, picking: Picking) -> None:
         super().__init__(feature, novelty, picking)
-        self.curve_count = novelty.band_count
+        self.curve_count = novelty.bands(torch.zeros(1, 1, feature.channels)).size(-1)
 
     def curves(self, features: Tensor) -> Tensor:
         return self.novelty.bands(features)  # type: ignore[operator]

@@ -10,7 +10,7 @@ from .curve import Compression, Novelty, frame_count
 class Total(Novelty):
     """The sum of the channels, squared if they are the root of an energy."""
 
-    def __init__(self, *, squared: bool = False) -> None:
+    def __init__(self, frame_rate: float, *, squared: bool = False) -> None:
         super().__init__()
         self.squared = squared
 

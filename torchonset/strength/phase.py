@@ -19,7 +19,6 @@ class ZeroCrossings(BandEvents):
     def __init__(
         self,
         frame_rate: float,
-        bands: int,
         *,
         level: float = 0.1,
         span: float = 0.05,
@@ -27,7 +26,7 @@ class ZeroCrossings(BandEvents):
         softness: float = 0.0,
     ) -> None:
         reach, half = frame_count(span, frame_rate), int(median * frame_rate / 2)
-        super().__init__(bands, level, max(reach, 2) + half, reach + half)
+        super().__init__(level, max(reach, 2) + half, reach + half)
         self.reach, self.half, self.softness = reach, half, softness
 
     def bands(self, features: Tensor) -> Tensor:
@@ -66,8 +65,9 @@ class AuditoryDelayPeaks(BandEvents):
         lag, smooth = frame_count(span, frame_rate), savitzky_golay(smoothing, frame_rate)
         compression = Compression(frame_rate, depth)
         reach = compression.reach + smooth.after + 1
-        super().__init__(bands, level, reach + lag, reach)
+        super().__init__(level, reach + lag, reach)
         self.lag, self.smooth, self.compression, self.timed = lag, smooth, compression, CHANNELS
+        self.band_count = bands
 
     def bands(self, features: Tensor) -> Tensor:
         plain = features[..., : self.band_count]

@@ -55,7 +55,7 @@ def solo(font: Soundfont, rng: Generator, family: str, pulse: float | None = Non
 
 def band(font: Soundfont, rng: Generator) -> Clip:
     """Three to six parts on one grid: drums, bass, chords, a pad, a lead and a singer."""
-    pulse = log_uniform(rng, 0.1, 0.3)
+    pulse = log_uniform(rng, 0.085, 0.27)
 
     def drums() -> Clip:
         notes = drum_pattern(rng, pulse, kit=rng.random() < 0.85)
@@ -79,14 +79,14 @@ def band(font: Soundfont, rng: Generator) -> Clip:
         return sing(rng, 2 * pulse)
 
     parts = [
-        (drums, 0.75, 0),
-        (bass, 0.8, -1),
-        (backing, 0.8, -2),
-        (pad, 0.5, -5),
-        (lead, 0.6, -1),
-        (singer, 0.35, 0),
+        (drums, 0.8, -3),
+        (bass, 0.8, 0),
+        (backing, 0.85, -1),
+        (pad, 0.5, -3),
+        (lead, 0.5, -1),
+        (singer, 0.4, 1),
     ]
     chosen: list[int] = []
     while len(chosen) < 3:
         chosen = [index for index, (_, chance, _) in enumerate(parts) if rng.random() < chance]
-    return mix([parts[index][0]() for index in chosen], [rng.normal(parts[index][2], 3) for index in chosen])
+    return mix([parts[index][0]() for index in chosen], [rng.normal(parts[index][2], 4) for index in chosen])

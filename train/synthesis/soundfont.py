@@ -62,7 +62,7 @@ class Soundfont:
             self._select(program, drums)
             self.synth.noteon(0, pitch, 90)
             attack = np.abs(self._generate(RATE // 8))
-            heard = (attack > 0.1 * attack.max()).argmax() / RATE
+            heard = (attack > 0.2 * attack.max()).argmax() / RATE
             self.delays[program, drums, pitch] = heard if attack.max() > 1e-3 else np.nan
         return self.delays[program, drums, pitch]
 

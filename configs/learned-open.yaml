@@ -1,0 +1,18 @@
+# The network of `learned` on synthetic audio alone.
+version: 1
+model:
+  inputs:
+    - module: spectrum
+      options: {window: 0.0232, bands: 64}
+    - module: spectrum
+      options: {window: 0.0696, bands: 96, max_frequency: 5000, knee: 400}
+data:
+  hours: 0
+  sets:
+    singing: {window: 0.05}
+synthetic:
+  hours: 8
+optimiser:
+  steps: 5000
+trainer:
+  precision: bf16-mixed

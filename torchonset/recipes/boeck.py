@@ -1,0 +1,47 @@
+"""Böck and Widmer (2013): SuperFlux, and its weighting by local group delay."""
+
+from functools import partial
+
+from ..features.semitones import LocalGroupDelay, OctaveSpectrogram
+from ..strength.curve import CurveDetector, Picking
+from ..strength.superflux import SuperFlux
+from .recipe import Recipe
+
+# Half the paper's rate. Times are refined between frames, so they lose nothing.
+_FRAME_RATE, _PAPER_FRAME_RATE = 100.0, 200.0
+_PAPER_PICKING = partial(Picking, baseline="mean", before=0.1, after=0.07, normalise="none")
+
+SUPERFLUX = Recipe(
+    partial(OctaveSpectrogram, add_powers=True),
+    SuperFlux,
+    Picking(1.1, baseline="mean", before=0.15, after=0.07, normalise="none"),
+)
+SUPERFLUX_PAPER = Recipe(OctaveSpectrogram, SuperFlux, _PAPER_PICKING(1.1))
+
+COMPLEXFLUX = Recipe(
+    LocalGroupDelay,
+    partial(SuperFlux, weighted=True),
+    Picking(0.25, baseline="mean", before=0.15, after=0.07, normalise="none"),
+)
+COMPLEXFLUX_PAPER = Recipe(LocalGroupDelay, partial(SuperFlux, weighted=True), _PAPER_PICKING(0.25))
+
+
+def _build(
+    tuned: Recipe,
+    published: Recipe,
+    *,
+    frame_rate: float | None = None,
+    paper: bool = False,
+    baseline: str | None = None,
+    online: bool = False,
+) -> CurveDetector:
+    recipe = published if paper else tuned
+    if online:  # section 2.3: neither the maximum nor the mean looks ahead
+        recipe = recipe.with_picking(after=0.0, lookahead=0.0)
+    detector = recipe.build(frame_rate or (_PAPER_FRAME_RATE if paper else _FRAME_RATE), baseline)
+    detector.causal = online
+    return detector
+
+
+superflux = partial(_build, SUPERFLUX, SUPERFLUX_PAPER)
+complexflux = partial(_build, COMPLEXFLUX, COMPLEXFLUX_PAPER)

@@ -1,0 +1,34 @@
+"""The detectors that Zhu, Gan, Cai, Wang and Wang (2014) add to those of the other papers."""
+
+from functools import partial
+
+from ..features.energy import Envelope
+from ..features.stft import BandMagnitudes
+from ..strength.correlation import InverseCorrelation
+from ..strength.curve import Picking
+from ..strength.envelope import GaussianSlope
+from .recipe import Recipe, builder
+
+_PAPER_PICKING = partial(Picking, baseline="mean", normalise="max")  # eq. 2
+
+ENERGY = Recipe(
+    partial(Envelope, emphasis=0.97),
+    partial(GaussianSlope, deviation=0.01, exponent=0.3),
+    Picking(0.101, lag=-0.0171, after=0.2, normalise="max"),
+)
+ENERGY_PAPER = Recipe(Envelope, GaussianSlope, _PAPER_PICKING(0.05, lag=-0.0114))
+
+CORRELATION = Recipe(
+    partial(BandMagnitudes, bands=192, min_frequency=100, max_frequency=4600, knee=200),
+    partial(InverseCorrelation, depth=30, releases=0.3),
+    Picking(0.5, smoothing=0.025, spacing=0.045),
+)
+# Channels a fifth of a semitone apart, so that a warp of one is the paper's.
+CORRELATION_PAPER = Recipe(
+    partial(BandMagnitudes, bands=360, min_frequency=125, max_frequency=8000, knee=0),
+    InverseCorrelation,
+    _PAPER_PICKING(0.05),
+)
+
+energy = builder(ENERGY, ENERGY_PAPER)
+correlation = builder(CORRELATION, CORRELATION_PAPER)

@@ -26,6 +26,10 @@ class Method:
     summary: str
     rule_based: bool = True
 
+    @property
+    def options(self) -> list[str]:
+        return list(inspect.signature(self.build).parameters)
+
 
 def _learned(name: str, summary: str) -> Method:
     def build(*, checkpoint: str | PathLike[str] | None = None) -> Detector:
@@ -104,8 +108,8 @@ def create_detector(
         raise UsageError(f"unknown method {method!r}; the methods are {', '.join(METHODS)}")
     if checkpoint is not None:
         options["checkpoint"] = checkpoint
-    accepted = inspect.signature(METHODS[method].build).parameters
-    for option in options.keys() - accepted.keys():
+    accepted = METHODS[method].options
+    for option in options.keys() - set(accepted):
         raise UsageError(f"{method} takes no {option!r}; its options are {', '.join(accepted)}")
     detector = METHODS[method].build(**options)
     detector.name = method

@@ -15,7 +15,8 @@ from torchonset.yaml_files import read_yaml
 Chance = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Kind = Literal[
-    "piano", "plucked", "bowed", "wind", "drums", "choir", "other", "mixture", "voice", "tones", "hits", "background"
+    "piano", "plucked", "bowed", "wind", "drums", "choir", "other", "mixture",
+    "voice", "tones", "hits", "background",
 ]  # fmt: skip
 
 

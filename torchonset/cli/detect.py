@@ -3,7 +3,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -41,10 +41,8 @@ def command(
     backtrack: options.Backtrack = False,
     min_gap: options.MinGap = None,
     checkpoint: options.Checkpoint = None,
-    paper: Annotated[bool, typer.Option("--paper", help="Use the method's published settings.")] = False,
-    table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="For adaptive: the method to use for each family.")
-    ] = None,
+    paper: options.Paper = False,
+    table: options.Table = None,
     format: Annotated[
         str | None,
         typer.Option("--format", "-f", metavar="NAME", help=f"{_FORMATS}.  [default: by suffix, or times]"),
@@ -120,7 +118,7 @@ def command(
     from torchonset.methods import DEFAULT_METHOD, create_detector
 
     check_settings(settings)
-    chosen: dict[str, Any] = {key: value for key, value in (("paper", paper), ("table", table)) if value}
+    chosen = options.method_options(paper, table)
     detector = create_detector(method or DEFAULT_METHOD, checkpoint=checkpoint, **chosen)
 
     names = None

@@ -50,6 +50,8 @@ def command(
     ] = None,
     threshold: options.Threshold = None,
     checkpoint: options.Checkpoint = None,
+    paper: options.Paper = False,
+    table: options.Table = None,
     device: options.Device = "auto",
     threads: options.Threads = None,
 ) -> None:
@@ -65,10 +67,9 @@ def command(
 
     if estimates is None and method is None and checkpoint is None:
         raise UsageError("give ESTIMATES to score, or --method NAME to run a detector")
-    if estimates and any(option is not None for option in (method, audio, threshold, checkpoint)):
-        raise UsageError(
-            "ESTIMATES are scored as they are: drop --method, --audio, --threshold and --checkpoint"
-        )
+    chosen = options.method_options(paper, table)
+    if estimates and (chosen or any(option is not None for option in (method, audio, threshold, checkpoint))):
+        raise UsageError("ESTIMATES are scored as they are: drop --method, --audio and the method's options")
     if plot:
         figures.check_picture(plot)
     filters = {name: ",".join(given).split(",") for name, given in (("set", sets), ("fold", folds)) if given}
@@ -94,7 +95,7 @@ def command(
         name = estimates.absolute().name
         results = [comparison.evaluate_estimates(name, pairs, window=window, merge=merge, on_error=note)]
     else:
-        detectors = options.load_detectors(method, checkpoint, device, threads)
+        detectors = options.load_detectors(method, checkpoint, device, threads, **chosen)
         results = comparison.evaluate_detectors(
             detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=note
         )

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -53,6 +53,13 @@ Checkpoint = Annotated[
     Path | None,
     typer.Option("--checkpoint", metavar="FILE", help="Weights to use in place of the shipped ones."),
 ]
+# False
+Paper = Annotated[bool, typer.Option("--paper", help="Use the method's published settings.")]
+# None
+Table = Annotated[
+    Path | None,
+    typer.Option("--table", metavar="FILE", help="For adaptive: the method to use for each family."),
+]
 # "auto"
 Device = Annotated[
     str,
@@ -88,33 +95,54 @@ Window = Annotated[
 ]
 
 
+def method_options(paper: bool, table: Path | None) -> dict[str, Any]:
+    """Keywords for `create_detector`: only those that were given, as not every method takes them."""
+    return {key: value for key, value in (("paper", paper), ("table", table)) if value}
+
+
 def load_detector(
-    method: str | None, checkpoint: Path | None, device: str, threads: int | None
+    method: str | None, checkpoint: Path | None, device: str, threads: int | None, **options: Any
 ) -> "Detector":
     """The detector that the shared options ask for, on its device."""
     import torch
 
-    from torchonset.api import prepare_detector
+    from torchonset.devices import resolve_device
+    from torchonset.methods import DEFAULT_METHOD, create_detector
 
     if threads is not None:
         torch.set_num_threads(threads)
-    return prepare_detector(method, checkpoint, device)
+    return create_detector(method or DEFAULT_METHOD, checkpoint=checkpoint, **options).to(
+        resolve_device(device)
+    )
 
 
 def load_detectors(
-    names: str | None, checkpoint: Path | None, device: str, threads: int | None
+    names: str | None, checkpoint: Path | None, device: str, threads: int | None, **options: Any
 ) -> list["Detector"]:
-    """The detectors for "a,b" or "all". Among several, `checkpoint` goes to those that have weights."""
-    from torchonset.methods import METHODS
+    """The detectors for "a,b" or "all". Among several, an option goes to those that take it."""
+    from torchonset.methods import DEFAULT_METHOD, METHODS
 
-    if names is None:
-        return [load_detector(None, checkpoint, device, threads)]
-    chosen = list(
-        METHODS if names == "all" else dict.fromkeys(filter(None, map(str.strip, names.split(","))))
+    listed = dict.fromkeys(
+        filter(None, map(str.strip, (DEFAULT_METHOD if names is None else names).split(",")))
     )
+    chosen = list(METHODS if names == "all" else listed)
     if not chosen:
         raise UsageError("--method names no method")
-    takers = [name for name in chosen if name in METHODS and not METHODS[name].rule_based] or chosen
-    if checkpoint and len(takers) > 1:
-        raise UsageError(f"--checkpoint fits one method, but could be for any of {', '.join(takers)}")
-    return [load_detector(name, checkpoint if name in takers else None, device, threads) for name in chosen]
+
+    def takers(option: str) -> list[str]:
+        return [name for name in chosen if name in METHODS and option in METHODS[name].options] or chosen
+
+    if checkpoint and len(takers("checkpoint")) > 1:
+        raise UsageError(
+            f"--checkpoint fits one method, but could be for any of {', '.join(takers('checkpoint'))}"
+        )
+    return [
+        load_detector(
+            name,
+            checkpoint if name in takers("checkpoint") else None,
+            device,
+            threads,
+            **{option: value for option, value in options.items() if name in takers(option)},
+        )
+        for name in chosen
+    ]

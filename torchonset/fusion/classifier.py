@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..checkpoint import Checkpoint, load_model, write_checkpoint
+from ..errors import ConfigError
 from ..features.mfcc import cosine_basis
 from ..features.stft import BandSpectrogram
 from ..framewise import SAMPLE_RATE, Framewise, as_batch, length_mask
 from ..resources import shipped_checkpoint
 from .inputs import LogPower
-from .network import Stem, Trunk
+from .network import Stem, Trunk, check_layers
 
 FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
 
@@ -33,6 +34,11 @@ class ClassifierSettings:
     width: int = 64
     dilations: tuple[int, ...] = (1, 2, 4, 8)
     dropout: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_layers(self.width, self.dilations, self.dropout, self.channels)
+        if self.bands < 1 or not 0 <= self.mfccs <= self.bands:
+            raise ConfigError("bands must be 1 or more, and mfccs from 0 to that many")
 
 
 class FamilyClassifier(Framewise):

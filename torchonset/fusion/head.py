@@ -14,7 +14,7 @@ from ..filters import delay
 from ..framewise import SAMPLE_RATE
 from ..picking import PeakPicker
 from .inputs import DetectorFactory, InputSettings, View, build_input, feature_identity
-from .network import Stem, Trunk
+from .network import Stem, Trunk, check_layers
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class HeadSettings:
     dropout: float = 0.1
     causal: bool = False
     lookahead: int = 0
+
+    def __post_init__(self) -> None:
+        check_layers(self.width, self.dilations, self.dropout, *(item.channels for item in self.inputs))
+        if self.lookahead < 0:
+            raise ConfigError("lookahead must be 0 frames or more")
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ..errors import ConfigError
 from ..filters import delay
+
+
+def check_layers(width: int, dilations: Sequence[int], dropout: float, *channels: Sequence[int]) -> None:
+    if min([width, *dilations, *(size for sizes in channels for size in sizes)]) < 1:
+        raise ConfigError("width, dilations and channels must be 1 or more")
+    if not 0 <= dropout < 1:
+        raise ConfigError("dropout must be at least 0 and under 1")
 
 
 class ConvLayer(nn.Module):

@@ -74,7 +74,7 @@ class AuditoryDelayPeaks(BandEvents):
         timed = features[..., self.timed : self.timed + self.band_count]
         floor = self.compression.floor(plain)
         if self.compression.reach > 0:
-            # The floor stands in as steady sound with a typical delay, in channels that have none of their own.
+            # In faint channels, the floor stands in as steady sound with a typical delay.
             delays = ((timed + 0.02 * floor) / (plain + floor)).log()
         else:
             delays = (timed + 2e-7) / (plain + 1e-5)

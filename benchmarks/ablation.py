@@ -1,0 +1,53 @@
+"""What each input of the fusion head adds and costs: short training runs that differ in inputs alone."""
+
+import json
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import support
+import yaml
+
+from torchonset import create_detector
+from torchonset.resources import shipped_config
+
+SHORT, LONG, *EXTRAS = yaml.safe_load(shipped_config("learned-full").read_text())["model"]["inputs"]
+OTHERS = [{"module": "yin", "channels": [16]}, {"module": "superflux", "channels": [16]}]
+VARIANTS = {
+    "short spectrum alone": [SHORT],
+    "both spectra (`learned`)": [SHORT, LONG],
+    **{f"both + `{extra['module']}`": [SHORT, LONG, extra] for extra in EXTRAS + OTHERS},
+    "the six of `learned-full`": [SHORT, LONG, *EXTRAS],
+}
+
+
+def rows(data: Path, folder: Path, steps: int) -> Iterator[list[object]]:
+    mixed, singing = (support.recordings(data, sets, "5") for sets in (support.MIXED_MUSIC, ["singing"]))
+    settings = ["init=null", "data.hours=2", "synthetic.hours=1", f"cache={folder / 'cache'}"]
+    settings += [
+        f"optimiser.steps={steps}",
+        "optimiser.learning_rate=0.008",
+        f"trainer.validate_every={steps}",
+    ]
+    detectors = {}
+    for number, (name, inputs) in enumerate(VARIANTS.items()):
+        if not (path := folder / f"ablation-{number}-{steps}.safetensors").exists():
+            chosen = f"model.inputs={json.dumps(inputs)}"
+            support.train("fusion", "learned-full", data / "manifest.csv", path, *settings, chosen)
+        detectors[name] = create_detector(checkpoint=path)
+    minute = support.minute_of_music(data)
+    timed = [partial(support.onsets_of, detector, minute) for detector in detectors.values()]
+    rounds = [[support.cpu_seconds(work) for work in timed] for _ in range(5)]
+    for (name, detector), seconds in zip(detectors.items(), zip(*rounds, strict=True), strict=True):
+        scores = support.pooled_f(detector, mixed, 0.025), support.pooled_f(detector, singing)
+        yield [name, *scores, round(60 / statistics.median(seconds))]
+
+
+if __name__ == "__main__":
+    parser = support.parser(__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("runs"), help="for the checkpoints and the cache")
+    parser.add_argument("--steps", type=int, default=1000)
+    arguments = parser.parse_args()
+    results = list(rows(arguments.data, arguments.folder, arguments.steps))
+    support.print_table(["inputs", "mixed music, 25 ms", "singing", "x real time"], results)

@@ -12,5 +12,3 @@ optimiser:
   steps: 5000
   batch_size: 32
   crop: 2.5
-trainer:
-  precision: bf16-mixed

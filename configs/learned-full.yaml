@@ -31,5 +31,3 @@ synthetic:
 optimiser:
   steps: 4000
   learning_rate: 0.003
-trainer:
-  precision: bf16-mixed

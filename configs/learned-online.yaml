@@ -20,5 +20,3 @@ synthetic:
   share: 0.2
 optimiser:
   steps: 5000
-trainer:
-  precision: bf16-mixed

@@ -14,5 +14,3 @@ synthetic:
   hours: 8
 optimiser:
   steps: 5000
-trainer:
-  precision: bf16-mixed

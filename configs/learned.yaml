@@ -16,6 +16,4 @@ synthetic:
   hours: 8
   share: 0.25
 optimiser:
-  steps: 14000
-trainer:
-  precision: bf16-mixed
+  steps: 12000

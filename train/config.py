@@ -143,12 +143,15 @@ AnyConfig = TypeVar("AnyConfig", bound=Config)
 def _override(settings: dict[str, Any], assignment: str) -> None:
     key, equals, value = assignment.partition("=")
     *sections, name = key.split(".")
+    problem = ConfigError(f"cannot set {assignment!r}; write it like optimiser.steps=500")
+    if not equals:
+        raise problem
     try:
         for section in sections:
             settings = settings.setdefault(section, {})
-        settings[name] = yaml.safe_load(value) if equals else {}[name]
-    except (AttributeError, KeyError, TypeError, yaml.YAMLError) as error:
-        raise ConfigError(f"cannot set {assignment!r}; write it like optimiser.steps=500") from error
+        settings[name] = yaml.safe_load(value)
+    except (AttributeError, TypeError, yaml.YAMLError) as error:
+        raise problem from error
 
 
 def load_config(kind: type[AnyConfig], path: Path, overrides: Sequence[str] = ()) -> AnyConfig:

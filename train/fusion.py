@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from torchonset.analysis import Analysis
 from torchonset.errors import ConfigError
 from torchonset.evaluation import Score, score_onsets
-from torchonset.fusion.head import FusionHead, load_head, save_head
+from torchonset.fusion.head import Branch, FusionHead, load_head, save_head
 from torchonset.io.audio import load_audio
 from torchonset.methods import create_rule_based
 
@@ -107,6 +107,7 @@ def _initial_head(config: FusionConfig) -> FusionHead:
         ) from error
     # New inputs begin silent, so training starts from the old model's accuracy.
     for branch in head.branches[len(known) :]:
+        assert isinstance(branch, Branch)
         for parameter in branch.stem.project.parameters():
             torch.nn.init.zeros_(parameter)
     return head

@@ -77,7 +77,7 @@ class FamilyClassifier(Framewise):
             self.feature.reach_before + (self.view.before + self.stem.before + self.trunk.before) * self.hop,
             self.feature.reach_after + (self.view.after + self.stem.after + self.trunk.after) * self.hop,
         )
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
         """The weight-free front end: `(batch, time)` -> one `(batch, frames, bands)`."""

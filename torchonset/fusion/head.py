@@ -83,16 +83,16 @@ class FusionHead(Detector):
             before + self.trunk.before * self.hop, after + (self.trunk.after + self.lookahead) * self.hop
         )
         self.end_guard = round(0.012 * self.sample_rate)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
         """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""
         features = [feature(waveform) for feature in self.features]
-        return [branch.prepare(features) for branch in self.branches]
+        return [branch.prepare(features) for branch in self.branches]  # type: ignore[operator]
 
     def logits(self, inputs: list[Tensor]) -> Tensor:
         """The network: what `prepare` gives -> `(batch, frames, 1)`."""
-        hidden = [branch.stem(inputs[index]) for index, branch in enumerate(self.branches)]
+        hidden = [branch.stem(inputs[index]) for index, branch in enumerate(self.branches)]  # type: ignore[operator]
         return delay(self.trunk(torch.stack(hidden).sum(0)), -self.lookahead)
 
     def local(self, waveform: Tensor) -> Tensor:

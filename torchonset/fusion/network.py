@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from ..errors import ConfigError
 from ..filters import delay
+from .convolution import ProductGradient
 
 
 def check_layers(width: int, dilations: Sequence[int], dropout: float, *channels: Sequence[int]) -> None:
@@ -42,7 +43,13 @@ class ConvLayer(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         if self.causal:
             image = F.pad(image, [0, 0, self.before, 0])
-        return self.norm(self.conv(image)).relu_()
+        return self.norm(self.trainable(image) if self.training else self.conv(image)).relu_()
+
+    @torch.jit.unused
+    def trainable(self, image: Tensor) -> Tensor:
+        if image.device.type == "cpu" and image.size(1) >= 8 and not torch.is_autocast_enabled("cpu"):
+            return ProductGradient.apply(image, self.conv.weight, self.conv)
+        return self.conv(image)
 
 
 class Stem(nn.Module):

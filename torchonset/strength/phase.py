@@ -27,10 +27,10 @@ class ZeroCrossings(BandEvents):
     ) -> None:
         reach, half = frame_count(span, frame_rate), int(median * frame_rate / 2)
         super().__init__(level, max(reach, 2) + half, reach + half)
-        self.reach, self.half, self.softness = reach, half, softness
+        self.reach, self.neighbours, self.softness = reach, half, softness
 
     def bands(self, features: Tensor) -> Tensor:
-        return moving_median(features, self.half, self.half) if self.half > 0 else features
+        return moving_median(features, self.neighbours, self.neighbours) if self.neighbours > 0 else features
 
     def step(self, values: Tensor) -> Tensor:
         return (values / self.softness).sigmoid() if self.softness > 0 else (values > 0).to(values.dtype)

@@ -51,9 +51,9 @@ class PitchChange(Novelty):
         roughness: float = 0.0,
     ) -> None:
         self.doublings = frame_count(0.15, frame_rate).bit_length()
-        self.lag, self.half = frame_count(span, frame_rate), int(median * frame_rate / 2)
+        self.lag, self.neighbours = frame_count(span, frame_rate), int(median * frame_rate / 2)
         self.recent, self.surroundings = frame_count(0.02, frame_rate), frame_count(0.1, frame_rate)
-        reach = 2**self.doublings + self.surroundings + self.half + max(self.lag, self.recent)
+        reach = 2**self.doublings + self.surroundings + self.neighbours + max(self.lag, self.recent)
         super().__init__(reach, reach)
         self.voicing, self.silence = voicing, 10 ** (-silence / 10)
         self.ceiling, self.entry, self.roughness = ceiling, entry, roughness
@@ -66,7 +66,7 @@ class PitchChange(Novelty):
         pitch, known = fill_gaps(pitch, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
         heard, _ = fill_gaps(voiced, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
         pitch, known = fill_gaps(pitch, heard * known, self.doublings, 1)
-        pitch = moving_median(pitch, self.half, self.half) if self.half > 0 else pitch
+        pitch = moving_median(pitch, self.neighbours, self.neighbours) if self.neighbours > 0 else pitch
         ahead = self.lag // 2
         interval = folded_interval(delay(pitch, -ahead) - delay(pitch, self.lag - ahead))
         change = (

@@ -72,7 +72,8 @@ def _hit(rng: Generator) -> Samples:
     else:
         numbers = np.arange(1, rng.choice([1, 1, 3, 6, 10]) + 1) ** rng.choice([1, 1, 1.3])
         frequencies = log_uniform(rng, 70, 2500) * numbers
-        wave = sum(np.sin(2 * np.pi * f * time) * frequencies[0] / f for f in frequencies if f < RATE / 2)
+        partials = [np.sin(2 * np.pi * f * time) * frequencies[0] / f for f in frequencies if f < RATE / 2]
+        wave = np.sum(partials, 0)
     return (wave * np.exp(-time / decay)).astype(np.float32)
 
 

@@ -9,6 +9,8 @@ synthetic:
   share: 0.4
   kinds: {piano: 12, plucked: 16, bowed: 17, wind: 20, drums: 8, choir: 1, voice: 4, mixture: 4}
 optimiser:
-  steps: 5000
+  steps: 3000
   batch_size: 32
   crop: 2.5
+trainer:
+  validate_every: 500

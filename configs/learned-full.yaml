@@ -1,6 +1,5 @@
 # `learned`, trained on with group delay, flux, the auditory spectrogram and HPS salience beside its inputs.
 version: 1
-seed: 1
 init: learned
 model:
   inputs:
@@ -20,14 +19,16 @@ model:
       options: {min_frequency: 92.5}
       channels: [16, 16]
 data:
-  hours: 12
+  hours: 10
   sets:
     singing: {weight: 0.6, spread: 0.02, window: 0.05}
     holzapfel: {weight: 1.3}
     modal: {weight: 0.6}
 synthetic:
-  hours: 4
+  hours: 3
   share: 0.25
 optimiser:
-  steps: 4000
+  steps: 2500
   learning_rate: 0.003
+trainer:
+  validate_every: 500

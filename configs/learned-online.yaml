@@ -10,13 +10,13 @@ model:
     - module: spectrum
       options: {window: 0.0696, bands: 96, max_frequency: 5000, knee: 400, lookahead: 0.0116}
 data:
-  hours: 16
+  hours: 10
   sets:
     singing: {weight: 0.6, spread: 0.02, window: 0.05}
     holzapfel: {weight: 1.3}
     modal: {weight: 0.6}
 synthetic:
-  hours: 8
+  hours: 3
   share: 0.2
 optimiser:
-  steps: 5000
+  steps: 3000

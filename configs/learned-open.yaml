@@ -13,4 +13,4 @@ data:
 synthetic:
   hours: 8
 optimiser:
-  steps: 5000
+  steps: 3000

@@ -16,4 +16,4 @@ synthetic:
   hours: 8
   share: 0.25
 optimiser:
-  steps: 12000
+  steps: 10000

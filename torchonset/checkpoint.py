@@ -40,6 +40,8 @@ def _digest(weights: dict[str, Tensor]) -> str:
 
 def write_checkpoint(path: str | PathLike[str], checkpoint: Checkpoint) -> None:
     weights = {name: value.detach().cpu().contiguous() for name, value in checkpoint.weights.items()}
+    if not all(value.isfinite().all() for value in weights.values()):
+        raise CheckpointError(f"{path}: not written, as training diverged; try a lower learning rate")
     header = {
         "format_version": FORMAT_VERSION,
         "kind": checkpoint.kind,

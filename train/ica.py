@@ -33,7 +33,9 @@ def fit_basis(windows: Tensor, steps: int, generator: torch.Generator) -> Tensor
         components = (batch @ basis).requires_grad_()
         (score,) = torch.autograd.grad(component_cost(components, _SOFTNESS).sum(), components)
         gradient = identity - components.detach().T @ score / _BATCH
-        basis = basis + 0.1 * (1 - step / steps) * basis @ gradient.clamp(-1, 1)
+        # The data's heavy tails give a rare huge gradient, which would make the basis diverge.
+        rate = min(0.1, 0.5 / float(torch.linalg.matrix_norm(gradient, 2))) * (1 - step / steps)
+        basis = basis + rate * basis @ gradient
     return basis
 
 

@@ -20,14 +20,14 @@ LOG_ENERGY = Recipe(
     partial(TotalRise, span=0.006, depth=10),
     Picking(0.131, smoothing=0.025, lag=-0.0114, before=0.05, normalise="max"),
 )
-LOG_ENERGY_PAPER = Recipe(Envelope, partial(TotalRise, depth=60), _PAPER_PICKING(0.1, lag=-0.0057))
+LOG_ENERGY_PAPER = Recipe(Envelope, partial(TotalRise, depth=60), _PAPER_PICKING(0.0506, lag=-0.0057))
 
 HFC = Recipe(
-    partial(HighFrequencyContent, slope=2),
-    partial(TotalRise, span=0.017, depth=40),
-    Picking(0.719, smoothing=0.04, before=0.25, after=0.2),
+    partial(HighFrequencyContent, slope=3),
+    partial(TotalRise, span=0.006, depth=30),
+    Picking(1.13, smoothing=0.025, lag=-0.0114, before=0.25, after=0.2),
 )
-HFC_PAPER = Recipe(HighFrequencyContent, partial(Total, squared=True), _PAPER_PICKING(0.02))
+HFC_PAPER = Recipe(HighFrequencyContent, partial(Total, squared=True), _PAPER_PICKING(0.0391))
 
 SPECTRAL_DIFFERENCE = Recipe(
     partial(Spectrogram, window=0.0232, max_frequency=9000),
@@ -35,7 +35,7 @@ SPECTRAL_DIFFERENCE = Recipe(
     Picking(0.655, lag=-0.0057, after=0.05),
 )
 SPECTRAL_DIFFERENCE_PAPER = Recipe(
-    partial(Spectrogram, window=0.0232), partial(Flux, squared=True, span=0.0116), _PAPER_PICKING(0.05)
+    partial(Spectrogram, window=0.0232), partial(Flux, squared=True, span=0.0116), _PAPER_PICKING(0.0465)
 )
 
 PHASE_DEVIATION = Recipe(
@@ -43,28 +43,28 @@ PHASE_DEVIATION = Recipe(
     Total,
     Picking(0.761, lag=-0.0171, after=0.0),
 )
-PHASE_DEVIATION_PAPER = Recipe(PhaseDeviation, Total, _PAPER_PICKING(0.1))
+PHASE_DEVIATION_PAPER = Recipe(PhaseDeviation, Total, _PAPER_PICKING(0.176, lag=-0.0114))
 
 COMPLEX_DOMAIN = Recipe(
     partial(ComplexDeviation, max_frequency=4600, exponent=0.5, rectified=True),
     Total,
-    Picking(0.7, smoothing=0.025, lag=-0.0114, spacing=0.045),
+    Picking(0.963, smoothing=0.025, lag=-0.0114, spacing=0.045),
 )
-COMPLEX_DOMAIN_PAPER = Recipe(ComplexDeviation, Total, _PAPER_PICKING(0.05))
+COMPLEX_DOMAIN_PAPER = Recipe(ComplexDeviation, Total, _PAPER_PICKING(0.119, lag=-0.0114))
 
 WAVELET = Recipe(
     partial(RegularityModulus, exponent=-1, scales=5),
     partial(TotalRise, span=0.023, depth=20),
     Picking(0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, normalise="none"),
 )
-WAVELET_PAPER = Recipe(RegularityModulus, Total, _PAPER_PICKING(0.05))
+WAVELET_PAPER = Recipe(RegularityModulus, Total, _PAPER_PICKING(0.12))
 
 ICA = Recipe(
     load_ica,
     partial(TotalRise, span=0.011),
-    Picking(0.7, smoothing=0.025),
+    Picking(0.639, smoothing=0.04, before=0.25),
 )
-ICA_PAPER = Recipe(load_ica, Total, _PAPER_PICKING(0.05))
+ICA_PAPER = Recipe(load_ica, Total, _PAPER_PICKING(0.0746))
 
 log_energy = builder(LOG_ENERGY, LOG_ENERGY_PAPER)
 hfc = builder(HFC, HFC_PAPER)

@@ -13,26 +13,26 @@ from .recipe import Recipe, builder
 # The model's range for 8 kHz audio, as in the paper: 92 Hz to 3.6 kHz.
 _AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24))
 _TIMED = partial(_AUDITORY, timed=True)
-_PAPER_PICKING = partial(Picking, spacing=0.04)
+_PAPER_PICKING = partial(Picking, spacing=0.04, lag=0.0171)
 
 FLUX = Recipe(
     _AUDITORY,
-    partial(Flux, bands=CHANNELS, depth=30, span=0.017, spread=1),
-    Picking(1.0, smoothing=0.025, spacing=0.045),
+    partial(Flux, bands=CHANNELS, depth=40, span=0.017, spread=1),
+    Picking(2.47, smoothing=0.07, lag=0.0229, before=0.05, after=0.2, normalise="none"),
 )
-FLUX_PAPER = Recipe(_AUDITORY, partial(Flux, bands=CHANNELS, span=0.008), _PAPER_PICKING(1.0))
+FLUX_PAPER = Recipe(_AUDITORY, partial(Flux, bands=CHANNELS, span=0.008), _PAPER_PICKING(1.16))
 
 GROUP_DELAY = Recipe(
     _TIMED,
-    partial(AuditoryDelayPeaks, depth=30),
-    Picking(1.0, smoothing=0.04, spacing=0.045),
+    partial(AuditoryDelayPeaks, depth=45, smoothing=0.025, level=0.15),
+    Picking(1.39, smoothing=0.04, lag=0.0171, after=0.2, spacing=0.045, normalise="none"),
 )
-GROUP_DELAY_PAPER = Recipe(_TIMED, AuditoryDelayPeaks, _PAPER_PICKING(1.0), RecordingLevelDetector)
+GROUP_DELAY_PAPER = Recipe(_TIMED, AuditoryDelayPeaks, _PAPER_PICKING(2.44, lag=0.0), RecordingLevelDetector)
 
 PITCH_HPS = Recipe(
     _AUDITORY,
-    partial(HarmonicPitchChange, depth=30, span=0.023, repeats=0.5),
-    Picking(1.0, smoothing=0.04, spacing=0.045),
+    partial(HarmonicPitchChange, harmonics=(1, 2, 3), silence=20, depth=45, span=0.023, repeats=0.5),
+    Picking(0.753, smoothing=0.07, lag=0.0229, after=0.2, normalise="none"),
 )
 PITCH_HPS_PAPER = Recipe(_AUDITORY, HarmonicPitchChange, _PAPER_PICKING(0.5, normalise="none"))
 
@@ -49,4 +49,6 @@ def auditory_fusion(*, frame_rate: float = FRAME_RATE, paper: bool = False) -> D
     ]
     if paper:
         return DecisionFusion(members, threshold=1.05, smoothing=0.08, spacing=0.04, shared=True)
-    return DecisionFusion(members, threshold=2.0, smoothing=0.1, graded=True, shared=True)
+    return DecisionFusion(
+        members, threshold=3.56, smoothing=0.1, spacing=0.045, weights=(1.5, 1.5, 1), graded=True, shared=True
+    )

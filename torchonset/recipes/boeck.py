@@ -14,14 +14,14 @@ _PAPER_PICKING = partial(Picking, baseline="mean", before=0.1, after=0.07, norma
 SUPERFLUX = Recipe(
     partial(OctaveSpectrogram, add_powers=True),
     SuperFlux,
-    Picking(1.1, baseline="mean", before=0.15, after=0.07, normalise="none"),
+    _PAPER_PICKING(0.654, smoothing=0.03, lag=-0.01, spacing=0.02),
 )
 SUPERFLUX_PAPER = Recipe(OctaveSpectrogram, SuperFlux, _PAPER_PICKING(1.1))
 
 COMPLEXFLUX = Recipe(
     LocalGroupDelay,
-    partial(SuperFlux, weighted=True),
-    Picking(0.25, baseline="mean", before=0.15, after=0.07, normalise="none"),
+    partial(SuperFlux, weighted=True, span=0.02, gain=128),
+    _PAPER_PICKING(0.187, smoothing=0.03, spacing=0.02),
 )
 COMPLEXFLUX_PAPER = Recipe(LocalGroupDelay, partial(SuperFlux, weighted=True), _PAPER_PICKING(0.25))
 

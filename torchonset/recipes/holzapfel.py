@@ -13,7 +13,7 @@ from ..strength.phase import ZeroCrossings
 from ..strength.pitch import PitchChange
 from .recipe import Recipe, builder
 
-# Section V. The paper gives no thresholds; each is the best one on its recordings.
+# Section V. The paper's thresholds are on scales of its own; each here is the best on its recordings.
 _PAPER_PICKING = Picking(0.0, smoothing=0.051, before=0.046, after=0.046)
 
 SPECTRAL_FLUX = Recipe(
@@ -21,17 +21,17 @@ SPECTRAL_FLUX = Recipe(
     partial(Flux, depth=40, span=0.011),
     Picking(1.21, smoothing=0.025, lag=-0.0114, spacing=0.045),
 )
-SPECTRAL_FLUX_PAPER = Recipe(Spectrogram, Flux, replace(_PAPER_PICKING, threshold=0.3))
+SPECTRAL_FLUX_PAPER = Recipe(Spectrogram, Flux, replace(_PAPER_PICKING, threshold=0.568))
 
 PHASE_SLOPE = Recipe(
     PhaseSlope,
     ZeroCrossings,
-    Picking(0.115, smoothing=0.07, lag=-0.0057, before=0.05, after=0.2, spacing=0.045, normalise="none"),
+    Picking(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none"),
 )
 PHASE_SLOPE_PAPER = Recipe(
     partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051),
     ZeroCrossings,
-    replace(_PAPER_PICKING, threshold=1.0, baseline="fixed"),
+    replace(_PAPER_PICKING, threshold=1.29, baseline="fixed"),
     RecordingLevelDetector,
 )
 
@@ -40,7 +40,7 @@ PITCH_YIN = Recipe(
     partial(PitchChange, ceiling=3, roughness=0.3, entry=2, voicing=0.6, silence=20, median=0.09, span=0.02),
     Picking(0.0825, smoothing=0.07, lag=-0.0057, spacing=0.06, normalise="max"),
 )
-PITCH_YIN_PAPER = Recipe(Yin, PitchChange, replace(_PAPER_PICKING, threshold=0.3))
+PITCH_YIN_PAPER = Recipe(Yin, PitchChange, replace(_PAPER_PICKING, threshold=0.236))
 
 spectral_flux = builder(SPECTRAL_FLUX, SPECTRAL_FLUX_PAPER)
 
@@ -65,5 +65,5 @@ def fusion(*, frame_rate: float = FRAME_RATE, paper: bool = False, soft: bool = 
         pitch_yin(frame_rate=frame_rate, paper=paper, soft=soft),
     ]
     if paper:
-        return DecisionFusion(members, threshold=1.05, smoothing=0.1)
-    return DecisionFusion(members, threshold=2.0, smoothing=0.1, graded=True)
+        return DecisionFusion(members, threshold=1.17, smoothing=0.1)
+    return DecisionFusion(members, threshold=2.64, smoothing=0.13, weights=(1.5, 0.6, 1), graded=True)

@@ -60,6 +60,7 @@ class AuditoryDelayPeaks(BandEvents):
         span: float = 0.009,
         smoothing: float = 0.054,
         depth: float | None = None,
+        resting: float = 0.1,
         level: float = 0.0,
     ) -> None:
         lag, smooth = frame_count(span, frame_rate), savitzky_golay(smoothing, frame_rate)
@@ -67,18 +68,19 @@ class AuditoryDelayPeaks(BandEvents):
         reach = compression.reach + smooth.after + 1
         super().__init__(level, reach + lag, reach)
         self.lag, self.smooth, self.compression, self.timed = lag, smooth, compression, CHANNELS
-        self.band_count = bands
+        self.band_count, self.resting = bands, resting
 
     def bands(self, features: Tensor) -> Tensor:
         plain = features[..., : self.band_count]
         timed = features[..., self.timed : self.timed + self.band_count]
-        floor = self.compression.floor(plain)
-        if self.compression.reach > 0:
-            # In faint channels, the floor stands in as steady sound with a typical delay.
-            delays = ((timed + 0.02 * floor) / (plain + floor)).log()
-        else:
+        if self.compression.reach == 0:
             delays = (timed + 2e-7) / (plain + 1e-5)
-        return self.smooth(delay(delays, self.lag) - delays)
+            return self.smooth(delay(delays, self.lag) - delays)
+        # In faint channels, the floor stands in as steady sound with the `resting` delay.
+        floor = self.compression.floor(plain)
+        now = (timed + self.resting * floor) / (plain + floor)
+        earlier = (delay(timed, self.lag) + self.resting * floor) / (delay(plain, self.lag) + floor)
+        return self.smooth((earlier / now).log())
 
     def size(self, bands: Tensor) -> Tensor:
         return bands.relu()

@@ -1,5 +1,6 @@
 """Onset strength from changes of pitch."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -86,8 +87,8 @@ class HarmonicPitchChange(Novelty):
 
     A pitch is stable once it has led for half of `steadiness` seconds, octaves aside, in frames less
     than `silence` dB under their surroundings. Its onset is the largest rise of its band within the
-    `look_back` seconds before that. With a `depth`, every such rise counts by its compressed size;
-    a pitch that merely continues counts `repeats` times as much, for repeated notes.
+    `look_back` seconds before that. With a `depth`, every rise of its first six partials counts, by
+    its compressed size; a pitch that merely continues counts `repeats` times as much, for repeated notes.
     """
 
     def __init__(
@@ -109,6 +110,7 @@ class HarmonicPitchChange(Novelty):
         self.product, self.average = HarmonicProduct(12, harmonics), moving_mean(half, half)
         self.compression = Compression(frame_rate, depth)
         self.silence, self.repeats, self.channels = 10 ** (-silence / 20), repeats, CHANNELS
+        self.partials = [round(12 * math.log2(number)) for number in range(1, 7)]
 
     def forward(self, auditory: Tensor) -> Tensor:
         bands = semitone_bands(auditory[..., : self.channels])
@@ -125,6 +127,7 @@ class HarmonicPitchChange(Novelty):
             found = (rise > 0) & (rise == moving_max(largest, 0, self.look_back))
             return (found * rise / (rise + 1e-12)).amax(-1, keepdim=True)
         coming = moving_max(stable * self.average(leading), 0, self.look_back)
+        partials = torch.stack([F.pad(coming, [shift, 0])[..., :64] for shift in self.partials]).amax(0)
         new = 1 - (1 - self.repeats) * delay(stable, self.lag)
-        rise = self.compression.change(salience, delay(salience, self.lag)).relu()
-        return (rise * coming * new).sum(-1, keepdim=True)
+        rise = self.compression.change(bands, delay(bands, self.lag)).relu()
+        return (rise * partials * new).sum(-1, keepdim=True)

@@ -19,4 +19,6 @@ synthetic:
   hours: 3
   share: 0.2
 optimiser:
-  steps: 3000
+  steps: 2500
+trainer:
+  validate_every: 500

@@ -54,7 +54,10 @@ class HarmonicPitch(Feature):
         harmonics: Sequence[int] = (1, 2, 3),
         soft: bool = False,
     ) -> None:
-        auditory = AuditorySpectrogram(sample_rate, frame_rate, min_frequency=min_frequency)
+        # Integrated over two periods of the lowest pitch, so that the result does not ripple with them.
+        auditory = AuditorySpectrogram(
+            sample_rate, frame_rate, min_frequency=min_frequency, integration=2 / min_frequency
+        )
         super().__init__(sample_rate, frame_rate, tile=auditory.tile)
         self.auditory, self.product = auditory, HarmonicProduct(CHANNELS_PER_OCTAVE, harmonics)
         self.soft, self.channels = soft, 2

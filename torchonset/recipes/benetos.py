@@ -27,7 +27,12 @@ GROUP_DELAY = Recipe(
     partial(AuditoryDelayPeaks, depth=45, smoothing=0.025, level=0.15),
     Picking(1.39, smoothing=0.04, lag=0.0171, after=0.2, spacing=0.045, normalise="none"),
 )
-GROUP_DELAY_PAPER = Recipe(_TIMED, AuditoryDelayPeaks, _PAPER_PICKING(2.44, lag=0.0), RecordingLevelDetector)
+GROUP_DELAY_PAPER = Recipe(
+    _TIMED,
+    partial(AuditoryDelayPeaks, resting=0.3),
+    _PAPER_PICKING(0.457, lag=0.0114, smoothing=0.07),
+    RecordingLevelDetector,
+)
 
 PITCH_HPS = Recipe(
     _AUDITORY,

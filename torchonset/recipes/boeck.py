@@ -11,17 +11,18 @@ from .recipe import Recipe
 _FRAME_RATE, _PAPER_FRAME_RATE = 100.0, 200.0
 _PAPER_PICKING = partial(Picking, baseline="mean", before=0.1, after=0.07, normalise="none")
 
+# Both thresholds lie above those of the best F on music, to keep clear of vibrato and tremolo.
 SUPERFLUX = Recipe(
     partial(OctaveSpectrogram, add_powers=True),
     SuperFlux,
-    _PAPER_PICKING(0.654, smoothing=0.03, lag=-0.01, spacing=0.02),
+    _PAPER_PICKING(0.75, smoothing=0.03, lag=-0.01, spacing=0.02),
 )
 SUPERFLUX_PAPER = Recipe(OctaveSpectrogram, SuperFlux, _PAPER_PICKING(1.1))
 
 COMPLEXFLUX = Recipe(
     LocalGroupDelay,
-    partial(SuperFlux, weighted=True, span=0.02, gain=128),
-    _PAPER_PICKING(0.187, smoothing=0.03, spacing=0.02),
+    partial(SuperFlux, weighted=True),
+    _PAPER_PICKING(0.25, smoothing=0.03, lag=-0.01, spacing=0.02),
 )
 COMPLEXFLUX_PAPER = Recipe(LocalGroupDelay, partial(SuperFlux, weighted=True), _PAPER_PICKING(0.25))
 

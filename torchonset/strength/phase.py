@@ -74,7 +74,7 @@ class AuditoryDelayPeaks(BandEvents):
         plain = features[..., : self.band_count]
         timed = features[..., self.timed : self.timed + self.band_count]
         if self.compression.reach == 0:
-            delays = (timed + 2e-7) / (plain + 1e-5)
+            delays = (timed + self.resting * 1e-5) / (plain + 1e-5)
             return self.smooth(delay(delays, self.lag) - delays)
         # In faint channels, the floor stands in as steady sound with the `resting` delay.
         floor = self.compression.floor(plain)

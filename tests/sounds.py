@@ -1,0 +1,54 @@
+"""Test signals at 44.1 kHz, written apart from the synthesis that the models are trained on."""
+
+import numpy as np
+from scipy import signal
+
+RATE = 44100
+
+
+def seconds(duration):
+    return np.arange(round(duration * RATE)) / RATE
+
+
+def harmonic(hertz, harmonics=8):
+    """A tone that follows a frequency for each sample, with unbroken phase."""
+    phase = 2 * np.pi * np.cumsum(hertz) / RATE
+    return 0.25 * sum(np.sin(n * phase) / n for n in range(1, harmonics + 1))
+
+
+def faded(samples, attack=0.01, release=0.1):
+    time = np.arange(len(samples)) / RATE
+    return samples * np.minimum(time / attack, 1) * np.minimum(time[::-1] / release, 1)
+
+
+def held_note(hertz=330.0, duration=3.0, vibrato=0.0, tremolo=0.0):
+    """`vibrato` is in semitones each way, `tremolo` a share of the level; both at 6 Hz."""
+    wave = np.sin(2 * np.pi * 6 * seconds(duration))
+    return faded(harmonic(hertz * 2 ** (vibrato * wave / 12)) * (1 + tremolo * wave))
+
+
+def placed(sound, times, duration):
+    samples = np.zeros(round(duration * RATE) + len(sound))
+    for time in times:
+        samples[round(time * RATE) :][: len(sound)] += sound
+    return samples[: round(duration * RATE)].astype(np.float32)
+
+
+def in_a_hall(samples, decay=3.0):
+    tail = np.random.default_rng(1).standard_normal(round(decay * RATE)) * 10 ** (-3 * seconds(decay) / decay)
+    tail *= 0.7 / np.linalg.norm(tail)
+    tail[0] = 1
+    return signal.fftconvolve(samples, tail)[: len(samples)].astype(np.float32)
+
+
+CLICKS = {
+    "impulse": np.array([0.9]),
+    "burst": 0.3 * np.random.default_rng(0).standard_normal(1323) * np.exp(-seconds(0.03) / 0.004),
+    "ping": 0.8 * np.sin(2 * np.pi * 1000 * seconds(0.1)) * np.exp(-seconds(0.1) / 0.0144),
+}
+CLICK_TIMES = np.array([0.4, 0.9131, 1.4072, 1.9214, 2.4055])
+
+
+def errors(found, truth):
+    """The distance from each true time to the nearest found one."""
+    return np.abs(np.asarray(found)[:, None] - truth).min(0, initial=np.inf)

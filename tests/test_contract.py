@@ -1,0 +1,68 @@
+"""What every registered method must do."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from sounds import CLICK_TIMES, CLICKS, RATE, errors, held_note, placed
+
+from torchonset import create_detector, detect, list_methods
+from torchonset.phrase import synthesise_phrase
+
+PHRASE = torch.from_numpy(synthesise_phrase()[0])
+shipped = cache(create_detector)
+
+pytestmark = pytest.mark.parametrize("method", list_methods())
+
+
+@torch.no_grad()
+def test_a_padded_batch_gives_what_each_item_gives_alone(method):
+    detector = shipped(method)
+    items = [PHRASE[:70_001], 0.05 * PHRASE[140_000:190_000], PHRASE[13_000:13_200], PHRASE[:0]]
+    # Whatever lies past an item's length must not count.
+    batch = torch.nn.utils.rnn.pad_sequence(items, batch_first=True, padding_value=0.5)
+    strength = detector(batch.reshape(2, 2, -1), torch.tensor([len(item) for item in items]).reshape(2, 2))
+    assert strength.shape == (2, 2, 70_001 // detector.hop + 1)
+    for row, item in zip(strength.flatten(0, 1), items, strict=True):
+        alone = detector(item)
+        torch.testing.assert_close(row[: len(alone)], alone, rtol=0, atol=3e-3 * float(alone.max()) + 1e-4)
+        assert not row[len(alone) :].any()
+        assert torch.equal(detector.pick(row)[: len(alone)], detector.pick(alone))
+    assert detector.pick(strength).any()
+
+
+def test_gradients_reach_the_waveform_and_are_finite_on_silence_too(method):
+    sound = PHRASE[10_000:40_000]
+    waveform = torch.stack([sound, torch.zeros(30_000), sound * (torch.arange(30_000) > 15_000)])
+    (gradient,) = torch.autograd.grad(shipped(method)(waveform.requires_grad_()).sum(), waveform)
+    assert gradient.isfinite().all()
+    assert gradient[0].any()
+
+
+def test_runs_on_the_meta_device(method):
+    detector = copy.deepcopy(shipped(method)).to("meta")
+    waveform = torch.empty(2, RATE, device="meta")
+    assert detector.local(waveform).shape == (2, RATE // detector.hop + 1, detector.curve_count)
+    assert detector.pick(detector(waveform)).is_meta
+
+
+@pytest.mark.parametrize("click", CLICKS)
+def test_clicks_are_timed_within_10_ms(method, click):
+    found = detect(placed(CLICKS[click], CLICK_TIMES, 2.9), RATE, method=method)
+    assert np.median(errors(found, CLICK_TIMES)) <= 0.01
+
+
+def test_an_onset_at_the_first_sample_is_found_and_none_where_the_audio_is_cut(method):
+    note = held_note(duration=1.0)[:30_000] * np.exp(-np.arange(30_000) / 20_000)
+    note[: len(CLICKS["burst"])] += CLICKS["burst"]
+    found = detect(note, RATE, method=method)
+    assert len(found) and found[0] <= 0.025
+    assert found[-1] < len(note) / RATE - 0.1
+
+
+@pytest.mark.parametrize("samples", [np.zeros(RATE), np.zeros(0), PHRASE[13_300:13_520]], ids=len)
+def test_silence_nothing_and_5_ms_give_no_onsets(method, samples):
+    found = detect(samples, RATE, method=method)
+    assert found.shape == (0,) and found.dtype == torch.float64

@@ -29,21 +29,25 @@ class ConvLayer(nn.Module):
         self.causal = causal
         self.before = 2 * dilation if causal else dilation
         self.after = 0 if causal else dilation
+        self.stride, self.padding = (1, min(bands_kernel, 2)), (self.after, bands_kernel // 2)
+        self.dilation = (dilation, 1)
         self.conv = nn.Conv2d(
-            inputs,
-            outputs,
-            (3, bands_kernel),
-            stride=(1, min(bands_kernel, 2)),
-            padding=(self.after, bands_kernel // 2),
-            dilation=(dilation, 1),
-            bias=False,
+            inputs, outputs, (3, bands_kernel), self.stride, self.padding, self.dilation, bias=False
         )
         self.norm = nn.BatchNorm2d(outputs)
+        self.epsilon = self.norm.eps
 
     def forward(self, image: Tensor) -> Tensor:
         if self.causal:
             image = F.pad(image, [0, 0, self.before, 0])
-        return self.norm(self.trainable(image) if self.training else self.conv(image)).relu_()
+        if self.training:
+            return self.norm(self.trainable(image)).relu_()
+        # Folding the norm into the weights saves a pass over the activations.
+        conv, norm = self.conv, self.norm
+        assert norm.running_mean is not None and norm.running_var is not None
+        scale = norm.weight * (norm.running_var + self.epsilon).rsqrt()
+        weight, bias = conv.weight * scale.reshape(-1, 1, 1, 1), norm.bias - scale * norm.running_mean
+        return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).relu_()
 
     @torch.jit.unused
     def trainable(self, image: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 # The network of `learned` on synthetic audio alone.
 version: 1
+threshold: 0.35  # this and the smoothing were chosen on real recordings
 model:
+  smoothing: 0.05
   inputs:
     - module: spectrum
       options: {window: 0.0232, bands: 64}
@@ -8,8 +10,6 @@ model:
       options: {window: 0.0696, bands: 96, max_frequency: 5000, knee: 400}
 data:
   hours: 0
-  sets:
-    singing: {window: 0.05}
 synthetic:
   hours: 8
 optimiser:

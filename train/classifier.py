@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -14,15 +15,17 @@ from torchonset.fusion.classifier import FAMILIES, FamilyClassifier, load_classi
 from torchonset.io.audio import load_audio
 
 from .cache import CachedClip, FrontEnd, cached_clips
-from .clips import RATE
+from .clips import RATE, wander
 from .config import ClassifierConfig
-from .loop import Task, fit, initial_checkpoint, make_trainer, run_folder
+from .loop import Batch, Task, fit, initial_checkpoint, make_trainer, run_folder
 from .recordings import read_recordings, split
 from .sources import RealSource, SyntheticSource
 
 # A few validation recordings, all of them right, would call for a temperature of zero.
 _TEMPERATURES = torch.logspace(-0.3, 0.6, 37)
 _STRETCH = 3.0
+# About 3.5 dB, on the scale of the classifier's input.
+_EQUALISER = 0.1
 
 
 class ClassifierTask(Task):
@@ -33,27 +36,42 @@ class ClassifierTask(Task):
     def target(self, clip: CachedClip, frames: range) -> Tensor:
         return torch.tensor(self.model.classes.index(clip.family))
 
+    def batch(self, rng: Generator) -> Batch:
+        """Each crop gets a fresh equaliser and two notches, as the cached clips alone are soon memorised."""
+        (levels,), targets = super().batch(rng)
+        bands = levels.size(-1)
+        for crop in levels:
+            crop += (crop > 0.1) * torch.from_numpy(_EQUALISER * wander(rng, bands, 8)).float()
+            for start, width in zip(
+                rng.integers(bands, size=2), rng.integers(bands // 6 + 1, size=2), strict=True
+            ):
+                crop[:, start : start + width] = 0
+        return [levels.relu()], targets
+
     def loss(self, inputs: list[Tensor], targets: Tensor) -> Tensor:
         logits = self.model.logits(self.model.evidence(inputs).sum(1)) * self.model.temperature
         return F.cross_entropy(logits, targets, label_smoothing=0.02)
 
     def calibrate(self) -> dict[str, float]:
-        """The score is the geometric mean of the true class's probability, every class counting alike."""
+        """The score is 1 less half the Brier score, which one mislabelled recording cannot ruin."""
         if not self.validation:
             return {}
         model, counts = self.model, Counter(label for _, label in self.validation)
+        # Halfway between counting every class and every recording alike.
+        total = sum(count**0.5 for count in counts.values())
         losses, right = torch.zeros_like(_TEMPERATURES), 0
         for values, label in self.validation:
             evidence = model.evidence([values.to(self.device)])[0].cpu()
             stretches = [part.sum(0) for part in evidence.split(round(_STRETCH * model.frame_rate))]
             logits = model.logits(torch.stack([evidence.sum(0), *stretches])) * model.temperature
-            surprise = -(logits / _TEMPERATURES[:, None, None]).log_softmax(-1)[..., label]
+            truth = F.one_hot(torch.tensor(label), len(model.classes))
+            errors = ((logits / _TEMPERATURES[:, None, None]).softmax(-1) - truth).square().sum(-1)
             # The whole recording counts as much as all its stretches.
-            losses += (surprise[:, 0] + surprise[:, 1:].mean(1)) / (2 * counts[label] * len(counts))
+            losses += (errors[:, 0] + errors[:, 1:].mean(1)) / (2 * counts[label] ** 0.5 * total)
             right += int(logits[0].argmax()) == label
         model.temperature = float(_TEMPERATURES[losses.argmin()])
         return {
-            "score": float((-losses.min()).exp()),
+            "score": 1 - float(losses.min()) / 2,
             "accuracy": right / len(self.validation),
             "temperature": model.temperature,
         }

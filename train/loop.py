@@ -159,7 +159,11 @@ class Task(lightning.LightningModule):
         if state["version"] > _RESUME_VERSION:
             raise CheckpointError(f"{path}: written by a newer torchonset; upgrade to resume")
         for key, value in self._run_identity().items():
-            if state["run"].get(key, value) != value:
+            began = state["run"].get(key, value)
+            # Settings that did not exist when the run began cannot differ.
+            if began != (
+                {name: value.get(name) for name in began} if isinstance(began, dict) and value else value
+            ):
                 raise ConfigError(f"{path}: this run began with other `{key}` settings; resume with those")
 
 

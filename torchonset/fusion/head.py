@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..checkpoint import Checkpoint, load_model, write_checkpoint
 from ..detector import Detector
 from ..errors import ConfigError
-from ..filters import delay
+from ..filters import delay, hann_smoother
 from ..framewise import SAMPLE_RATE
 from ..picking import PeakPicker
 from .inputs import DetectorFactory, InputSettings, View, build_input, feature_identity
@@ -19,7 +19,10 @@ from .network import Stem, Trunk, check_layers
 
 @dataclass(frozen=True)
 class HeadSettings:
-    """The architecture. A `causal` head sees only `lookahead` frames of the future."""
+    """The architecture. A `causal` head sees only `lookahead` frames of the future.
+
+    `smoothing`, in seconds, joins the broad or double peaks of a head that is unsure of the exact time.
+    """
 
     inputs: tuple[InputSettings, ...]
     frame_rate: float = 100.0
@@ -28,11 +31,14 @@ class HeadSettings:
     dropout: float = 0.1
     causal: bool = False
     lookahead: int = 0
+    smoothing: float = 0.0
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, *(item.channels for item in self.inputs))
         if self.lookahead < 0:
             raise ConfigError("lookahead must be 0 frames or more")
+        if not 0 <= self.smoothing <= (0 if self.causal else 1):
+            raise ConfigError("smoothing must be from 0 to 1 second, and 0 for a causal head")
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":
@@ -78,6 +84,7 @@ class FusionHead(Detector):
             after = max(after, feature.reach_after + (view.after + stem.after) * self.hop)
         self.features, self.branches = nn.ModuleList(features), nn.ModuleList(branches)
         self.trunk = Trunk(settings.width, settings.dilations, 1, settings.dropout, causal)
+        self.smooth = hann_smoother(settings.smoothing, rate)
         self.settings, self.causal, self.lookahead = settings, causal, settings.lookahead
         self.set_reach(
             before + self.trunk.before * self.hop, after + (self.trunk.after + self.lookahead) * self.hop
@@ -97,6 +104,9 @@ class FusionHead(Detector):
 
     def local(self, waveform: Tensor) -> Tensor:
         return self.logits(self.prepare(waveform)).float().sigmoid()
+
+    def combine(self, curves: Tensor, valid: Tensor) -> Tensor:
+        return self.smooth(curves)[..., 0]
 
 
 def save_head(head: FusionHead, path: str | PathLike[str], training: dict[str, Any]) -> None:

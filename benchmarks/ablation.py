@@ -13,28 +13,23 @@ from torchonset import create_detector
 from torchonset.resources import shipped_config
 
 SHORT, LONG, *EXTRAS = yaml.safe_load(shipped_config("learned-full").read_text())["model"]["inputs"]
-OTHERS = [{"module": "yin", "channels": [16]}, {"module": "superflux", "channels": [16]}]
 VARIANTS = {
     "short spectrum alone": [SHORT],
     "both spectra (`learned`)": [SHORT, LONG],
-    **{f"both + `{extra['module']}`": [SHORT, LONG, extra] for extra in EXTRAS + OTHERS},
+    **{f"both + `{extra['module']}`": [SHORT, LONG, extra] for extra in EXTRAS},
     "the six of `learned-full`": [SHORT, LONG, *EXTRAS],
 }
 
 
 def rows(data: Path, folder: Path, steps: int) -> Iterator[list[object]]:
     mixed, singing = (support.recordings(data, sets, "5") for sets in (support.MIXED_MUSIC, ["singing"]))
-    settings = ["init=null", "data.hours=2", "synthetic.hours=1", f"cache={folder / 'cache'}"]
-    settings += [
-        f"optimiser.steps={steps}",
-        "optimiser.learning_rate=0.008",
-        f"trainer.validate_every={steps}",
-    ]
+    settings = ["data.hours=1", "synthetic.hours=0.5", f"cache={folder / 'cache'}"]
+    settings += [f"optimiser.steps={steps}", "optimiser.batch_size=8", f"trainer.validate_every={steps}"]
     detectors = {}
     for number, (name, inputs) in enumerate(VARIANTS.items()):
         if not (path := folder / f"ablation-{number}-{steps}.safetensors").exists():
             chosen = f"model.inputs={json.dumps(inputs)}"
-            support.train("fusion", "learned-full", data / "manifest.csv", path, *settings, chosen)
+            support.train("fusion", "learned", data / "manifest.csv", path, *settings, chosen)
         detectors[name] = create_detector(checkpoint=path)
     minute = support.minute_of_music(data)
     timed = [partial(support.onsets_of, detector, minute) for detector in detectors.values()]
@@ -47,7 +42,7 @@ def rows(data: Path, folder: Path, steps: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     parser = support.parser(__doc__)
     parser.add_argument("--folder", type=Path, default=Path("runs"), help="for the checkpoints and the cache")
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=400)
     arguments = parser.parse_args()
     results = list(rows(arguments.data, arguments.folder, arguments.steps))
     support.print_table(["inputs", "mixed music, 25 ms", "singing", "x real time"], results)

@@ -11,21 +11,21 @@ from ..strength.pitch import HarmonicPitchChange
 from .recipe import Recipe, builder
 
 # The model's range for 8 kHz audio, as in the paper: 92 Hz to 3.6 kHz.
-_AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24))
+_AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24), saturation=0.1)
 _TIMED = partial(_AUDITORY, timed=True)
 _PAPER_PICKING = partial(Picking, spacing=0.04, lag=0.0171)
 
 FLUX = Recipe(
     _AUDITORY,
     partial(Flux, bands=CHANNELS, depth=40, span=0.017, spread=1),
-    Picking(2.47, smoothing=0.07, lag=0.0229, before=0.05, after=0.2, normalise="none"),
+    Picking(2.12, smoothing=0.07, lag=0.0229, before=0.05, after=0.2, normalise="none"),
 )
 FLUX_PAPER = Recipe(_AUDITORY, partial(Flux, bands=CHANNELS, span=0.008), _PAPER_PICKING(1.16))
 
 GROUP_DELAY = Recipe(
     _TIMED,
     partial(AuditoryDelayPeaks, depth=45, smoothing=0.025, level=0.15),
-    Picking(1.39, smoothing=0.04, lag=0.0171, after=0.2, spacing=0.045, normalise="none"),
+    Picking(1.38, smoothing=0.04, lag=0.0171, after=0.2, spacing=0.045, normalise="none"),
 )
 GROUP_DELAY_PAPER = Recipe(
     _TIMED,
@@ -37,7 +37,7 @@ GROUP_DELAY_PAPER = Recipe(
 PITCH_HPS = Recipe(
     _AUDITORY,
     partial(HarmonicPitchChange, harmonics=(1, 2, 3), silence=20, depth=45, span=0.023, repeats=0.5),
-    Picking(0.753, smoothing=0.07, lag=0.0229, after=0.2, normalise="none"),
+    Picking(0.771, smoothing=0.07, lag=0.0229, after=0.2, normalise="none"),
 )
 PITCH_HPS_PAPER = Recipe(_AUDITORY, HarmonicPitchChange, _PAPER_PICKING(0.5, normalise="none"))
 
@@ -55,5 +55,11 @@ def auditory_fusion(*, frame_rate: float = FRAME_RATE, paper: bool = False) -> D
     if paper:
         return DecisionFusion(members, threshold=1.05, smoothing=0.08, spacing=0.04, shared=True)
     return DecisionFusion(
-        members, threshold=3.56, smoothing=0.1, spacing=0.045, weights=(1.5, 1.5, 1), graded=True, shared=True
+        members,
+        threshold=3.47,
+        smoothing=0.1,
+        spacing=0.045,
+        weights=(1.5, 1.5, 0.7),
+        graded=True,
+        shared=True,
     )

@@ -42,7 +42,7 @@ def rows(data: Path, folder: Path, steps: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     parser = support.parser(__doc__)
     parser.add_argument("--folder", type=Path, default=Path("runs"), help="for the checkpoints and the cache")
-    parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--steps", type=int, default=300)
     arguments = parser.parse_args()
     results = list(rows(arguments.data, arguments.folder, arguments.steps))
     support.print_table(["inputs", "mixed music, 25 ms", "singing", "x real time"], results)

@@ -19,7 +19,7 @@ from torchonset.io.annotations import read_onsets
 
 START, FILES, SECONDS = "learned-open", 3, 8
 # A word that the paths of a kind have in common.
-KINDS = {"singing": "singing/", "ney": "_ney_", "oud": "_oud_"}
+KINDS = {"singing": "singing/", "ney": "_ney_"}
 
 
 def rows(data: Path, folder: Path) -> Iterator[list[object]]:

@@ -41,6 +41,18 @@ def in_a_hall(samples, decay=3.0):
     return signal.fftconvolve(samples, tail)[: len(samples)].astype(np.float32)
 
 
+def drum_beat(duration):
+    time = seconds(0.3)
+    noise = np.random.default_rng(0).standard_normal(len(time))
+    kick = 0.6 * np.sin(2 * np.pi * np.cumsum(50 + 110 * np.exp(-time / 0.02)) / RATE) * np.exp(-time / 0.06)
+    snare = (0.2 * noise + 0.3 * np.sin(2 * np.pi * 190 * time)) * np.exp(-time / 0.045)
+    hat = 0.05 * np.diff(noise, prepend=0) * np.exp(-time / 0.02)
+    parts = (kick, 0.1, 0.8), (snare, 0.5, 0.8), (hat, 0.1, 0.2)
+    return 0.7 * sum(
+        placed(sound, np.arange(first, duration, step), duration) for sound, first, step in parts
+    )
+
+
 CLICKS = {
     "impulse": np.array([0.9]),
     "burst": 0.3 * np.random.default_rng(0).standard_normal(1323) * np.exp(-seconds(0.03) / 0.004),

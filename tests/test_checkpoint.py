@@ -49,8 +49,7 @@ def test_a_version_1_run_resumes(tmp_path):
         main(["train", "fusion", "--config", str(STORED / "fusion.yaml"), "-o", str(output), "--resume"]) == 0
     )
     log = next(tmp_path.glob("own.run/logs/*/metrics.csv")).read_text()
-    steps = [int(row["step"]) for row in csv.DictReader(log.splitlines())]
-    assert min(steps) >= 10 and max(steps) == 19
+    assert {row["step"] for row in csv.DictReader(log.splitlines())} == {"19"}
 
 
 def test_the_shipped_checkpoints_are_under_2_mb():

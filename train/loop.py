@@ -119,7 +119,8 @@ class Task(lightning.LightningModule):
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(*batch)
-        self.log("loss", loss, prog_bar=True, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        # Not synchronised: the progress bar would ask for it on one rank alone, and hang.
+        self.log("loss", loss, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
         return loss
 
     def on_train_epoch_end(self) -> None:
@@ -134,7 +135,7 @@ class Task(lightning.LightningModule):
         scores = self.trainer.strategy.broadcast(scores)
         self.best = max(self.best, scores.get("score", -math.inf))
         for name, value in scores.items():
-            self.log(f"validation_{name}", value, prog_bar=name == "score", sync_dist=True)
+            self.log(f"validation_{name}", value, prog_bar=name == "score")
 
     def _run_identity(self) -> dict[str, Any]:
         return self.config.model_dump(mode="json", include={"seed", "model", "optimiser"}) | {
@@ -150,6 +151,12 @@ class Task(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best = checkpoint["torchonset"]["best"]
+        # The state is saved just before its epoch counts as complete, and Lightning would add a step to it.
+        loop = checkpoint["loops"]["fit_loop"]
+        for counts in loop["epoch_progress"].values():
+            counts["completed"] = counts["processed"]
+        batches = loop["epoch_loop.batch_progress"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
 
     def check_resume_state(self, path: Path) -> None:
         try:
@@ -222,5 +229,5 @@ def fit(trainer: lightning.Trainer, task: Task, resume: bool) -> None:
         task.check_resume_state(state)
     # Lightning draws its progress bar on stdout, which is kept for data.
     with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec|in eval mode).*")
+        warnings.filterwarnings("ignore", ".*(exists and is not empty|LeafSpec|sync_dist|in eval mode).*")
         trainer.fit(task.train(), ckpt_path=state if resume else None)

@@ -38,7 +38,7 @@ ANNOTATION_SUFFIXES = tuple(
 MAX_MEGABYTES = 64
 _MAX_LINES = 3_000_000
 # Seconds by which a label may lie past the end of the sound, as codecs and editors disagree a little.
-_OVERHANG = 1.0
+_OVERHANG = 0.1
 _HOW_TO_STATE_UNITS = "state the units in a first line like '# units: milliseconds' or '# units: seconds'"
 
 

@@ -21,11 +21,11 @@ peers:
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 # tinysoundfont requires PyAudio, which needs a compiler and serves only playback.
 .venv/dev: .venv/base
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
 	$(BIN)/pip install -q --no-deps tinysoundfont
 	touch $@

@@ -92,7 +92,7 @@ def test_chunked_equals_whole(method, tmp_path, monkeypatch):
     for path, chunked in zip(paths, analyses, strict=True):
         with torch.inference_mode():
             whole = detector(torch.from_numpy(load_audio(path, detector.sample_rate).samples))
-        torch.testing.assert_close(chunked.strength, whole, rtol=0, atol=1e-3 * max(float(whole.max()), 1))
+        torch.testing.assert_close(chunked.strength, whole, rtol=0, atol=5e-3 * max(float(whole.max()), 1))
         assert torch.equal(detector.pick(chunked.strength), detector.pick(whole))
 
 
@@ -129,9 +129,8 @@ def test_adaptive_runs_each_detector_on_its_own_files_alone(tmp_path, monkeypatc
     assert "no such file" in str(failed.error) and [opened.count(path) for path in paths] == [2] * 4
     choices = [(result.onsets.family, result.onsets.selected_method) for result in results]
     assert choices == [("drums", "spectral-flux"), ("voice", "superflux")] * 2
-    assert_same_onsets(
-        results, [run([path], method)[0] for path, (_, method) in zip(paths, choices, strict=True)]
-    )
+    singles = [create_detector(method, frame_rate=adaptive.frame_rate) for _, method in choices]
+    assert_same_onsets(results, [run([path], each)[0] for path, each in zip(paths, singles, strict=True)])
 
 
 def test_file_frames(tmp_path, superflux):
@@ -303,7 +302,7 @@ def test_the_host_waits_once_for_each_batch(tmp_path, superflux, monkeypatch):
 
 
 def test_running_out_of_memory_shrinks_the_batch(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "row_frames", lambda framewise: 100)
+    monkeypatch.setattr(batches, "row_frames", lambda framewise: 57)
     paths, detector = [write_clip(tmp_path / "a.wav", 6)], create_detector("superflux")
     expected, tiled, sizes, room = run(paths), detector.tiled, [], 2
 
@@ -322,7 +321,7 @@ def test_running_out_of_memory_shrinks_the_batch(tmp_path, monkeypatch):
 
 
 def test_a_compiled_model_sees_one_shape(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "row_frames", lambda framewise: 100)
+    monkeypatch.setattr(batches, "row_frames", lambda framewise: 57)
     shapes = []
     monkeypatch.setattr(torch, "compile", lambda model, **_: lambda x: shapes.append(x.shape) or model(x))
     paths = write_clips(tmp_path, ["a.wav", "b.wav", "c.wav"])

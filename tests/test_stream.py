@@ -109,7 +109,9 @@ def test_any_ending_equals_the_whole_file(method):
 
 
 @pytest.mark.parametrize("module", [*INPUTS, "superflux"])
-def test_a_head_streams_with_any_input(module):
+def test_a_head_streams_with_any_input(module, monkeypatch):
+    if module in ("auditory", "hps"):  # the rounding of a block FFT depends on where the block lies
+        monkeypatch.setitem(CLOSE, "atol", 1e-3)
     short = InputSettings("spectrum", {"window": 0.01, "bands": 13, "lookahead": 0.004}, channels=(3, 5))
     assert_streams_like_a_file(random_head(short, InputSettings(module), width=12, dilations=(3,)), SAMPLES)
 

@@ -1,0 +1,52 @@
+"""The published and promised figures, on the annotated recordings. benchmarks/ prints them in full."""
+
+import numpy as np
+import pytest
+from accuracy import PAPERS, mp3, telephone
+from support import MIXED_MUSIC, RATE, evaluate, pooled_f, recordings, samples_of
+
+from torchonset import classify, create_detector
+
+
+@pytest.mark.parametrize("method", [method for method, (_, published) in PAPERS.items() if published])
+def test_the_papers_figure_is_reached_and_the_default_threshold_is_near_the_best(data, method):
+    name, published = PAPERS[method]
+    result = evaluate(create_detector(method), recordings(data, [name]))
+    best = result.by_threshold[result.best_threshold].f_measure
+    # Six of Bello's 23 recordings are not to be had.
+    assert best >= published - 0.03 * (name == "bello")
+    assert result.pooled.f_measure >= best - 0.02
+
+
+@pytest.mark.parametrize(
+    ("method", "sets", "folds", "window", "least"),
+    [
+        ("superflux", MIXED_MUSIC, (), 0.025, 0.836),
+        ("complexflux", MIXED_MUSIC, (), 0.025, 0.828),
+        ("learned", MIXED_MUSIC, "5", 0.025, 0.92),
+        ("learned", ["singing"], "5", 0.05, 0.88),
+        ("learned-full", MIXED_MUSIC, "5", 0.025, 0.92),
+        ("learned-full", ["singing"], "5", 0.05, 0.88),
+        ("learned-open", MIXED_MUSIC, "5", 0.05, 0.88),
+        ("learned-online", MIXED_MUSIC, "5", 0.025, 0.88),
+    ],
+)
+def test_default_settings(data, method, sets, folds, window, least):
+    assert pooled_f(create_detector(method), recordings(data, sets, folds), window) >= least
+
+
+@pytest.mark.parametrize("change", [telephone, mp3])
+def test_poor_copies_of_solo_recordings_score_like_the_originals(data, change):
+    pairs = recordings(data, ["holzapfel", "singing", "modal"], "5")
+    assert pooled_f(create_detector(), pairs, change=change) >= pooled_f(create_detector(), pairs) - 0.03
+
+
+def test_the_classifier_on_fold_5(data):
+    right = {}
+    for pair in recordings(data, folds="5"):
+        if family := pair.tags["family"]:
+            right.setdefault(family, []).append(
+                next(iter(classify(samples_of(pair.partner), RATE))) == family
+            )
+    assert np.mean(np.concatenate(list(right.values()))) >= 0.9
+    assert np.mean([np.mean(each) for each in right.values()]) >= 0.85

@@ -68,7 +68,7 @@ class FusionHead(Detector):
     ) -> None:
         rate, causal = settings.frame_rate, settings.causal
         picker = PeakPicker(rate, before=0.02, after=0.0 if causal else 0.02, gap=0.02)
-        super().__init__(SAMPLE_RATE, rate, threshold=threshold, picker=picker, tile=2048)
+        super().__init__(SAMPLE_RATE, rate, threshold=threshold, picker=picker, tile=3072)
         if not settings.inputs:
             raise ConfigError("the head needs at least one input")
         identities: list[object] = []

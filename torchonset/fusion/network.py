@@ -47,7 +47,12 @@ class ConvLayer(nn.Module):
         assert norm.running_mean is not None and norm.running_var is not None
         scale = norm.weight * (norm.running_var + self.epsilon).rsqrt()
         weight, bias = conv.weight * scale.reshape(-1, 1, 1, 1), norm.bias - scale * norm.running_mean
-        return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).relu_()
+        if weight.size(3) > 1:
+            return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).relu_()
+        # Over frames alone, a matrix product is twice as fast as the convolution.
+        rows, step = F.pad(image.permute(0, 2, 3, 1), [0, 0, 0, 0, self.after, self.after]), self.dilation[0]
+        taps = torch.cat([rows[:, : -2 * step], rows[:, step:-step], rows[:, 2 * step :]], -1)
+        return F.linear(taps, weight.permute(0, 2, 3, 1).flatten(1), bias).relu_().permute(0, 3, 1, 2)
 
     @torch.jit.unused
     def trainable(self, image: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ TARGETS = [
 
 def main() -> None:
     parser = support.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     samples, peers = support.minute_of_music(arguments.data), support.Peers()
     ours = {name: partial(detect, method=name) for name in list_methods()} | {"classify": classify}

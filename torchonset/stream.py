@@ -1,7 +1,6 @@
 """Onsets from live audio."""
 
 import copy
-import inspect
 import math
 from os import PathLike
 from typing import Any
@@ -116,7 +115,7 @@ class OnsetStream:
 
 
 def _has_online_form(method: str) -> bool:
-    return method in METHODS and "online" in inspect.signature(METHODS[method].build).parameters
+    return method in METHODS and "online" in METHODS[method].options
 
 
 def _causal_detector(method: str | Detector, checkpoint: str | PathLike[str] | None) -> Detector:
@@ -175,12 +174,15 @@ class _LiveStrength:
             heard[-hop:] = fresh
             curves = self._step(segment[: self._size])
             if self._frame >= 0:
-                strength.append(
-                    self._detector.combine(torch.from_numpy(curves[None, None]), self._valid).item()
-                )
+                strength.append(self._combine(curves))
             self._frame += 1
         self._pending = pending[used:].copy()
         return strength
+
+    def _combine(self, curves: Array) -> float:
+        if type(self._detector) is FusionHead:  # a causal one does not smooth, and a torch call is dear
+            return float(curves[0])
+        return self._detector.combine(torch.from_numpy(curves[None, None]), self._valid).item()
 
     def finish(self, samples: Array) -> list[float]:
         """The frames up to the end guard, with silence after `samples`."""

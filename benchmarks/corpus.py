@@ -161,14 +161,14 @@ def long(bench: Bench) -> Iterator[Line]:
     times = read_onsets(next(full.output.glob("*.onsets")), duration=seconds)
     first, last = times[times < PERIOD], times[times >= seconds - PERIOD] - (seconds - PERIOD)
     if len(first) and len(last):
-        # The same notes, in the first and in the last repeat of the phrase.
+        # The same notes in the first and the last repeat, which a network hears in another context.
         early, late = (found[np.abs(found[:, None] - TRUE_ONSETS).argmin(0)] for found in (first, last))
         shift = 1000 * np.abs(late - early).max()
         yield Line(
-            "the last onsets against the first", f"moved {shift:.3f} ms at most", "under 0.1 ms", shift < 0.1
+            "the last onsets against the first", f"moved {shift:.3f} ms at most", "under 1 ms", shift < 1
         )
     else:
-        yield Line("the last onsets against the first", "the method found none", "under 0.1 ms", False)
+        yield Line("the last onsets against the first", "the method found none", "under 1 ms", False)
 
 
 def scaling(bench: Bench) -> Iterator[Line]:

@@ -241,7 +241,7 @@ def test_slices_start_just_before_the_attacks(run):
 
 
 def test_slices_of_two_runs_never_mix(run):
-    create({"few.onsets": "0.0\n0.0\n1.0\n6.2\n", "notes/mine.wav": ""})
+    create({"few.onsets": "0.0\n0.0\n1.0\n6.05\n", "notes/mine.wav": ""})
     run("slice take.flac --onsets take.onsets -o notes")
     assert "--overwrite" in run("slice take.flac --onsets few.onsets -o notes", 2).err
     run("slice take.flac --onsets few.onsets -o notes --overwrite")

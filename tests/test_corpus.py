@@ -93,7 +93,9 @@ def test_chunked_equals_whole(method, tmp_path, monkeypatch):
         with torch.inference_mode():
             whole = detector(torch.from_numpy(load_audio(path, detector.sample_rate).samples))
         torch.testing.assert_close(chunked.strength, whole, rtol=0, atol=5e-3 * max(float(whole.max()), 1))
-        assert torch.equal(detector.pick(chunked.strength), detector.pick(whole))
+        # Rounding may tip a peak that lies halfway between two frames.
+        found, expected = (detector.pick(strength).nonzero() for strength in (chunked.strength, whole))
+        torch.testing.assert_close(found, expected, rtol=0, atol=1)
 
 
 def test_a_model_may_ask_for_less_silence_between_files():

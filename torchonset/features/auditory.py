@@ -57,11 +57,18 @@ class _Octave(nn.Module):
         self.memory = min(math.ceil(5 * _MEMBRANE * rate), step)
 
     def filtered(self, spectrum: Tensor, filters: Tensor) -> Tensor:
-        product = spectrum[:, None, : filters.size(1)] * torch.view_as_complex(filters.float())
+        part, filters = spectrum[:, None, : filters.size(1)], filters.float()
+        if torch.compiler.is_compiling():  # ONNX has no complex arithmetic
+            turned = torch.stack([-filters[..., 1], filters[..., 0]], -1)
+            pairs = part[..., :1] * filters + part[..., 1:] * turned
+            missing = self.block * self.step // 2 + 1 - filters.size(1)
+            product = torch.view_as_complex(F.pad(pairs, [0, 0, 0, missing]))
+        else:
+            product = torch.view_as_complex(part) * torch.view_as_complex(filters)
         return torch.fft.irfft(product, self.block * self.step).unflatten(-1, [self.block, self.step])
 
     def forward(self, spectrum: Tensor) -> Tensor:
-        """`(blocks, bins)` complex -> `(blocks, 1 or 2, channels, frames)`, integrated within each frame."""
+        """`(blocks, bins, 2)` -> `(blocks, 1 or 2, channels, frames)`, integrated within each frame."""
         hair = self.filtered(spectrum, self.cochlea).sigmoid_()
         # Inhibition and the low-pass are both linear, so their order is free. The low-pass is a
         # product of each frame, and of the end of the one before, with a matrix.
@@ -125,9 +132,14 @@ class AuditorySpectrogram(Feature):
     def interior(self, segment: Tensor) -> Tensor:
         count = segment.size(1) // self.hop - self.frames_before - self.frames_after
         # Overlap-save: each block is filtered through one FFT, and its context is then dropped.
-        padded = F.pad(segment, [0, (-count % self.tile) * self.hop])
-        spectrum = torch.fft.rfft(padded.unfold(1, self.block * self.hop, self.tile * self.hop).flatten(0, 1))
+        blocks = (count - 1) // self.tile + 1
+        if torch.compiler.is_compiling():  # export would specialise on there being one block or several
+            blocks += 1
+        padded = F.pad(segment, [0, (blocks * self.tile - count) * self.hop])
+        pieces = padded.unfold(1, self.block * self.hop, self.tile * self.hop).contiguous()
+        spectrum = torch.view_as_real(torch.fft.rfft(pieces.view(-1, self.block * self.hop)))
         sums = torch.cat([octave(spectrum) for octave in self.octaves], 2).flatten(1, 2).transpose(1, 2)
         # The stretch that ends at a frame's time is the one before it.
         frames = self.integrate(sums.contiguous())[:, self.frames_before - 1 : -self.frames_after - 1]
-        return frames.reshape(segment.size(0), -1, self.channels)[:, :count]
+        joined = frames.contiguous().view(segment.size(0), -1, self.channels)
+        return joined.index_select(1, torch.arange(count, device=segment.device))

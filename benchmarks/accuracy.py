@@ -39,7 +39,6 @@ PAPERS = {
     "energy": ("bello", ""),
 }
 GROUPS = (["bowed"], ["piano", "plucked"], ["wind"])
-PEERS = ("madmom cnn", "madmom superflux", "madmom complexflux", "librosa", "aubio")
 COLUMNS = {
     "mixed music, 25 ms": (support.MIXED_MUSIC, 0.025),
     "mixed music": (support.MIXED_MUSIC, 0.05),
@@ -92,7 +91,9 @@ def methods(data: Path) -> None:
 
 def peers(data: Path) -> None:
     pairs, process = support.recordings(data, folds="5"), support.Peers()
-    rows = ([name, *_columns(lambda samples, n=name: process.run(n, samples)[0], pairs)] for name in PEERS)
+    rows = (
+        [name, *_columns(lambda samples, n=name: process.run(n, samples)[0], pairs)] for name in support.PEERS
+    )
     support.print_table(["fold 5", *COLUMNS], rows)
 
 

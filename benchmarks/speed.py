@@ -10,7 +10,6 @@ import support
 
 from torchonset import classify, detect, list_methods
 
-PEERS = ("madmom cnn", "madmom superflux", "madmom complexflux", "librosa", "aubio")
 # Ours, what it is held against, and how many times as fast it is meant to be.
 TARGETS = [
     ("learned", "madmom cnn", 10),
@@ -30,12 +29,12 @@ def main() -> None:
     arguments = parser.parse_args()
     samples, peers = support.minute_of_music(arguments.data), support.Peers()
     ours = {name: partial(detect, method=name) for name in list_methods()} | {"classify": classify}
-    seconds: dict[str, list[float]] = {name: [] for name in (*ours, *PEERS)}
+    seconds: dict[str, list[float]] = {name: [] for name in (*ours, *support.PEERS)}
     for _ in range(arguments.rounds):
         for name, function in ours.items():
             function(samples[: support.RATE], support.RATE, device="cpu")  # loads it
             seconds[name].append(support.cpu_seconds(partial(function, samples, support.RATE, device="cpu")))
-        for name in PEERS:
+        for name in support.PEERS:
             peers.run(name, samples[: support.RATE])
             seconds[name].append(peers.run(name, samples)[1])
     speed = {name: len(samples) / support.RATE / statistics.median(each) for name, each in seconds.items()}

@@ -10,19 +10,18 @@ import sys
 import time
 from pathlib import Path
 
-os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+import support
 
+# isort: split
 import numpy as np
 
 from torchonset.evaluation import Score, match_onsets, score_onsets
 from torchonset.io.annotations import read_onsets
 from torchonset.io.audio import conform, load_audio
-from torchonset.io.manifest import read_manifest
 from torchonset.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.stream import DEFAULT_STREAM_METHOD, OnsetStream
 
 BLOCKS_PER_SECOND = 100
-MIXED_MUSIC = ("boeck", "holzapfel", "bello")
 WINDOW = 0.025
 BUDGET_MS = 50
 
@@ -62,17 +61,14 @@ def measure_load(stream: OnsetStream, minutes: int) -> None:
 def measure_delay(stream: OnsetStream, folder: Path, fold: str) -> None:
     """From each annotated onset that is found to the end of the block that reports it, in audio time."""
     total, delays = Score(), []
-    for row in read_manifest(folder / "manifest.csv"):
-        if row["fold"] != fold or row["set"] not in MIXED_MUSIC:
-            continue
-        path = folder / row["audio"]
+    for pair in support.recordings(folder, support.MIXED_MUSIC, [fold]):
         stream.reset()
         reported, heard = {}, 0
-        for block in cut(load_audio(path, stream.sample_rate).samples, stream.sample_rate):
+        for block in cut(load_audio(pair.partner, stream.sample_rate).samples, stream.sample_rate):
             heard += len(block)
             reported |= dict.fromkeys(stream.push(block).tolist(), heard / stream.sample_rate)
         reported |= dict.fromkeys(stream.finish().tolist(), heard / stream.sample_rate)
-        reference, times = read_onsets(path.with_suffix(".onsets")), list(reported)
+        reference, times = read_onsets(pair.reference), list(reported)
         total += score_onsets(reference, times, window=WINDOW)
         matching = match_onsets(reference, times, window=WINDOW)
         delays += [

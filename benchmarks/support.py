@@ -29,6 +29,7 @@ from torchonset.io.pairing import Pair, pair_with_audio
 
 RATE = 44100
 MIXED_MUSIC = ("boeck", "holzapfel", "bello")
+PEERS = ("madmom cnn", "madmom superflux", "madmom complexflux", "librosa", "aubio")
 _ROOT = Path(__file__).parents[1]
 
 

@@ -115,11 +115,11 @@ def command(
 
     from torchonset.corpus.engines import check_settings
     from torchonset.corpus.job import run_job
-    from torchonset.methods import DEFAULT_METHOD, create_detector
 
     check_settings(settings)
     chosen = options.method_options(paper, table)
-    detector = create_detector(method or DEFAULT_METHOD, checkpoint=checkpoint, **chosen)
+    # Each worker moves it to its own device.
+    detector = options.load_detector(method, checkpoint, "cpu", None, **chosen)
 
     names = None
     # A lone file gets a journal only on request, but one that is there already must be kept true.

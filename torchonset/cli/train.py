@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -7,6 +7,9 @@ from torchonset.cli import options
 from torchonset.cli.messages import report
 from torchonset.errors import UsageError, import_extra
 from torchonset.resources import shipped_config
+
+if TYPE_CHECKING:
+    from torchonset.train.config import AnyConfig
 
 app = typer.Typer(help="Train, fine-tune or fit a model on your own recordings.", no_args_is_help=True)
 
@@ -37,8 +40,15 @@ def _start(output: Path, suffixes: tuple[str, ...] = (".safetensors",)) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
 
 
-def _config_path(name: str) -> Path:
-    return shipped_config(name) if not Path(name).is_file() and shipped_config(name).is_file() else Path(name)
+def _load_config(
+    kind: "type[AnyConfig]", name: str, overrides: list[str] | None, data: Path | None
+) -> "AnyConfig":
+    from torchonset.train.config import load_config
+
+    shipped = not Path(name).is_file() and shipped_config(name).is_file()
+    settings = load_config(kind, shipped_config(name) if shipped else Path(name), overrides or ())
+    settings.data.path = data or settings.data.path
+    return settings
 
 
 def _report_checkpoint(path: Path) -> None:
@@ -59,12 +69,10 @@ def fusion(
 ) -> None:
     """Fine-tune or train the onset network, on audio with annotation files beside it."""
     _start(output)
-    from torchonset.train.config import FusionConfig, load_config
+    from torchonset.train.config import FusionConfig
     from torchonset.train.fusion import train_fusion
 
-    settings = load_config(FusionConfig, _config_path(config), overrides or ())
-    settings.data.path = data or settings.data.path
-    if train_fusion(settings, output, resume=resume):
+    if train_fusion(_load_config(FusionConfig, config, overrides, data), output, resume=resume):
         _report_checkpoint(output)
 
 
@@ -79,11 +87,9 @@ def classifier(
     """Train a classifier, on one folder for each class or a manifest with a `family` column."""
     _start(output)
     from torchonset.train.classifier import train_classifier
-    from torchonset.train.config import ClassifierConfig, load_config
+    from torchonset.train.config import ClassifierConfig
 
-    settings = load_config(ClassifierConfig, _config_path(config), overrides or ())
-    settings.data.path = data or settings.data.path
-    if train_classifier(settings, output, resume=resume):
+    if train_classifier(_load_config(ClassifierConfig, config, overrides, data), output, resume=resume):
         _report_checkpoint(output)
 
 

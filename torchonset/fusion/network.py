@@ -29,6 +29,7 @@ class ConvLayer(nn.Module):
         self.causal = causal
         self.before = 2 * dilation if causal else dilation
         self.after = 0 if causal else dilation
+        # Kept here too, as TorchScript cannot read a submodule's constants.
         self.stride, self.padding = (1, min(bands_kernel, 2)), (self.after, bands_kernel // 2)
         self.dilation = (dilation, 1)
         self.conv = nn.Conv2d(

@@ -116,9 +116,12 @@ def test_a_head_streams_with_any_input(module, monkeypatch):
     assert_streams_like_a_file(random_head(short, InputSettings(module), width=12, dilations=(3,)), SAMPLES)
 
 
-@pytest.mark.parametrize("lookahead", [0, 3, 60])
-def test_a_head_streams_with_shared_and_summed_inputs(lookahead):
-    inputs = InputSettings("flux", summed=True), InputSettings("spectrum", channels=(4,))
+@pytest.mark.parametrize(("lookahead", "pool"), [(0, 1), (3, 5), (60, 99)])
+def test_a_head_streams_with_shared_summed_and_pooled_inputs(lookahead, pool):
+    inputs = (
+        InputSettings("flux", summed=True, pool=pool),
+        InputSettings("spectrum", channels=(4,), pool=pool),
+    )
     assert_streams_like_a_file(random_head(*inputs, frame_rate=175, lookahead=lookahead), SAMPLES)
 
 

@@ -121,6 +121,34 @@ def test_fine_tuning_learns_the_users_idea_of_an_onset(folder):
     assert before < 0.7 and after > 0.9
 
 
+def test_a_teacher_overrules_the_labels_by_its_share(folder):
+    for path in folder.glob("data/*.onsets"):
+        np.savetxt(path, TRUTH[:8] + 0.1, "%.4f")
+    settings = ["optimiser.steps=150", "optimiser.learning_rate=0.03", "data.validation_share=0"]
+    settings += ["trainer.validate_every=150", "teacher={checkpoint: learned, share: 1}"]
+    assert main(command("out", *settings)) == 0
+    assert score_onsets(TRUTH[:8], detect("data/0.wav", checkpoint="out.safetensors")).f_measure > 0.8
+    assert read_checkpoint("out.safetensors").training["config"]["teacher"] == {"share": 1}
+
+
+def test_a_merged_head_gives_the_mean_of_its_parts_logits(folder, capsys):
+    inputs = "model.inputs=[{module: flux, pool: 5}, {module: hfc}]"
+    assert main(command("own", inputs, "model.dilations=[1, 2, 4, 8, 16]", "threshold=0.25")) == 0
+    merge = ["train", "merge", "own.safetensors", "-o", "both.safetensors"]
+    assert main([*merge, "learned"]) == 0
+    both, *parts = (
+        create_detector(checkpoint=path) for path in ("both.safetensors", "own.safetensors", None)
+    )
+    waveform = torch.from_numpy(PHRASE[: 2 * RATE])[None]
+    merged, *logits = (head.logits(head.prepare(waveform)) for head in (both, *parts))
+    torch.testing.assert_close(merged, sum(logits) / 2, rtol=0, atol=1e-3)
+    assert both.threshold == pytest.approx((0.25 + parts[1].threshold) / 2, abs=1e-3)
+    assert main([*merge, "learned-online"]) != 0
+    assert "`dilations` differs" in capsys.readouterr().err
+    assert main(merge) != 0
+    assert "two checkpoints" in capsys.readouterr().err
+
+
 def test_synthetic_audio_alone_and_whole_detectors_as_inputs(folder):
     settings = ["data.hours=0", "synthetic.hours=0.01", "synthetic.kinds={voice: 1, tones: 1, hits: 1}"]
     settings += ["model.inputs=[{module: superflux}, {module: flux, summed: true}]"]
@@ -145,6 +173,14 @@ def test_synthetic_audio_alone_and_whole_detectors_as_inputs(folder):
         ("tiny.yaml", TINY, "model.width=0", "width"),
         ("tiny.yaml", TINY, "model.inputs=[{module: flux, options: {band: 3}}]", "band"),
         ("tiny.yaml", TINY, "model.inputs=[{module: cqt}]", "cqt"),
+        ("tiny.yaml", TINY, "model.inputs=[{module: flux, pool: 0}]", "pool must be"),
+        ("tiny.yaml", TINY, "teacher.checkpoint=lost.safetensors", "lost.safetensors: no such"),
+        (
+            "tiny.yaml",
+            TINY.replace("width", "frame_rate: 50\n  width"),
+            "teacher.checkpoint=learned",
+            "frame_rate",
+        ),
         ("tiny.yaml", TINY, "trainer.accelerator=abacus", "abacus"),
         ("old.safetensors", "damaged", "init=old.safetensors", "old.safetensors: damaged"),
     ],

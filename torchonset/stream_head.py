@@ -94,6 +94,9 @@ class _StemStep:
             step = _ConvStep(cast(ConvLayer, layer), bands)
             self._layers.append(step)
             bands = step.bands
+        if stem.pool > 1:
+            starts = np.arange(0, bands, stem.pool)
+            self._layers.append(lambda values: np.maximum.reduceat(values.reshape(bands, -1), starts).ravel())
         self._layers.append(_affine_step(stem.project))
 
     def __call__(self, values: Array) -> Array:

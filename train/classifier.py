@@ -17,7 +17,7 @@ from torchonset.io.audio import load_audio
 from .cache import CachedClip, FrontEnd, cached_clips
 from .clips import RATE, wander
 from .config import ClassifierConfig
-from .loop import Batch, Task, fit, initial_checkpoint, make_trainer, run_folder
+from .loop import Batch, Task, fit, make_trainer, named_checkpoint, run_folder
 from .recordings import read_recordings, split
 from .sources import RealSource, SyntheticSource
 
@@ -85,7 +85,7 @@ def _initial_classifier(config: ClassifierConfig, classes: tuple[str, ...]) -> F
         return FamilyClassifier(config.model, classes)
     if "model" in config.model_fields_set:
         raise ConfigError("`init` brings its own architecture: leave out `model`, or set init=null")
-    start = load_classifier(initial_checkpoint(config.init))
+    start = load_classifier(named_checkpoint(config.init))
     if tuple(start.classes) == classes:
         return start
     classifier = FamilyClassifier(start.settings, classes)

@@ -114,11 +114,19 @@ class Config(Section):
     trainer: Trainer = Trainer()
 
 
+class Teacher(Section):
+    """A checkpoint whose output makes up `share` of the target; the labels make up the rest."""
+
+    checkpoint: str
+    share: Chance = 0.5
+
+
 class FusionConfig(Config):
     """`model` may be left out when `init` names the checkpoint to start from."""
 
     model: HeadSettings | None = None
     threshold: Chance | None = None
+    teacher: Teacher | None = None
 
 
 class SingleSources(Augmentation):

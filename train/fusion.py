@@ -1,7 +1,8 @@
 """Training and fine-tuning the fusion head."""
 
+import hashlib
 from collections import defaultdict
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from torchonset.methods import create_rule_based
 from .cache import CachedClip, FrontEnd, cached_clips
 from .clips import CLIP_SECONDS, RATE
 from .config import FusionConfig
-from .loop import Task, fit, initial_checkpoint, make_trainer, run_folder
+from .loop import Task, fit, make_trainer, named_checkpoint, run_folder
 from .recordings import Recording, read_recordings, split
 from .sources import RealSource, SyntheticSource
 
@@ -54,6 +55,9 @@ class FusionTask(Task):
 
     def loss(self, inputs: list[Tensor], targets: Tensor) -> Tensor:
         edge = round(_EDGE * self.model.frame_rate)
+        if self.config.teacher:
+            *inputs, taught = inputs
+            targets = targets.lerp(taught[..., 0].to(targets), self.config.teacher.share)
         logits = self.model.logits(inputs)[:, edge:-edge, 0].float()
         return F.binary_cross_entropy_with_logits(logits, targets[:, edge:-edge])
 
@@ -91,7 +95,7 @@ def _initial_head(config: FusionConfig) -> FusionHead:
         if config.model is None:
             raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
         return FusionHead(config.model, detectors=create_rule_based)
-    start = load_head(initial_checkpoint(config.init), create_rule_based)
+    start = load_head(named_checkpoint(config.init), create_rule_based)
     if config.model is None:
         return start
     head = FusionHead(config.model, threshold=start.threshold, detectors=create_rule_based)
@@ -113,6 +117,23 @@ def _initial_head(config: FusionConfig) -> FusionHead:
     return head
 
 
+def _front_end(head: FusionHead) -> FrontEnd:
+    settings = head.settings
+    identities = [[item.module, item.options, item.summed, head.hop, head.causal] for item in settings.inputs]
+    return FrontEnd(head.prepare, identities)
+
+
+def _with_teacher(head: FusionHead, path: Path) -> FrontEnd:
+    """The head's inputs and then the teacher's output, which is cached like them."""
+    teacher, plain = load_head(path, create_rule_based), _front_end(head)
+    if teacher.hop != head.hop:
+        raise ConfigError(f"{path}: a teacher must have the `frame_rate` of the model")
+    return FrontEnd(
+        lambda waveform: [*plain.prepare(waveform), teacher.local(waveform)],
+        [*plain.identities, hashlib.sha256(path.read_bytes()).hexdigest()],
+    )
+
+
 def _example(head: FusionHead, recording: Recording) -> Example:
     margin = max(head.frames_before, head.frames_after)
     waveform = F.pad(torch.from_numpy(load_audio(recording.audio, RATE).samples), [margin * head.hop] * 2)
@@ -131,6 +152,8 @@ def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) ->
     head, data = _initial_head(config), config.data
     if config.threshold is not None:
         head.threshold = config.threshold
+    teacher = config.teacher
+    front_end = _with_teacher(head, named_checkpoint(teacher.checkpoint)) if teacher else _front_end(head)
     if data.path is None and (data.hours or not config.synthetic.hours):
         raise ConfigError("this config needs recordings: give a folder or a manifest with --data")
     training, validation = split(read_recordings(data.path), data, config.seed) if data.path else ([], [])
@@ -141,9 +164,7 @@ def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) ->
     synthetic = SyntheticSource(config.synthetic) if config.synthetic.hours else None
     trainer = make_trainer(config, output, validates=bool(validation) or data.path is None)
 
-    settings, cache = head.settings, config.cache or run_folder(output) / "cache"
-    identities = [[asdict(item) | {"channels": 0}, head.hop, settings.causal] for item in settings.inputs]
-    front_end = FrontEnd(head.prepare, identities)
+    cache = config.cache or run_folder(output) / "cache"
     pools = []
     if data.hours:
         clips = cached_clips(RealSource(training, data), data.hours, config.seed, front_end, cache)
@@ -155,7 +176,7 @@ def train_fusion(config: FusionConfig, output: Path, *, resume: bool = False) ->
     task.validation = [_example(head, recording) for recording in validation]
     if synthetic and data.path is None:
         hours = min(_SYNTHETIC_VALIDATION_HOURS, config.synthetic.hours)
-        for clip in cached_clips(synthetic, hours, config.seed + 1, front_end, cache):
+        for clip in cached_clips(synthetic, hours, config.seed + 1, _front_end(head), cache):
             inputs = [torch.tensor(values)[None] for values in clip.inputs]
             task.validation.append(Example(inputs, 0, CLIP_SECONDS, clip.onsets[:, 0], ""))
     fit(trainer, task, resume)

@@ -166,20 +166,31 @@ class Task(lightning.LightningModule):
         if state["version"] > _RESUME_VERSION:
             raise CheckpointError(f"{path}: written by a newer torchonset; upgrade to resume")
         for key, value in self._run_identity().items():
-            began = state["run"].get(key, value)
-            # Settings that did not exist when the run began cannot differ.
-            if began != (
-                {name: value.get(name) for name in began} if isinstance(began, dict) and value else value
-            ):
+            if not _agrees(state["run"].get(key, value), value):
                 raise ConfigError(f"{path}: this run began with other `{key}` settings; resume with those")
 
 
 # Paths belong to the machine, not to the model.
-_NOT_RECORDED: Any = {"cache": True, "init": True, "data": {"path"}, "synthetic": {"soundfonts"}}
+_NOT_RECORDED: Any = {
+    "cache": True,
+    "init": True,
+    "teacher": {"checkpoint"},
+    "data": {"path"},
+    "synthetic": {"soundfonts"},
+}
 
 
-def initial_checkpoint(name: str) -> Path:
-    """What a config's `init` names: a shipped checkpoint, or else a file."""
+def _agrees(began: Any, now: Any) -> bool:
+    """Whether two settings are equal, but for keys that did not exist when the run began."""
+    if isinstance(began, dict) and isinstance(now, dict):
+        return all(_agrees(value, now.get(key)) for key, value in began.items())
+    if isinstance(began, list) and isinstance(now, list):
+        return len(began) == len(now) and all(map(_agrees, began, now))
+    return bool(began == now)
+
+
+def named_checkpoint(name: str) -> Path:
+    """A shipped checkpoint, or else a file."""
     return shipped_checkpoint(name) if shipped_checkpoint(name).is_file() else Path(name)
 
 

@@ -77,6 +77,22 @@ def fusion(
 
 
 @app.command()
+def merge(
+    checkpoints: Annotated[
+        list[str], typer.Argument(metavar="CHECKPOINT...", help="Files, or the names of shipped models.")
+    ],
+    output: Output,
+) -> None:
+    """Join onset networks into one that averages them: slower, and usually more accurate."""
+    _start(output)
+    from torchonset.train.loop import named_checkpoint
+    from torchonset.train.merge import merge_checkpoints
+
+    merge_checkpoints([named_checkpoint(name) for name in checkpoints], output)
+    report(f"{output}: use it with `torchonset detect --checkpoint {output}`")
+
+
+@app.command()
 def classifier(
     output: Output,
     data: Annotated[Path | None, _DATA] = None,

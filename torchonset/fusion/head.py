@@ -78,7 +78,7 @@ class FusionHead(Detector):
             if feature_identity(item) not in identities:
                 identities.append(feature_identity(item))
                 features.append(feature)
-            stem = Stem(1 if item.summed else view.bands, item.channels, settings.width, causal)
+            stem = Stem(1 if item.summed else view.bands, item.channels, settings.width, causal, item.pool)
             branches.append(Branch(identities.index(feature_identity(item)), view, item.summed, stem))
             before = max(before, feature.reach_before + (view.before + stem.before) * self.hop)
             after = max(after, feature.reach_after + (view.after + stem.after) * self.hop)

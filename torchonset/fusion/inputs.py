@@ -28,13 +28,19 @@ class InputSettings:
     """One input of the head.
 
     `module` is a key of `INPUTS` or the name of a rule-based method, and `options` are its keyword
-    arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem.
+    arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem,
+    which ends with the maximum over every `pool` bands; that makes it less bound to the pitches it has heard.
     """
 
     module: str
     options: dict[str, Any] = field(default_factory=dict)
     summed: bool = False
     channels: tuple[int, ...] = (16, 16, 32)
+    pool: int = 1
+
+    def __post_init__(self) -> None:
+        if self.pool < 1:
+            raise ConfigError("pool must be 1 or more")
 
 
 class View(nn.Module):

@@ -3,6 +3,7 @@
 Activations are `(batch, channels, frames, bands)` in channels-last memory, the CPU's fastest layout.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -63,12 +64,15 @@ class ConvLayer(nn.Module):
 
 
 class Stem(nn.Module):
-    """One input's values and their change: `(batch, frames, bands)` -> `(batch, frames, width)`."""
+    """One input's values and their change: `(batch, frames, bands)` -> `(batch, frames, width)`.
+
+    Of every `pool` bands that the convolutions leave, only the largest value goes on.
+    """
 
     __constants__ = ("CHANGE_GAIN",)
     CHANGE_GAIN = 4
 
-    def __init__(self, bands: int, channels: Sequence[int], width: int, causal: bool) -> None:
+    def __init__(self, bands: int, channels: Sequence[int], width: int, causal: bool, pool: int = 1) -> None:
         super().__init__()
         layers, depth = [], 2
         for index, outputs in enumerate(channels):
@@ -76,14 +80,17 @@ class Stem(nn.Module):
             layers.append(ConvLayer(depth, outputs, 2**index, kernel, causal))
             bands, depth = bands if kernel == 1 else (bands + 1) // 2, outputs
         self.layers = nn.Sequential(*layers)
-        self.project = nn.Linear(bands * depth, width)
+        self.pool = min(pool, bands)
+        self.project = nn.Linear(math.ceil(bands / self.pool) * depth, width)
         self.before = 1 + sum(layer.before for layer in layers)
         self.after = sum(layer.after for layer in layers)
 
     def forward(self, values: Tensor) -> Tensor:
         change = self.CHANGE_GAIN * (values - delay(values, 1))
-        image = torch.stack([values, change], -1).permute(0, 3, 1, 2)
-        return self.project(self.layers(image).permute(0, 2, 3, 1).flatten(2))
+        image = self.layers(torch.stack([values, change], -1).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        if self.pool > 1:
+            image = torch.stack([group.amax(2) for group in image.split(self.pool, 2)], 2)
+        return self.project(image.flatten(2))
 
 
 class ResidualBlock(nn.Module):

@@ -1,0 +1,69 @@
+"""Joining trained heads into one that gives the mean of their logits.
+
+Their errors differ, so the mean is more accurate than either. The result is an ordinary, wider head:
+its weights are block-diagonal, and it exports, streams and fine-tunes like any other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchonset.checkpoint import read_checkpoint
+from torchonset.errors import UsageError
+from torchonset.fusion.head import FusionHead, load_head, save_head
+from torchonset.methods import create_rule_based
+
+_MUST_AGREE = ("frame_rate", "dilations", "causal", "lookahead", "smoothing")
+
+
+def _joined(name: str, parts: list[Tensor]) -> Tensor:
+    """One entry of the merged trunk's state, from that of each head."""
+    if name == "output.weight":
+        return torch.cat(parts, 1) / len(parts)
+    if name == "output.bias":
+        return torch.stack(parts).mean(0)
+    if name.endswith("num_batches_tracked"):
+        return parts[0]
+    if parts[0].dim() == 1:
+        return torch.cat(parts)
+    taps = [torch.block_diag(*(part[:, :, tap, 0] for part in parts)) for tap in range(parts[0].size(2))]
+    return torch.stack(taps, 2).unsqueeze(3)
+
+
+def _merged(heads: Sequence[FusionHead]) -> FusionHead:
+    settings = replace(
+        heads[0].settings,
+        inputs=tuple(item for head in heads for item in head.settings.inputs),
+        width=sum(head.settings.width for head in heads),
+    )
+    threshold = round(sum(head.threshold for head in heads) / len(heads), 3)
+    merged = FusionHead(settings, threshold=threshold, detectors=create_rule_based)
+    trunks = [head.trunk.state_dict() for head in heads]
+    merged.trunk.load_state_dict({name: _joined(name, [each[name] for each in trunks]) for name in trunks[0]})
+    branches, start = iter(merged.branches), 0
+    for head in heads:
+        for branch in head.branches:
+            state = branch.state_dict()
+            for name in ("stem.project.weight", "stem.project.bias"):
+                rows = state[name].new_zeros(settings.width, *state[name].shape[1:])
+                rows[start : start + head.settings.width] = state[name]
+                state[name] = rows
+            next(branches).load_state_dict(state)
+        start += head.settings.width
+    return merged
+
+
+def merge_checkpoints(paths: Sequence[Path], output: Path) -> None:
+    """Write the head that averages those at `paths`. Its threshold is the mean of theirs."""
+    if len(paths) < 2:
+        raise UsageError("give two checkpoints or more to merge")
+    heads = [load_head(path, create_rule_based) for path in paths]
+    for path, head in zip(paths, heads, strict=True):
+        for name in _MUST_AGREE:
+            if getattr(head.settings, name) != getattr(heads[0].settings, name):
+                raise UsageError(f"{path}: cannot be merged with {paths[0]}, as their `{name}` differs")
+    parts = [read_checkpoint(path).training for path in paths]
+    save_head(_merged(heads), output, {"merged": parts, "validation": {}})

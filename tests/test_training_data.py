@@ -41,11 +41,13 @@ def test_mixing_joins_labels_and_merges_those_heard_as_one():
     np.testing.assert_allclose(mix([CLIP, other], [0, 0]).onsets[:3, 0], [0.405, 0.7, CLICK_TIMES[1]])
 
 
-@pytest.mark.parametrize("kind", Synthetic().kinds)
-def test_synthetic_clips_are_seeded_and_sound_where_they_are_labelled(kind):
+@pytest.mark.parametrize(
+    ("kind", "live"), [*((kind, 0) for kind in Synthetic().kinds), ("piano", 1), ("mixture", 1)]
+)
+def test_synthetic_clips_are_seeded_and_sound_where_they_are_labelled(kind, live):
     if kind not in ("voice", "tones", "hits", "background") and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
-    source = SyntheticSource(Synthetic(kinds={kind: 1}, soundfonts=SOUNDFONTS))
+    source = SyntheticSource(Synthetic(kinds={kind: 1}, live=live, soundfonts=SOUNDFONTS))
     first, again, second = (source.clip(np.random.default_rng(seed)) for seed in (0, 0, 1))
     assert first.samples.shape == (CLIP_SAMPLES,) and np.isfinite(first.samples).all()
     np.testing.assert_array_equal(first.onsets, again.onsets)

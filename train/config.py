@@ -63,6 +63,7 @@ class Data(Section):
 class Synthetic(Section):
     hours: Amount = 0.0
     share: Chance = 0.25
+    live: Chance = 0.0
     soundfonts: Annotated[list[Path], Field(min_length=1)] = [
         Path("/usr/share/sounds/sf2/FluidR3_GM.sf2"),
         Path("/usr/share/sounds/sf3/MuseScore_General_Full.sf3"),

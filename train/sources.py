@@ -14,6 +14,7 @@ from .clips import CLIP_SAMPLES, RATE, Clip, Samples, marks, mix
 from .config import Data, Synthetic
 from .recordings import Recording
 from .synthesis import instruments, signals, voice
+from .synthesis.live import LivePlayers, compress
 from .synthesis.soundfont import check_soundfonts, load_soundfont
 
 
@@ -97,7 +98,7 @@ class SyntheticSource:
             check_soundfonts(settings.soundfonts)
 
     def identity(self) -> object:
-        return self.settings.model_dump(mode="json", include={"soundfonts", "kinds", "augmentation"})
+        return self.settings.model_dump(mode="json", include={"soundfonts", "kinds", "live", "augmentation"})
 
     def clip(self, rng: Generator) -> Clip:
         kind = self.kinds[rng.choice(len(self.kinds), p=self.chances)]
@@ -106,7 +107,15 @@ class SyntheticSource:
         else:
             font = load_soundfont(self.settings.soundfonts[rng.integers(len(self.settings.soundfonts))])
             family = {"choir": "voice", "other": ""}.get(kind, kind)
-            clip = instruments.band(font, rng) if kind == "mixture" else instruments.solo(font, rng, family)
+            live = self.settings.live > 0 and rng.random() < self.settings.live
+            players = LivePlayers(font, rng) if live else font
+            clip = (
+                instruments.band(players, rng)
+                if kind == "mixture"
+                else instruments.solo(players, rng, family)
+            )
+            if live and kind == "mixture" and rng.random() < 0.6:
+                clip = compress(clip, rng)
             # Resampling moves the samples' formants, which makes more instruments out of a few.
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
         # Test signals are also met bare, with no room and no noise.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from numpy.random import Generator
 
 from ..clips import Clip, log_uniform, mix
+from .live import LivePlayers
 from .score import chords, drum_pattern, melody, random_pulse
 from .soundfont import DRUM_KITS, Soundfont
 from .voice import sing
@@ -32,7 +33,7 @@ PROGRAMS: dict[str, list[tuple[tuple[int, ...], int, int]]] = {
 _STRUCK = {*range(16), *range(24, 40), 45, 46, *range(104, 109), 114}
 
 
-def solo(font: Soundfont, rng: Generator, family: str, pulse: float | None = None) -> Clip:
+def solo(font: Soundfont | LivePlayers, rng: Generator, family: str, pulse: float | None = None) -> Clip:
     """One instrument of `family`. Given a `pulse`, it keeps to that grid as in a band."""
     jitter = 0.004 if pulse else 0.02
     pulse = pulse or random_pulse(rng)
@@ -53,7 +54,7 @@ def solo(font: Soundfont, rng: Generator, family: str, pulse: float | None = Non
     return replace(font.render(notes, program, rng, expressive=expressive), family=family)
 
 
-def band(font: Soundfont, rng: Generator) -> Clip:
+def band(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
     """Three to six parts on one grid: drums, bass, chords, a pad, a lead and a singer."""
     pulse = log_uniform(rng, 0.085, 0.27)
 

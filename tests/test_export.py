@@ -124,7 +124,7 @@ def assert_same_onsets(detector, threshold, outputs):
         expected = detector(waveform)
         # The rounding of the auditory model's FFTs may tip a peak that lies between two frames.
         rough = detector.name == "learned-full"
-        torch.testing.assert_close(strength, expected, rtol=1e-3, atol=3e-2 if rough else 1e-3)
+        torch.testing.assert_close(strength, expected, rtol=1e-3, atol=1e-2 if rough else 1e-3)
         picked = detector.pick(expected, threshold)
         torch.testing.assert_close(onsets.nonzero(), picked.nonzero(), rtol=0, atol=int(rough))
     assert outputs[0][1].any()

@@ -24,7 +24,7 @@ __all__ = ["export_model"]
 # How far a file's output may lie from the eager model's, as a share of its largest value or of 1.
 _TOLERANCE = 2e-3
 # In digital silence, the auditory spectrogram holds only the rounding errors of its long FFTs.
-_AUDITORY_TOLERANCE = 3e-2
+_AUDITORY_TOLERANCE = 1e-2
 
 
 def export_model(

@@ -12,12 +12,15 @@ import yaml
 from torchonset import create_detector
 from torchonset.resources import shipped_config
 
-SHORT, LONG, *EXTRAS = yaml.safe_load(shipped_config("learned-full").read_text())["model"]["inputs"]
+(SHORT, LONG), (_, *EXTRAS) = (
+    yaml.safe_load(shipped_config(name).read_text())["model"]["inputs"]
+    for name in ("learned", "learned-full")
+)
 VARIANTS = {
     "short spectrum alone": [SHORT],
     "both spectra (`learned`)": [SHORT, LONG],
     **{f"both + `{extra['module']}`": [SHORT, LONG, extra] for extra in EXTRAS},
-    "the six of `learned-full`": [SHORT, LONG, *EXTRAS],
+    "all six": [SHORT, LONG, *EXTRAS],
 }
 
 
@@ -42,7 +45,7 @@ def rows(data: Path, folder: Path, steps: int) -> Iterator[list[object]]:
 if __name__ == "__main__":
     parser = support.parser(__doc__)
     parser.add_argument("--folder", type=Path, default=Path("runs"), help="for the checkpoints and the cache")
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=400)
     arguments = parser.parse_args()
     results = list(rows(arguments.data, arguments.folder, arguments.steps))
     support.print_table(["inputs", "mixed music, 25 ms", "singing", "x real time"], results)

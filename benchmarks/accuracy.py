@@ -112,8 +112,9 @@ def mp3(samples: np.ndarray) -> np.ndarray:
 
 def copies(data: Path) -> None:
     detector, rows = create_detector(), []
-    for name in ("holzapfel", "singing", "modal"):
-        pairs = support.recordings(data, [name], "5")
+    solos = ["holzapfel", "singing", "modal"]
+    for name, sets in [*((name, [name]) for name in solos), ("all three", solos)]:
+        pairs = support.recordings(data, sets, "5")
         rows.append(
             [name, *(support.pooled_f(detector, pairs, change=c) for c in (np.asarray, telephone, mp3))]
         )

@@ -23,9 +23,9 @@ def test_the_papers_figure_is_reached_and_the_default_threshold_is_near_the_best
     [
         ("superflux", MIXED_MUSIC, (), 0.025, 0.836),
         ("complexflux", MIXED_MUSIC, (), 0.025, 0.828),
-        ("learned", MIXED_MUSIC, "5", 0.025, 0.905),
+        ("learned", MIXED_MUSIC, "5", 0.025, 0.92),
         ("learned", ["singing"], "5", 0.05, 0.88),
-        ("learned-full", MIXED_MUSIC, "5", 0.025, 0.9),
+        ("learned-full", MIXED_MUSIC, "5", 0.025, 0.92),
         ("learned-full", ["singing"], "5", 0.05, 0.88),
         ("learned-open", MIXED_MUSIC, "5", 0.05, 0.87),
         ("learned-online", MIXED_MUSIC, "5", 0.025, 0.88),
@@ -35,10 +35,10 @@ def test_default_settings(data, method, sets, folds, window, least):
     assert pooled_f(create_detector(method), recordings(data, sets, folds), window) >= least
 
 
-@pytest.mark.parametrize(("change", "loss"), [(telephone, 0.04), (mp3, 0.03)])
-def test_poor_copies_of_solo_recordings_score_like_the_originals(data, change, loss):
+@pytest.mark.parametrize("change", [telephone, mp3])
+def test_poor_copies_of_solo_recordings_score_like_the_originals(data, change):
     pairs = recordings(data, ["holzapfel", "singing", "modal"], "5")
-    assert pooled_f(create_detector(), pairs, change=change) >= pooled_f(create_detector(), pairs) - loss
+    assert pooled_f(create_detector(), pairs, change=change) >= pooled_f(create_detector(), pairs) - 0.03
 
 
 def test_the_classifier_on_fold_5(data):

@@ -22,10 +22,10 @@ def test_the_demo_phrase():
 def test_a_passage_gives_the_same_onsets_30_db_quieter_and_inside_a_louder_file():
     alone = detect(PHRASE, RATE).numpy()
     quiet = PHRASE * 10 ** (-30 / 20)
-    assert_onsets(quiet, alone, 0.003)
+    assert_onsets(quiet, alone, 0.001)
     loud = placed(3 * CLICKS["burst"], np.arange(0.1, 5, 0.21), 5.0037)
     inside = detect(np.concatenate([loud, quiet, loud]), RATE).numpy() - len(loud) / RATE
-    np.testing.assert_allclose(inside[(inside > 0.05) & (inside < len(quiet) / RATE)], alone, atol=0.01)
+    np.testing.assert_allclose(inside[(inside > 0.05) & (inside < len(quiet) / RATE)], alone, atol=0.006)
 
 
 @pytest.mark.parametrize("hertz", [147, 330, 784])

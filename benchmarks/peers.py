@@ -36,6 +36,7 @@ def _madmom(name: str) -> Peer:
     else:
         strength = onsets.SpectralOnsetProcessor(
             {"superflux": "superflux", "complexflux": "complex_flux"}[name],
+            sample_rate=RATE,  # or it pipes the samples through ffmpeg
             fps=200,
             filterbank=LogarithmicFilterbank,
             num_bands=24,

@@ -1,5 +1,5 @@
-# The second stage of `learned`: fold 4 too, and `learned-full` as a teacher.
-# Set `init` to the result of learned.yaml, on which the threshold was chosen.
+# The second stage of `learned` and `learned-full`: fold 4 too, and a teacher.
+# Set `init` and `teacher.checkpoint` to networks of your own, as the model card does.
 version: 1
 seed: 2
 init: learned

@@ -1,5 +1,5 @@
-# A network on group delay, flux, the auditory spectrogram and HPS salience. `learned-full` is this one
-# merged with the result of learned.yaml, whose spectra it shares.
+# A network on group delay, flux, the auditory spectrogram and HPS salience. `learned-full` is this one,
+# taught by `learned` and then merged with it; they share their spectra. The model card has the commands.
 version: 1
 seed: 1
 threshold: 0.45

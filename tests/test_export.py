@@ -32,7 +32,7 @@ from torchonset.picking import PeakPicker
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PHRASE = synthesise_phrase()[0]
-# `learned-open` has the architecture of `learned`.
+# `learned-open` has the layers of `learned`.
 GRAPH_METHODS = ["learned", "learned-online", "learned-full", "superflux", "spectral-flux"]
 CASES = [(method, ".pt") for method in list_methods()] + [
     (method, suffix) for method in GRAPH_METHODS if method in list_methods() for suffix in (".pt2", ".onnx")

@@ -64,9 +64,9 @@ def _adaptive(
 METHODS: dict[str, Method] = {
     "learned": _learned("learned", "a small network on two spectrograms; accurate and fast"),
     "learned-full": _learned(
-        "learned-full", "that network with group delay, flux, auditory and pitch inputs"
+        "learned-full", "that network and a second on group delay, flux, auditory and pitch inputs"
     ),
-    "learned-open": _learned("learned-open", "that network, trained on synthetic audio alone"),
+    "learned-open": _learned("learned-open", "a network trained on synthetic audio alone"),
     "learned-online": _learned("learned-online", "the causal network, for live audio"),
     "spectral-flux": Method(holzapfel.spectral_flux, "rise of the magnitude spectrum"),
     "phase-slope": Method(holzapfel.phase_slope, "zero crossings of the band-wise group delay"),

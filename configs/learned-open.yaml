@@ -1,7 +1,10 @@
-# The network of `learned` on synthetic audio alone.
+# The inputs of `learned` on synthetic audio alone. Wider networks and longer runs fit that audio better
+# and real recordings worse; more dropout and less context carry over best.
 version: 1
-threshold: 0.35  # this and the smoothing were chosen on real recordings
+threshold: 0.4  # this and the smoothing were chosen on real recordings
 model:
+  dilations: [1, 2, 4, 8]
+  dropout: 0.25
   smoothing: 0.05
   inputs:
     - module: spectrum
@@ -13,8 +16,10 @@ model:
 data:
   hours: 0
 synthetic:
-  hours: 10
-  live: 0.7
+  hours: 20
+  live: 0.6
   kinds: {piano: 8, plucked: 8, bowed: 9, wind: 8, drums: 4, choir: 1, other: 4, mixture: 33, voice: 10, tones: 8, hits: 5, background: 2}
 optimiser:
-  steps: 5000
+  steps: 6000
+trainer:
+  validate_every: 6000

@@ -27,7 +27,7 @@ def test_the_papers_figure_is_reached_and_the_default_threshold_is_near_the_best
         ("learned", ["singing"], "5", 0.05, 0.88),
         ("learned-full", MIXED_MUSIC, "5", 0.025, 0.92),
         ("learned-full", ["singing"], "5", 0.05, 0.88),
-        ("learned-open", MIXED_MUSIC, "5", 0.05, 0.87),
+        ("learned-open", MIXED_MUSIC, "5", 0.05, 0.875),
         ("learned-online", MIXED_MUSIC, "5", 0.025, 0.88),
     ],
 )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -46,6 +47,20 @@ def as_batch(waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, T
         return batch, torch.full([batch.size(0)], size, dtype=torch.long, device=batch.device)
     lengths = lengths.to(batch.device).reshape(batch.size(0)).clamp(max=size)
     return batch.masked_fill(~length_mask(lengths, size), 0.0), lengths
+
+
+def without_silence(steps: NDArray[np.float32], context: int) -> tuple[Tensor, Tensor] | None:
+    """Fewer `(steps, values)`, and where each frame lies among those of the result; None if little is gained.
+
+    A frame is computed from `1 + context` steps. Short clips lie in digital silence, all of whose frames are
+    equal, so one of each run is enough.
+    """
+    silent = steps[:, 0] == 0
+    if silent.sum() < max(0.1 * len(steps), context + 2):
+        return None
+    silent[silent] = ~steps[silent].any(1)
+    kept = np.convolve(silent, np.ones(context + 2, int))[: len(steps)] < context + 2
+    return torch.from_numpy(steps[kept]), torch.from_numpy(kept.cumsum()[context:] - context - 1)
 
 
 class Framewise(nn.Module):
@@ -125,21 +140,12 @@ class Framewise(nn.Module):
         return self._in_tiles(segment)
 
     def _without_silence(self, row: Tensor) -> tuple[Tensor, Tensor] | None:
-        """A shorter row, and for each frame of `row` the same frame of that one; None if little is gained.
-
-        Short clips lie in digital silence, all of whose frames are equal. So one of each run is enough.
-        """
         context = self.frames_before + self.frames_after
         if context > _SHORT_CONTEXT or self.has_network() or not SKIP_SILENCE.get():
             return None
         hops = row.numpy().reshape(-1, self.hop)
-        silent = hops[:, 0] == 0
-        if silent.sum() < max(0.1 * len(hops), context + 2):
-            return None
-        silent[silent] = ~hops[silent].any(1)
-        kept = np.convolve(silent, np.ones(context + 2, int))[: len(hops)] < context + 2
-        frames = kept.cumsum()[context:] - context - 1
-        return torch.from_numpy(hops[kept].reshape(1, -1)), torch.from_numpy(frames)
+        shorter = without_silence(hops, context)
+        return shorter and (shorter[0].view(1, -1), shorter[1])
 
     def _in_tiles(self, segment: Tensor) -> Tensor:
         context = self.frames_before + self.frames_after

@@ -46,6 +46,13 @@ class LevelGate(nn.Module):
         elapsed = torch.arange(level.size(1), device=level.device) - opening.unsqueeze(-1)
         return torch.cat([under, 2 * (elapsed.abs() < self.near).unsqueeze(-1).to(under.dtype)], -1)
 
+    def audible(self, surroundings: Tensor) -> Tensor:
+        """From 1 down to 0 for a frame that lies 52 to 60 dB under a sound just before it.
+
+        There the noise of a clean recording seems to swell, as that sound leaves the network's level window.
+        """
+        return (7.5 - 2.5 * surroundings[..., :1]).clamp(0.0, 1.0)
+
     def forward(self, outputs: Tensor, surroundings: Tensor) -> Tensor:
         """`(batch, frames, 1 + size)`, a logit and its traits -> `(batch, frames, 1)`."""
         return outputs[..., :1] + self.correct((outputs[..., 1:] + self.listen(surroundings)).relu())

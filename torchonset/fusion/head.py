@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchonset.core.checkpoint import Checkpoint, load_model, write_checkpoint
 from torchonset.core.filters import delay, hann_smoother
-from torchonset.core.framewise import SAMPLE_RATE
+from torchonset.core.framewise import SAMPLE_RATE, SKIP_SILENCE, without_silence
 from torchonset.core.picking import PeakPicker
 from torchonset.detector import Detector
 from torchonset.errors import ConfigError
@@ -76,7 +76,19 @@ class Branch(nn.Module):
     def interior(self, frames: Tensor, before: int, after: int) -> Tensor:
         """The stem's output for `frames` but the first `before` and the last `after`, which are context."""
         values = _trimmed(self.prepare(frames), before - self.stem.before, after - self.stem.after)
+        if not torch.jit.is_scripting():
+            shorter = self._without_silence(values)
+            if shorter is not None:
+                return self._inside(shorter[0].unsqueeze(0)).index_select(1, shorter[1])
+        return self._inside(values)
+
+    def _inside(self, values: Tensor) -> Tensor:
         return _trimmed(self.stem(values), self.stem.before, self.stem.after)
+
+    def _without_silence(self, values: Tensor) -> tuple[Tensor, Tensor] | None:
+        if torch.compiler.is_compiling() or not SKIP_SILENCE.get() or not values.is_cpu or len(values) > 1:
+            return None
+        return without_silence(values[0].float().numpy(), self.stem.before + self.stem.after)
 
 
 class FusionHead(Detector):
@@ -185,7 +197,8 @@ class FusionHead(Detector):
     def combine(self, curves: Tensor, valid: Tensor) -> Tensor:
         if self.gate is not None:
             cues = self.gate.surroundings(curves[..., -1:], curves.new_zeros([curves.size(0)]))
-            curves = self.gate(curves[..., :-1], cues).float().sigmoid() * valid.unsqueeze(-1)
+            curves = self.gate(curves[..., :-1], cues).float().sigmoid()
+            curves = curves * self.gate.audible(cues) * valid.unsqueeze(-1)
         return self.smooth(curves)[..., 0]
 
 

@@ -5,6 +5,7 @@ Activations are `(batch, channels, frames, bands)` in channels-last memory, the 
 
 import math
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -14,12 +15,24 @@ from torchonset.core.filters import delay
 from torchonset.errors import ConfigError
 from torchonset.fusion.convolution import ProductGradient
 
+_FOLDED: WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = WeakKeyDictionary()
+
 
 def check_layers(width: int, dilations: Sequence[int], dropout: float, *channels: Sequence[int]) -> None:
     if min([width, *dilations, *(size for sizes in channels for size in sizes)]) < 1:
         raise ConfigError("width, dilations and channels must be 1 or more")
     if not 0 <= dropout < 1:
         raise ConfigError("dropout must be at least 0 and under 1")
+
+
+def _as_matrix(weight: Tensor) -> Tensor:
+    return weight.permute(0, 2, 3, 1).flatten(1)
+
+
+@torch.no_grad()
+def fold_once(model: nn.Module) -> None:
+    """Make short calls cheaper, for a model whose weights never change or move. Copies are not affected."""
+    _FOLDED.update({layer: layer.folded() for layer in model.modules() if isinstance(layer, ConvLayer)})
 
 
 class ConvLayer(nn.Module):
@@ -44,25 +57,32 @@ class ConvLayer(nn.Module):
             image = F.pad(image, [0, 0, self.before, 0])
         if self.training:
             return self.norm(self.trainable(image)).relu_()
-        # Folding the norm into the weights saves a pass over the activations.
-        conv, norm = self.conv, self.norm
-        assert norm.running_mean is not None and norm.running_var is not None
-        scale = norm.weight * (norm.running_var + self.epsilon).rsqrt()
-        weight, bias = conv.weight * scale.reshape(-1, 1, 1, 1), norm.bias - scale * norm.running_mean
-        if weight.size(3) > 1:
+        weight, bias = self.folded()
+        if weight.dim() > 2:
             return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).relu_()
         return self.over_frames(image, weight, bias).relu_()
+
+    def folded(self) -> tuple[Tensor, Tensor]:
+        """The weight and bias with the norm folded in, which saves a pass over the activations."""
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
+            if not torch.compiler.is_compiling() and not torch.is_grad_enabled() and self in _FOLDED:
+                return _FOLDED[self]
+        norm = self.norm
+        assert norm.running_mean is not None and norm.running_var is not None
+        scale = norm.weight * (norm.running_var + self.epsilon).rsqrt()
+        weight, bias = self.conv.weight * scale.reshape(-1, 1, 1, 1), norm.bias - scale * norm.running_mean
+        return weight if weight.size(3) > 1 else _as_matrix(weight), bias
 
     def over_frames(self, image: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         """A kernel one band wide as a matrix product, which is twice as fast as the convolution."""
         rows, step = F.pad(image.permute(0, 2, 3, 1), [0, 0, 0, 0, self.after, self.after]), self.dilation[0]
         taps = torch.cat([rows[:, : -2 * step], rows[:, step:-step], rows[:, 2 * step :]], -1)
-        return F.linear(taps, weight.permute(0, 2, 3, 1).flatten(1), bias).permute(0, 3, 1, 2)
+        return F.linear(taps, weight, bias).permute(0, 3, 1, 2)
 
     @torch.jit.unused
     def trainable(self, image: Tensor) -> Tensor:
         if self.conv.weight.size(3) == 1:
-            return self.over_frames(image, self.conv.weight, None)
+            return self.over_frames(image, _as_matrix(self.conv.weight), None)
         if image.device.type == "cpu" and image.size(1) >= 8 and not torch.is_autocast_enabled("cpu"):
             return ProductGradient.apply(image, self.conv.weight, self.conv)
         return self.conv(image)

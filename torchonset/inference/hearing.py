@@ -2,6 +2,7 @@
 
 import logging
 import math
+from weakref import WeakKeyDictionary
 
 from torchonset.core.framewise import Feature, Framewise
 from torchonset.features.auditory import AuditorySpectrogram
@@ -14,6 +15,8 @@ _AUDITORY_HERTZ = 7250.0
 _MOSTLY = 0.5
 
 _log = logging.getLogger("torchonset")
+# Walking a model's modules takes a twentieth of a short call.
+_HIGHEST: WeakKeyDictionary[Framewise, float] = WeakKeyDictionary()
 
 
 def highest_frequency(model: Framewise) -> float:
@@ -31,7 +34,9 @@ class Hearing:
     """Warns, on the `torchonset` logger, of recordings that are too high for `model`."""
 
     def __init__(self, model: Framewise, name: str) -> None:
-        self._name, self._rate, self._top = name, model.sample_rate, highest_frequency(model)
+        if model not in _HIGHEST:
+            _HIGHEST[model] = highest_frequency(model)
+        self._name, self._rate, self._top = name, model.sample_rate, _HIGHEST[model]
 
     def check(self, source: Readable, source_rate: int, brightness: float) -> None:
         """`brightness` is that of the samples on the tape: see `tape.TapeEnd`."""

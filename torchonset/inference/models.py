@@ -16,6 +16,7 @@ from torchonset.core.precision import full_precision
 from torchonset.detector import Detector
 from torchonset.errors import UsageError
 from torchonset.fusion.classifier import FamilyClassifier, load_classifier
+from torchonset.fusion.network import fold_once
 from torchonset.inference.note_curves import NoteCurves
 from torchonset.methods import DEFAULT_METHOD, create_detector
 
@@ -98,6 +99,9 @@ def _shipped(build: Callable[..., Any], device: torch.device, *name: str) -> Any
     model = _built(partial(build, *name), device)
     if device.type != "cpu":
         _HOST_COPIES[model] = own_copy(model)
+    else:
+        with torch.inference_mode(False), full_precision(_CPU):
+            fold_once(model)
     return model
 
 

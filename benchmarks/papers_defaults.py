@@ -25,6 +25,20 @@ PUBLISHED = {
     **{name: ("holzapfel", each[0]) for name, each in (HOLZAPFEL | BENETOS).items() if name in METHODS},
     **{name: ("bello", score) for name, score in BELLO.items()},
 }
+FORMS = {
+    "spectral-flux": holzapfel.SPECTRAL_FLUX,
+    "phase-slope": holzapfel.PHASE_SLOPE,
+    "pitch-yin": holzapfel.PITCH_YIN,
+    "auditory-flux": benetos.FLUX,
+    "auditory-group-delay": benetos.GROUP_DELAY,
+    "pitch-hps": benetos.PITCH_HPS,
+    "complex-domain": bello.COMPLEX_DOMAIN,
+    "hfc": bello.HFC,
+    "spectral-difference": bello.SPECTRAL_DIFFERENCE,
+    "phase-deviation": bello.PHASE_DEVIATION,
+    "wavelet": bello.WAVELET,
+    "ica": bello.ICA,
+}
 FUSIONS = {
     "fusion": ("spectral-flux", "phase-slope", "pitch-yin"),
     "auditory-fusion": ("auditory-flux", "auditory-group-delay", "pitch-hps"),
@@ -92,20 +106,6 @@ def _revoted(method: str, **changes: object) -> DecisionFusion:
 
 def departure_tables(data: Path) -> Tables:
     """Each row takes one departure back."""
-    forms = {
-        "spectral-flux": holzapfel.SPECTRAL_FLUX,
-        "phase-slope": holzapfel.PHASE_SLOPE,
-        "pitch-yin": holzapfel.PITCH_YIN,
-        "auditory-flux": benetos.FLUX,
-        "auditory-group-delay": benetos.GROUP_DELAY,
-        "pitch-hps": benetos.PITCH_HPS,
-        "complex-domain": bello.COMPLEX_DOMAIN,
-        "hfc": bello.HFC,
-        "spectral-difference": bello.SPECTRAL_DIFFERENCE,
-        "phase-deviation": bello.PHASE_DEVIATION,
-        "wavelet": bello.WAVELET,
-        "ica": bello.ICA,
-    }
 
     def novelty(**options):
         return lambda each: each.default.with_novelty(**options)
@@ -122,10 +122,9 @@ def departure_tables(data: Path) -> Tables:
     changes = {
         "spectral-flux": linear | {"all frequencies, not those under 4.6 kHz": feature(max_frequency=22050)},
         "phase-slope": {
-            "each band's mean as the level, not a fixed one": lambda each: replace(
-                each.default, detector=each.published.detector
-            ),
-            "21 bands and the median of each bin, not 14 without": lambda each: replace(
+            "crossings that swing both ways, not graded dips": novelty(graded=False, level=0.1),
+            "a window of 93 ms, not 140": feature(window=0.0928),
+            "the paper's window, bands and median of each bin": lambda each: replace(
                 each.default, feature=each.published.feature
             ),
         },
@@ -165,7 +164,7 @@ def departure_tables(data: Path) -> Tables:
         return replace(each.default, picking=replace(each.published.picking, lag=each.default.picking.lag))
 
     rows = []
-    for name, each in forms.items():
+    for name, each in FORMS.items():
         undone = changes[name] | {"the paper's peak picking": printed_picking}
         recordings = load(data, PUBLISHED[name][0], folds=HELD_OUT)
         rows += effects(recordings, name, each.default, {text: undo(each) for text, undo in undone.items()})

@@ -214,6 +214,11 @@ def benetos_tables(data: Path) -> Tables:
                     lag=0.032
                 ),
                 "that, and rank onsets by their rise, not their step": ranked,
+                "that, and look back 0.12 s, not 0.23": ranked.with_novelty(look_back=0.12),
+                "the ranked onsets, with silence 20 dB under the level, not 6": ranked.with_novelty(
+                    silence=20
+                ),
+                "both of those": ranked.with_novelty(look_back=0.12, silence=20),
             },
         ),
         "auditory-fusion": (
@@ -342,24 +347,28 @@ def zhu_tables(data: Path) -> Tables:
         [*rows, ["`adaptive`", *beside(by_timbre(adaptive), (0.917, 0.993, 0.850, 0.903, 0.929))]],
     )
 
-    def routed(table: dict[str, str], tuned: bool) -> float:
-        parts = {timbre: found[name].of(families=[timbre]) for timbre, name in table.items()}
-        own = {timbre: zhu.MEMBERS[name].picking.threshold for timbre, name in table.items()}
-        return sum(
-            (part.best() if tuned else part.at(own[timbre]) for timbre, part in parts.items()), Score()
-        ).f_measure
+    def routed(results: dict[str, Peaks], table: dict[str, str] | None, tuned: bool) -> float:
+        """Without a `table`, each timbre gets the best of the five."""
+        total = Score()
+        for timbre in TIMBRES:
+            parts = {name: each.of(families=[timbre]) for name, each in results.items()}
+            name = table[timbre] if table else max(parts, key=lambda name, p=parts: p[name].f)
+            total += parts[name].best() if tuned else parts[name].at(zhu.MEMBERS[name].picking.threshold)
+        return total.f_measure
 
     theirs = {"piano": "spectral-flux", "drums": "ica", "wind": "spectral-flux", "bowed": "correlation"}
-    best = {timbre: max(ZHU, key=lambda name, t=timbre: found[name].of(families=[t]).f) for timbre in TIMBRES}
+    detached_pieces = rendered_pieces(pause=0.06)
+    detached = {name: peaks(zhu.member(name), detached_pieces) for name in ZHU}
     covariance = with_class(zhu.CORRELATION.published, variants.InverseCovariance)
     yield (
         "zhu effects",
         ["", "F"],
         [
             ["`adaptive` with `paper=True`, at its own threshold", adaptive.at(1.0).f_measure],
-            ["the true timbre in place of the classifier", routed(theirs, False)],
-            ["that, and the best threshold for each timbre", routed(theirs, True)],
-            ["that, and the best of the five for each timbre", routed(best, True)],
+            ["the true timbre in place of the classifier", routed(found, theirs, False)],
+            ["that, and the best threshold for each timbre", routed(found, theirs, True)],
+            ["that, and the best of the five for each timbre", routed(found, None, True)],
+            ["that, with no note slurred into the next", routed(detached, None, True)],
             ["`correlation` with each sub-band's mean removed", peaks(covariance.build(), pieces).f],
             [
                 "`adaptive` by default, at its own threshold",

@@ -18,20 +18,25 @@ TIMBRES = {"piano": 0, "drums": 0, "wind": 73, "bowed": 40}
 _DRUMS = (36, 38, 42, 45, 48, 38, 46)
 
 
-def rendered_pieces() -> list[Recording]:
-    """Ten melodies, each in every timbre."""
+def rendered_pieces(pause: float = 0.0) -> list[Recording]:
+    """Ten melodies, each in every timbre. With a `pause`, each note ends at least so long before the next."""
     check_soundfonts(Synthetic().soundfonts[:1])
     font, pieces = load_soundfont(Synthetic().soundfonts[0]), []
     for timbre, program in TIMBRES.items():
         for number in range(10):
             rng = np.random.default_rng([2014, number])
             notes = melody(rng, 60, 84, rng.uniform(0.12, 0.3))
+            if pause:
+                ends = [note.start - pause for note in notes[1:]] + [np.inf]
+                notes = [replace(note, end=min(note.end, end)) for note, end in zip(notes, ends, strict=True)]
             if timbre == "drums":
                 notes = [replace(note, pitch=_DRUMS[note.pitch % len(_DRUMS)]) for note in notes]
             clip = font.render(notes, program, rng, drums=timbre == "drums")
             samples = (0.7 * clip.samples / np.abs(clip.samples).max()).astype(np.float32)
             pieces.append(
-                Recording(f"{timbre} {number}", samples, merge_close(clip.onsets[:, 0]), family=timbre)
+                Recording(
+                    f"{timbre} {number} {pause}", samples, merge_close(clip.onsets[:, 0]), family=timbre
+                )
             )
     return pieces
 

@@ -26,10 +26,7 @@ def test_the_papers_figure_is_reached_and_the_default_threshold_is_near_the_best
 
 @pytest.mark.parametrize(
     "method",
-    [
-        pytest.param(name, marks=[SHORT] * (name in ("phase-slope", "fusion", "phase-deviation", "ica")))
-        for name in PUBLISHED
-    ],
+    [pytest.param(name, marks=[SHORT] * (name in ("phase-slope", "ica"))) for name in PUBLISHED],
 )
 def test_it_is_reached_on_the_folds_that_were_not_searched(data, method):
     assert found(data, method).of(folds=HELD_OUT).f >= PUBLISHED[method][1]
@@ -39,7 +36,7 @@ def test_it_is_reached_on_the_folds_that_were_not_searched(data, method):
     ("method", "folds"),
     [
         ("fusion", TUNING),
-        pytest.param("fusion", HELD_OUT, marks=SHORT),
+        ("fusion", HELD_OUT),
         ("auditory-fusion", TUNING),
         ("auditory-fusion", HELD_OUT),
     ],

@@ -62,9 +62,9 @@ SPECTRAL_DIFFERENCE = Forms(
 # The features lie at the middle of the three frames that eq. 8 compares; the lag moves them to the last.
 PHASE_DEVIATION = Forms(
     Recipe(
-        BinDeviations,
+        partial(BinDeviations, max_frequency=18000),
         partial(DeviationRise, past=0.017),
-        Picking(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.53),
+        Picking(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.98),
     ),
     Recipe(
         partial(PhaseDeviation, window=0.0464, span=0.0),
@@ -104,9 +104,10 @@ WAVELET = Forms(
 )
 
 ICA = Forms(
-    Recipe(load_ica, partial(TotalRise, span=0.011), Picking(0.639, smoothing=0.04, before=0.25)),
+    Recipe(load_ica, partial(TotalRise, span=0.017), Picking(0.639, smoothing=0.04, before=0.25, gain=1.05)),
     Recipe(load_ica, Total, _PRINTED(0.0545, smoothing=0.04)),
-    first_published=retired.ICA_PAPER,
+    retired.ICA,
+    retired.ICA_PAPER,
 )
 
 

@@ -34,9 +34,18 @@ SPECTRAL_FLUX = Forms(
 
 PHASE_SLOPE = Forms(
     Recipe(
-        PhaseSlope,
-        ZeroCrossings,
-        Picking(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none"),
+        partial(PhaseSlope, window=0.14),
+        partial(ZeroCrossings, graded=True, level=0.0, span=0.08),
+        Picking(
+            0.118,
+            smoothing=0.07,
+            lag=-0.0171,
+            before=0.05,
+            after=0.2,
+            spacing=0.045,
+            normalise="none",
+            gain=6.34,
+        ),
     ),
     Recipe(
         partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051, cut_last_band=True),
@@ -44,7 +53,8 @@ PHASE_SLOPE = Forms(
         _PRINTED(1.46, baseline="fixed"),
         RecordingLevelDetector,
     ),
-    first_published=retired.PHASE_SLOPE_PAPER,
+    retired.PHASE_SLOPE,
+    retired.PHASE_SLOPE_PAPER,
 )
 
 PITCH_YIN = Forms(
@@ -60,10 +70,11 @@ PITCH_YIN = Forms(
 
 VOTING: dict[str, Any] = {
     "threshold": 2.64,
-    "smoothing": 0.13,
+    "smoothing": 0.1,
     "spacing": 0.045,
-    "weights": (1.06,) * 3,
+    "weights": (1.05, 1.05, 1.68),
     "graded": True,
+    "sharpness": 1.5,
 }
 PRINTED_VOTING: dict[str, Any] = {"threshold": 1.38, "smoothing": 0.08}
 

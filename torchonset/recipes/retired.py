@@ -53,6 +53,7 @@ WAVELET = Recipe(
     Picking(0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, normalise="none"),
 )
 WAVELET_PAPER = Recipe(RegularityModulus, Total, _BELLO(0.12))
+ICA = Recipe(load_ica, partial(TotalRise, span=0.011), Picking(0.639, smoothing=0.04, before=0.25))
 ICA_PAPER = Recipe(load_ica, Total, _BELLO(0.0746))
 
 _AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24), saturation=0.1)
@@ -89,6 +90,11 @@ SPECTRAL_FLUX = Recipe(
     Picking(1.21, smoothing=0.025, lag=-0.0114, spacing=0.045),
 )
 SPECTRAL_FLUX_PAPER = Recipe(Spectrogram, Flux, _HOLZAPFEL(0.568))
+PHASE_SLOPE = Recipe(
+    PhaseSlope,
+    ZeroCrossings,
+    Picking(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none"),
+)
 PHASE_SLOPE_PAPER = Recipe(
     partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051),
     ZeroCrossings,

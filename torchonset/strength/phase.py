@@ -16,6 +16,8 @@ class ZeroCrossings(BandEvents):
         span: Seconds on each side in which it must do so.
         median: Seconds over which each band is filtered first.
         softness: If above 0, both decisions become sigmoids of this width.
+        graded: A crossing needs no rise after it, and counts by how far it dips under `-level` before it.
+            The slope of a note that is held stays near 0 once its start has passed.
 
     Example:
         >>> import torch
@@ -32,10 +34,11 @@ class ZeroCrossings(BandEvents):
         span: float = 0.05,
         median: float = 0.0,
         softness: float = 0.0,
+        graded: bool = False,
     ) -> None:
         reach, half = frame_count(span, frame_rate), int(median * frame_rate / 2)
         super().__init__(level, max(reach, 2) + half, reach + half)
-        self.reach, self.neighbours, self.softness = reach, half, softness
+        self.reach, self.neighbours, self.softness, self._graded = reach, half, softness, graded
 
     def bands(self, features: Tensor) -> Tensor:
         return moving_median(features, self.neighbours, self.neighbours) if self.neighbours > 0 else features
@@ -46,10 +49,14 @@ class ZeroCrossings(BandEvents):
     def events(self, bands: Tensor, level: Tensor) -> Tensor:
         positive = self.step(bands)
         crossing = (positive - delay(positive, 1)).relu()
-        dipped = self.step(moving_max(-bands, self.reach, 0) - level)
-        peaked = self.step(moving_max(bands, 0, self.reach) - level)
+        dip = moving_max(-bands, self.reach, 0) - level
+        swing = (
+            dip.relu()
+            if self._graded
+            else self.step(dip) * self.step(moving_max(bands, 0, self.reach) - level)
+        )
         steepness = (delay(bands, -1) - delay(bands, 2)).relu()
-        return (crossing * dipped * peaked * steepness).sum(-1, keepdim=True)
+        return (crossing * swing * steepness).sum(-1, keepdim=True)
 
 
 class DeviationRise(Novelty):

@@ -20,6 +20,7 @@ Kind = Literal[
     "piano", "plucked", "bowed", "wind", "drums", "choir", "other", "mixture",
     "voice", "tones", "hits", "background", "events", "strokes", "rolls", "strums", "pianist",
     "chamber", "bank-bowed", "bank-wind", "bank-plucked", "bank-voice", "bank-drums",
+    "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
 ]  # fmt: skip
 
 
@@ -141,7 +142,7 @@ class Teacher(Section):
 
 
 class Unlabelled(Section):
-    """Recordings without annotations, on which the teacher's output is the whole target."""
+    """Recordings without annotations or classes, and their `share` of each batch."""
 
     path: Path
     hours: PositiveFloat = 1.0
@@ -170,6 +171,14 @@ class ClassifierData(Data):
 
 
 class ClassifierConfig(Config):
+    """`unknown` recordings, and then synthetic kinds of no family too, are taught equal probabilities.
+
+    `reshape` moves each crop's spectrum by up to so many semitones, and gives it new resonances.
+    """
+
+    reshape: Annotated[float, Field(ge=0, le=12)] = 0.0
+    temperature: PositiveFloat | None = None
+    unknown: Unlabelled | None = None
     data: ClassifierData = ClassifierData()
     model: ClassifierSettings = ClassifierSettings()
 

@@ -1,5 +1,6 @@
 """Where training clips come from. Clip `i` of a source depends on the seed and `i` alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -14,7 +15,7 @@ from .augment import change_speed, change_tempo, degrade
 from .clips import CLIP_SAMPLES, RATE, Clip, marks, mix
 from .config import Augmentation, Data, Synthetic
 from .recordings import Recording, content_digest
-from .synthesis import banks, events, instruments, phrases, signals, voice
+from .synthesis import banks, events, instruments, phrases, signals, sustained, voice
 from .synthesis.live import LivePlayers, compress
 from .synthesis.soundfont import check_soundfonts, load_soundfont
 
@@ -135,21 +136,23 @@ class SyntheticSource:
             return compress(clip, rng) if live and rng.random() < 0.6 else clip
         if kind == "pianist":
             return instruments.pianist(players, rng)
+        if kind == "single-notes":
+            return instruments.single_notes(players, rng)
         return instruments.solo(players, rng, {"choir": "voice", "other": ""}.get(kind, kind))
 
     def _chances(self, kind: str, rng: Generator) -> Augmentation:
         chances = self.settings.augmentation
         changes: dict[str, float] = {}
-        if kind in ("events", "strokes", "rolls", "strums"):
+        if kind in _EVENTS:
             # They bring their own background, and a narrow band would leave labels on nothing.
             changes = {"noise": 0, "band_limit": 0, "codec": 0, "room": chances.room / 2, "gain": 0}
-        if kind in _MODELS and kind != "voice" and rng.random() < 0.4:
+        if kind in _MODELS and kind not in ("voice", "blown", "rubbed") and rng.random() < 0.4:
             # Test signals are also met bare.
             changes |= {"room": 0, "noise": 0, "equaliser": 0, "rustle": 0}
         if kind == "mixture":
             # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
             changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "background"):
+        if kind in ("strokes", "ghosts", "hushed", "background"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
         return chances.model_copy(update=changes)
@@ -173,13 +176,23 @@ def _bank_families(kind: str) -> list[str]:
 
 
 _BANK = "bank-"
+_EVENTS: dict[str, Callable[[Generator], Clip]] = {
+    "events": events.events,
+    "calls": events.calls,
+    "drones": events.drones,
+    "beats": events.beats,
+    "hushed": events.hushed,
+    "strokes": events.strokes,
+    "ghosts": events.ghosts,
+    "rolls": events.rolls,
+    "strums": events.strums,
+}
 _MODELS = {
     "voice": voice.sing,
     "tones": signals.tones,
     "hits": signals.hits,
     "background": signals.background,
-    "events": events.events,
-    "strokes": events.strokes,
-    "rolls": events.rolls,
-    "strums": events.strums,
+    **_EVENTS,
+    "blown": sustained.blown,
+    "rubbed": sustained.rubbed,
 }

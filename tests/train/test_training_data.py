@@ -93,12 +93,12 @@ def test_a_banks_notes_are_measured(banks):
 
 @pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds)))
 def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
-    if kind in ("pianist", "chamber") and not SOUNDFONTS[0].exists():
+    if kind in ("pianist", "chamber", "single-notes") and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
     source = SyntheticSource(Synthetic(kinds={kind: 1}, banks=banks, soundfonts=SOUNDFONTS))
     clips = [source.clip(np.random.default_rng(seed)) for seed in range(3)]
     assert all(clip.samples.shape == (CLIP_SAMPLES,) and np.isfinite(clip.samples).all() for clip in clips)
-    # superflux hears no ghost notes. This network does, and was trained on none of these kinds.
+    # superflux hears no ghost notes.
     found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
     assert np.mean(np.concatenate(found) < 0.03) > 0.5
 

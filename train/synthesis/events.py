@@ -1,6 +1,7 @@
 """Sequences of sounds that need not be music: beeps and calls, accents and ghost notes, strums."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -23,7 +24,9 @@ from ..clips import (
 from . import sounds
 from .sounds import Wave
 
-_MAKERS: dict[Callable[[Generator], Wave], float] = {
+Makers = dict[Callable[[Generator], Wave], float]
+
+_MAKERS: Makers = {
     sounds.beep: 0.22,
     sounds.call: 0.33,
     sounds.burst: 0.1,
@@ -54,10 +57,10 @@ def _over_background(
     return samples + background * (faintest * decibels(-rng.uniform(clearance, 58)))
 
 
-def events(rng: Generator) -> Clip:
-    """A small vocabulary of sounds, one after another with gaps between."""
-    makers = list(_MAKERS)
-    chosen = rng.choice(len(makers), rng.choice([1, 1, 1, 2, 4]), p=list(_MAKERS.values()))
+def _sequence(rng: Generator, chances: Makers, pausing: float) -> tuple[Clip, float]:
+    """A small vocabulary of sounds, one after another with gaps between, and the gain of the faintest."""
+    makers = list(chances)
+    chosen = rng.choice(len(makers), rng.choice([1, 1, 1, 2, 4]), p=list(chances.values()))
     vocabulary = [_unit(makers[rng.choice(chosen)](rng)) for _ in range(rng.choice([1, 3, 8, 16, 16]))]
     gap, dynamics = log_uniform(rng, 0.025, 0.6), rng.choice([0, 3, 7])
     samples, onsets, gains = np.zeros(CLIP_SAMPLES, np.float32), [], []
@@ -68,18 +71,47 @@ def events(rng: Generator) -> Clip:
         add_at(samples, sound * gains[-1], time)
         onsets.append(time + np.argmax(np.abs(sound) > 0.12) / RATE)
         heard = len(sound) - np.argmax(np.abs(sound[::-1]) > 0.1)
-        pause = rng.uniform(0.3, 1.8) if rng.random() < 0.06 else gap * log_uniform(rng, 0.5, 2)
+        pause = rng.uniform(0.3, 1.8) if rng.random() < pausing else gap * log_uniform(rng, 0.5, 2)
         time += max(heard / RATE + pause, 0.055)
-    return Clip(_over_background(samples, rng, min(gains)), marks(onsets, slack=0.003)).cut(0, CLIP_SAMPLES)
+    return Clip(samples, marks(onsets, slack=0.003)).cut(0, CLIP_SAMPLES), min(gains)
 
 
-def strokes(rng: Generator) -> Clip:
+def events(rng: Generator, chances: Makers = _MAKERS) -> Clip:
+    clip, faintest = _sequence(rng, chances, 0.06)
+    return clip.with_samples(_over_background(clip.samples, rng, faintest))
+
+
+def hushed(rng: Generator) -> Clip:
+    """Pauses in a very clean recording. Their noise seems to swell half a second after the last sound."""
+    clip, _ = _sequence(rng, _MAKERS, 0.4)
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.choice([0, 0, 3, 6]), rng.choice([0, 4]))
+    return clip.with_samples(clip.samples + noise * decibels(-rng.uniform(55, 100)))
+
+
+def calls(rng: Generator) -> Clip:
+    """Animals and signals, which are of no family."""
+    return events(rng, {sounds.call: 0.9, sounds.beep: 0.1})
+
+
+def drones(rng: Generator) -> Clip:
+    """Very low notes, whose cycles would pass for a roll."""
+    return events(rng, {sounds.drone: 1.0})
+
+
+def beats(rng: Generator) -> Clip:
+    """Percussion that is no drum kit: knocks, thumps and mouth sounds."""
+    return replace(
+        events(rng, {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}), family="drums"
+    )
+
+
+def strokes(rng: Generator, hardest: float = 0.5) -> Clip:
     """Accents with ghost notes in their tails, or a pattern that fades or grows by 35 dB."""
     makers = [sounds.strike, sounds.strike, sounds.strike, sounds.thump, sounds.plosive]
     kit = [_unit(makers[rng.integers(len(makers))](rng)) for _ in range(rng.choice([1, 1, 2, 4]))]
     pulse, bar = log_uniform(rng, 0.07, 0.35), int(rng.integers(2, 7))
     ghost, fade = (rng.uniform(10, 30), 0.0) if rng.random() < 0.75 else (0.0, rng.uniform(-35, 35))
-    if ghost and rng.random() < 0.5:
+    if ghost and rng.random() < hardest:
         # The hardest case: the ghost note comes just as the accent has fallen to its level.
         kit = [_unit(max((sounds.strike(rng) for _ in range(3)), key=len))]
         tail = np.sqrt(np.abs(uniform_filter1d(np.square(kit[0]), RATE // 50)))
@@ -95,6 +127,10 @@ def strokes(rng: Generator) -> Clip:
         add_at(samples, sound * gains[-1], time)
         onsets.append(time)
     return Clip(_over_background(samples, rng, min(gains), 16, 0.4), marks(onsets)).cut(0, CLIP_SAMPLES)
+
+
+def ghosts(rng: Generator) -> Clip:
+    return strokes(rng, hardest=1.0)
 
 
 def rolls(rng: Generator) -> Clip:

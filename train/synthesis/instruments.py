@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from ..clips import Clip, log_uniform, mix
 from .live import LivePlayers
-from .score import chords, drum_pattern, melody, random_pulse, two_hands
+from .score import chords, drum_pattern, melody, random_pulse, sparse_notes, two_hands
 from .soundfont import DRUM_KITS, Soundfont
 from .voice import sing
 
@@ -52,6 +52,15 @@ def solo(font: Soundfont | LivePlayers, rng: Generator, family: str, pulse: floa
         notes = [replace(note, end=note.end + ring) for note in notes]
     expressive = rng.random() < (0.15 * (family == "plucked") if struck else 0.75)
     return replace(font.render(notes, program, rng, expressive=expressive), family=family)
+
+
+def single_notes(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
+    """One note at a time, with pauses between."""
+    family = str(rng.choice(["piano", "piano", "plucked", "bowed", "wind"]))
+    programs, low, high = PROGRAMS[family][rng.integers(len(PROGRAMS[family]))]
+    expressive = family in ("bowed", "wind") and rng.random() < 0.5
+    clip = font.render(sparse_notes(rng, low, high), int(rng.choice(programs)), rng, expressive=expressive)
+    return replace(clip, family=family)
 
 
 def pianist(font: Soundfont | LivePlayers, rng: Generator, pulse: float | None = None) -> Clip:

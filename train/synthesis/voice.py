@@ -18,7 +18,8 @@ _SPREAD, _SLACK = 0.013, 0.012
 _RISE = 0.012
 
 
-def _pitch_curve(rng: Generator, notes: list[Note]) -> Curve:
+def pitch_curve(rng: Generator, notes: list[Note]) -> Curve:
+    """MIDI pitch over time, with scoops, glides and vibrato."""
     pitch = np.full(len(TIME), float(notes[0].pitch))
     glide, scoop = log_uniform(rng, 0.02, 0.12), rng.uniform(0, 1.5)
     depth = np.zeros(len(TIME))
@@ -80,7 +81,7 @@ def sing(rng: Generator, pulse: float | None = None) -> Clip:
     """A random singer. Each onset is where the vowel, or the new pitch of a slur, begins."""
     low = int(rng.integers(42, 65))
     notes = melody(rng, low, low + 15, pulse or log_uniform(rng, 0.16, 0.6), 0.008 if pulse else 0.02)
-    frequency = hertz(_pitch_curve(rng, notes))
+    frequency = hertz(pitch_curve(rng, notes))
     level, formants, hiss, breath = _articulate(rng, notes)
     upper = np.tile([3500.0, 4500.0, 5600.0], (len(TIME), 1))
     centres = np.hstack([formants, upper]) * (rng.uniform(0.9, 1.08) + 0.008 * (low - 45))

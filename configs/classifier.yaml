@@ -1,4 +1,4 @@
-# The shipped classifier. Each family has few recording set-ups, so heavy augmentation and synthesis
+# A classifier from the start. Each family has few recording set-ups, so heavy augmentation and synthesis
 # keep it from learning the microphone or the codec.
 version: 1
 data:

@@ -10,12 +10,16 @@ from torchonset.core.picking import PeakPicker
 
 
 class Choice(NamedTuple):
-    """For one recording: a routing detector's strength is that of `detector` times `scale`."""
+    """For one recording: a routing detector's strength is that of `detector` times `scale`.
+
+    Of its peaks within `gap` frames of each other, the highest stays.
+    """
 
     family: str
     method: str
     detector: "Detector"
     scale: float
+    gap: int = 0
 
 
 class Detector(Framewise):

@@ -1,7 +1,7 @@
 """The one table of methods. The command line, export, benchmarks and tests all iterate over it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -17,6 +17,7 @@ from torchonset.fusion.head import load_head
 from torchonset.fusion.table import read_table
 from torchonset.recipes import bello, benetos, boeck, holzapfel, zhu
 from torchonset.recipes.recipe import Recipe, check_revision
+from torchonset.strength.curve import FRAME_RATE
 from torchonset.strength.revision import REVISION
 
 DEFAULT_METHOD = "learned"
@@ -60,11 +61,30 @@ def _learned(name: str, summary: str) -> Method:
 
 
 def create_rule_based(method: str, **options: Any) -> Detector:
-    """A method that can be part of another: an input of the head, or an entry of the family table."""
+    """A method that can be part of the head's input."""
     if method not in METHODS or not METHODS[method].rule_based:
         names = ", ".join(name for name, entry in METHODS.items() if entry.rule_based)
         raise ConfigError(f"{method!r} is not one of the rule-based methods, {names}")
     return create_detector(method, **options)
+
+
+def is_network(method: str) -> bool:
+    """Whether a family table's entry is one of the learned methods, and not a rule-based one."""
+    if method not in METHODS or method == "adaptive":
+        names = ", ".join(name for name in METHODS if name != "adaptive")
+        raise ConfigError(f"{method!r} is not one of the methods that a table can name, {names}")
+    return not METHODS[method].rule_based
+
+
+def table_frame_rate(methods: Iterable[str]) -> float:
+    """The rate at which `adaptive` runs these methods: a network is bound to its own."""
+    networks = [method for method in methods if is_network(method)]
+    return create_detector(networks[0]).frame_rate if networks else FRAME_RATE
+
+
+def table_member(method: str, **options: Any) -> Detector:
+    """An entry of a family table. `options` are for a rule-based one."""
+    return create_detector(method, **({} if is_network(method) else options))
 
 
 def _adaptive(
@@ -78,13 +98,12 @@ def _adaptive(
     check_revision(revision)
     # The thresholds of a user's table are on the scales of the defaults, so those are what it runs.
     as_printed = paper and table is None and revision > 1
-    members: Callable[..., Detector] = (
-        zhu.member if as_printed else partial(create_rule_based, revision=revision)
-    )
+    members: Callable[..., Detector] = zhu.member if as_printed else partial(table_member, revision=revision)
     path = table or shipped_config("adaptive-paper" if paper else "adaptive")
     routes, classifier = read_table(path), load_classifier(checkpoint)
     try:
-        return AdaptiveDetector(classifier, routes, members, soft=soft)
+        rate = table_frame_rate(routes.methods())
+        return AdaptiveDetector(classifier, routes, members, soft=soft, frame_rate=rate)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from error
 

@@ -1,7 +1,9 @@
 """Training the instrument-family classifier."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +13,10 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchonset.core.devices import resolve_device
 from torchonset.errors import ConfigError
 from torchonset.fusion.classifier import (
     FAMILIES,
+    ClassifierSettings,
     FamilyClassifier,
     build_classifier,
     classifier_settings,
@@ -23,27 +25,22 @@ from torchonset.fusion.classifier import (
 )
 from torchonset.inference.frames import source_frames
 
-from .cache import CachedClip, FrontEnd, cached_clips, digest
-from .config import ClassifierConfig
+from .cache import CachedClip, FrontEnd, digest
+from .config import ClassifierConfig, Data
 from .crops import Batch, Pool
-from .loop import (
-    check_resumable,
-    fit,
-    is_first_process,
-    make_trainer,
-    named_checkpoint,
-    resumed_settings,
-    run_folder,
-)
+from .loop import named_checkpoint, resumed_settings
+from .plan import Clips, Plan
 from .recordings import Recording, Report, describe, read_recordings, report_split, say_nothing, split
-from .sources import RealSource, Source, SyntheticSource
-from .task import Task, caches_features, loader_workers
+from .sources import RealSource, SyntheticSource
+from .task import Task
 
 # A few validation recordings, all of them right, would call for a temperature of zero.
-_TEMPERATURES = torch.logspace(-0.3, 0.6, 37)
+_TEMPERATURES = torch.logspace(-0.3, 0.6, 37).tolist()
 _STRETCH = 3.0
 # About 3.5 dB, on the scale of the classifier's input.
 _EQUALISER = 0.1
+# The label of sounds that belong to no class.
+_NO_CLASS = -1
 
 
 def _recoloured(levels: Tensor) -> Tensor:
@@ -53,6 +50,19 @@ def _recoloured(levels: Tensor) -> Tensor:
     above = torch.arange(bands) - torch.randint(bands, [size, 2, 1])
     notched = ((above >= 0) & (above < torch.randint(bands // 6 + 1, [size, 2, 1]))).any(1, keepdim=True)
     return (levels + (levels > 0.1) * gains.to(levels)).relu().masked_fill(notched.to(levels.device), 0.0)
+
+
+def _reshaped(levels: Tensor, settings: ClassifierSettings, semitones: float) -> Tensor:
+    """Each crop as if from an instrument of another size, whose body has other resonances."""
+    size, frames, bands = levels.shape
+    low, high = math.log(30 + settings.knee), math.log(settings.max_frequency + settings.knee)
+    hertz = torch.linspace(low, high, bands + 2)[1:-1].exp() - settings.knee
+    moved = (hertz * 2 ** ((2 * torch.rand(size, 1, 1) - 1) * semitones / 12) + settings.knee).log()
+    places = ((moved - low) / (high - low) * (bands + 1) - 1).clamp(0, bands - 1.001).to(levels.device)
+    below = places.long().expand(-1, frames, -1)
+    warped = levels.gather(2, below).lerp(levels.gather(2, below + 1), places.frac())
+    resonances = _EQUALISER * F.interpolate(torch.randn(size, 1, bands // 3 + 1), bands, mode="linear")
+    return warped + (warped > 0.1) * resonances.to(levels)
 
 
 class ClassifierTask(Task):
@@ -67,15 +77,21 @@ class ClassifierTask(Task):
         torch.manual_seed(config.seed)
         classifier = build_classifier(resumed) if resumed else _initial_classifier(config, classes)
         settings = classifier.settings
-        name = digest(settings.frame_rate, settings.bands, settings.max_frequency)
-        super().__init__(classifier, config, [FrontEnd(lambda audio, _: classifier.prepare(audio), [name])])
+        names = [digest(settings.frame_rate, settings.max_frequency, settings.bands, settings.knee)]
+        if settings.attacks:
+            names.append(digest(settings.frame_rate, settings.max_frequency, "attacks", settings.attacks))
+        super().__init__(classifier, config, [FrontEnd(lambda audio, _: classifier.prepare(audio), names)])
+        classifier.temperature = config.temperature or classifier.temperature
         self.validation: list[Recording] = []
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
-        logits = (
-            self.model.logits(self.model.evidence([_recoloured(inputs[0])]).sum(1)) * self.model.temperature
-        )
-        return F.cross_entropy(logits, batch.label, label_smoothing=0.02)
+        levels, semitones = inputs[0], self.config.reshape
+        levels = _reshaped(levels, self.model.settings, semitones) if semitones else levels
+        total = self.model.evidence([_recoloured(levels), *inputs[1:]]).sum(1)
+        count = len(self.model.classes)
+        own = batch.label.unsqueeze(-1) == torch.arange(count, device=batch.label.device)
+        targets = torch.where(own.any(-1, keepdim=True), own.float(), 1 / count)
+        return F.cross_entropy(self.model.logits(total, 1.0), targets, label_smoothing=0.02)
 
     def calibrate(self) -> dict[str, float]:
         """The score is 1 less half the Brier score, which one mislabelled recording cannot ruin."""
@@ -84,17 +100,19 @@ class ClassifierTask(Task):
         model, counts = self.model, Counter(recording.family for recording in self.validation)
         # Halfway between counting every class and every recording alike.
         total = sum(count**0.5 for count in counts.values())
-        losses, right = torch.zeros_like(_TEMPERATURES), 0
+        temperatures = [self.config.temperature] if self.config.temperature else _TEMPERATURES
+        losses, right = torch.zeros(len(temperatures)), 0
         for recording in self.validation:
             evidence, label = source_frames(model, recording.audio)[0], model.classes.index(recording.family)
             stretches = [part.sum(0) for part in evidence.split(round(_STRETCH * model.frame_rate))]
-            logits = model.logits(torch.stack([evidence.sum(0), *stretches])) * model.temperature
+            totals = torch.stack([evidence.sum(0), *stretches])
+            logits = torch.stack([model.logits(totals, temperature) for temperature in temperatures])
             truth = F.one_hot(torch.tensor(label), len(model.classes))
-            errors = ((logits / _TEMPERATURES[:, None, None]).softmax(-1) - truth).square().sum(-1)
+            errors = (logits.softmax(-1) - truth).square().sum(-1)
             # The whole recording counts as much as all its stretches.
             losses += (errors[:, 0] + errors[:, 1:].mean(1)) / (2 * counts[recording.family] ** 0.5 * total)
-            right += int(logits[0].argmax()) == label
-        model.temperature = float(_TEMPERATURES[losses.argmin()])
+            right += int(logits[0, 0].argmax()) == label
+        model.temperature = temperatures[int(losses.argmin())]
         return {
             "score": 1 - float(losses.min()) / 2,
             "accuracy": right / len(self.validation),
@@ -118,14 +136,14 @@ def _initial_classifier(config: ClassifierConfig, classes: tuple[str, ...]) -> F
     start = load_classifier(named_checkpoint(config.init))
     if tuple(start.classes) == classes:
         return start
-    classifier = FamilyClassifier(start.settings, classes)
+    classifier = FamilyClassifier(replace(start.settings, open_set=config.unknown is not None), classes)
     weights = {name: value for name, value in start.state_dict().items() if ".output." not in name}
     classifier.load_state_dict(weights, strict=False)
     return classifier
 
 
-class _Plan:
-    """A task and its data, all checked, before any time is spent on clips."""
+class _Plan(Plan):
+    task: ClassifierTask
 
     def __init__(self, config: ClassifierConfig, resumed: dict[str, Any] | None = None) -> None:
         self.config, data = config, config.data
@@ -146,38 +164,43 @@ class _Plan:
         )
         self.task.validation = validation
         self.synthetic = SyntheticSource(config.synthetic).by_kind() if config.synthetic.hours else []
-        self.remarks: list[str] = []
+        self.unknown = read_recordings(config.unknown.path, need_onsets=False) if config.unknown else []
+        self.validates, self.remarks = bool(validation), []
         report_split(recordings, self.training, validation, self.remarks.append)
         if classless := [each for each in found if not each.family]:
             self.remarks.append(f"passing over {describe(classless)}, which have no class")
 
-    def render(self, cache: Path, on_cpu: bool) -> None:
-        config, task = self.config, self.task
-        front_ends = task.front_ends if caches_features(config, on_cpu) else []
-
-        def clips_of(source: Source, hours: float) -> list[CachedClip]:
-            clips = cached_clips(
-                source, hours, config.seed, cache, front_ends, loader_workers(config, on_cpu)
-            )
-            return [clip for clip in clips if set(clip.sets).isdisjoint(config.data.left_out)]
-
+    def pools(self, clips_of: Clips) -> list[Pool]:
+        config, classes, pools = self.config, self.task.model.classes, []
         real = clips_of(RealSource(self.training, config.data, balanced=True), config.data.hours)
         made = [
             clip
             for source, part in self.synthetic
             for clip in clips_of(source, config.synthetic.hours * part)
         ]
-        for label, name in enumerate(task.model.classes):
-            own = [[clip for clip in clips if clip.family == name] for clips in (real, made)]
-            share = config.synthetic.share if own[1] else 0.0
-            pools = [Pool(own[0], 1 - share, label), Pool(own[1], share, label)]
-            task.pools += [pool for pool in pools if pool.clips]
+
+        def add(recorded: list[CachedClip], family: str, share: float, label: int) -> None:
+            synthetic = [clip for clip in made if clip.family == family]
+            part = config.synthetic.share if synthetic else 0.0
+            pools.extend([Pool(recorded, share * (1 - part), label), Pool(synthetic, share * part, label)])
+
+        for label, name in enumerate(classes):
+            add([clip for clip in real if clip.family == name], name, 1, label)
+        if unknown := config.unknown:
+            source = RealSource(self.unknown, Data(augmentation=unknown.augmentation))
+            add(
+                clips_of(source, unknown.hours),
+                "",
+                len(classes) * unknown.share / (1 - unknown.share),
+                _NO_CLASS,
+            )
+        return pools
 
 
 def classifier_task(config: ClassifierConfig, cache: str | PathLike[str]) -> ClassifierTask:
     """What `fusion_task` is for the head."""
     plan = _Plan(config)
-    plan.render(Path(cache), on_cpu=resolve_device("auto").type == "cpu")
+    plan.render(Path(cache))
     return plan.task.train()
 
 
@@ -196,12 +219,7 @@ def train_classifier(
     """
     output = Path(output)
     plan = _Plan(config, resumed_settings(output, resume))
-    trainer = make_trainer(config, output, bool(plan.task.validation), callbacks)
-    check_resumable(plan.task, output, resume)
-    for line in plan.remarks if is_first_process() else []:
-        report(line)
-    plan.render(config.cache or run_folder(output) / "cache", trainer.strategy.root_device.type == "cpu")
-    fit(trainer, plan.task, output, resume, report)
-    if trainer.is_global_zero:
-        plan.task.save(output)
-    return trainer.is_global_zero
+    if plan.run(output, resume, callbacks, report) is None:
+        return False
+    plan.task.save(output)
+    return True

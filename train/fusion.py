@@ -1,44 +1,32 @@
 """Training and fine-tuning the fusion head."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import chain, repeat
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import Trainer
 from lightning.pytorch.callbacks import Callback
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchonset.core.devices import resolve_device
+from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head, save_head
-from torchonset.fusion.inputs import InputSettings
 from torchonset.inference.models import placed
 from torchonset.methods import create_rule_based
-from torchonset.strength.revision import REVISION
 
 from .cache import FrontEnd, cached_clips, digest
 from .config import Data, FusionConfig, Teacher
 from .crops import Batch, Pool
-from .growth import grow_from
-from .loop import (
-    check_resumable,
-    fit,
-    is_first_process,
-    make_trainer,
-    named_checkpoint,
-    resumed_settings,
-    run_folder,
-)
+from .growth import grow_from, settings_to_grow
+from .loop import named_checkpoint, resumed_settings
+from .plan import Clips, Plan
 from .recordings import Recording, Report, content_digest, read_recordings, report_split, say_nothing, split
 from .sources import RealSource, Source, SyntheticSource
 from .targets import onset_targets
-from .task import Task, caches_features, loader_workers
+from .task import Task
 from .validation import Example, best_threshold
 
 # Frames at the ends of a crop lack the context to be judged fairly.
@@ -120,15 +108,10 @@ def _initial_head(config: FusionConfig) -> FusionHead:
     else:
         head = start = load_head(named_checkpoint(config.init), create_rule_based)
         if config.model is not None:
-            # The checkpoint's own inputs stay the revision that it was trained on.
-            revisions = [item.options.get("revision", REVISION) for item in start.settings.inputs]
-            inputs = map(InputSettings.pinned, config.model.inputs, chain(revisions, repeat(REVISION)))
-            gate = 0 if config.model.causal else max(config.model.gate, start.settings.gate)
-            head = FusionHead(
-                replace(config.model, inputs=tuple(inputs), gate=gate),
-                threshold=start.threshold,
-                detectors=create_rule_based,
+            settings = settings_to_grow(
+                config.model, start.settings, shipped_checkpoint(config.init).is_file()
             )
+            head = FusionHead(settings, threshold=start.threshold, detectors=create_rule_based)
             try:
                 grow_from(head, start)
             except ConfigError as error:
@@ -138,14 +121,14 @@ def _initial_head(config: FusionConfig) -> FusionHead:
     return head
 
 
-class _Plan:
-    """A task and its data, all checked, before any time is spent on clips."""
+class _Plan(Plan):
+    task: FusionTask
 
     def __init__(
         self, config: FusionConfig, recordings: Split | None, resumed: dict[str, Any] | None = None
     ) -> None:
         self.config, self.task, data = config, FusionTask(config, resumed), config.data
-        self.remarks: list[str] = []
+        self.remarks = []
         found: list[Recording] = []
         if recordings is None and data.path is not None:
             reading = data.model_dump(include={"column", "units", "tier"})
@@ -156,18 +139,19 @@ class _Plan:
         self.training, validation = recordings or ([], [])
         self.task.validation = list(validation)
         self.validates_on_synthesis = recordings is None and config.threshold is None
+        self.validates = bool(validation) or self.validates_on_synthesis
         self.sources = _sources(config, self.training)
         report_split(found, self.training if data.hours else [], validation, self.remarks.append)
 
-    def render(self, cache: Path, on_cpu: bool) -> None:
+    def pools(self, clips_of: Clips) -> list[Pool]:
+        return [
+            Pool(clips_of(source, hours), share, taught=taught)
+            for source, hours, share, taught in self.sources
+        ]
+
+    def render(self, cache: Path, device: torch.device | None = None) -> None:
+        super().render(cache, device)
         config, task = self.config, self.task
-        front_ends = task.front_ends if caches_features(config, on_cpu) else []
-        for source, hours, share, taught in self.sources:
-            clips = cached_clips(
-                source, hours, config.seed, cache, front_ends, loader_workers(config, on_cpu)
-            )
-            if clips := [clip for clip in clips if set(clip.sets).isdisjoint(config.data.left_out)]:
-                task.pools.append(Pool(clips, share, taught=taught))
         if self.validates_on_synthesis:
             hours = min(_SYNTHETIC_VALIDATION_HOURS, config.synthetic.hours)
             task.validation += cached_clips(SyntheticSource(config.synthetic), hours, config.seed + 1, cache)
@@ -214,7 +198,7 @@ def fusion_task(
         >>> task.save("own.safetensors")  # doctest: +SKIP
     """
     plan = _Plan(config, recordings)
-    plan.render(Path(cache), on_cpu=resolve_device("auto").type == "cpu")
+    plan.render(Path(cache))
     return plan.task.train()
 
 
@@ -245,21 +229,15 @@ def train_fusion(
     """
     output = Path(output)
     plan = _Plan(config, recordings, resumed_settings(output, resume))
-    task = plan.task
-    trainer = make_trainer(config, output, bool(task.validation) or plan.validates_on_synthesis, callbacks)
-    check_resumable(task, output, resume)
-    for line in plan.remarks if is_first_process() else []:
-        report(line)
-    plan.render(config.cache or run_folder(output) / "cache", trainer.strategy.root_device.type == "cpu")
-    scored = task.validation or _first_minutes(plan.training)
-    fit(trainer, task, output, resume, report)
-    if not trainer.is_global_zero:
+    if (device := plan.run(output, resume, callbacks, report)) is None:
         return False
+    task = plan.task
+    scored = task.validation or _first_minutes(plan.training)
     training = task.restore_best()
     if scored:
         start = load_head(named_checkpoint(config.init), create_rule_based) if config.init else None
-        before = None if start is None else _f_measure(start, scored, config, trainer)
-        after = training["validation"].get("score") or _f_measure(task.model, scored, config, trainer)
+        before = None if start is None else _f_measure(start, scored, config, device)
+        after = training["validation"].get("score") or _f_measure(task.model, scored, config, device)
         training |= {"before": before, "after": after}
         change = f"{after:.3f}" if before is None else f"{before:.3f} before, {after:.3f} after"
         where = (
@@ -278,6 +256,7 @@ def _first_minutes(recordings: list[Recording]) -> list[Example]:
     return list(recordings[: int(np.searchsorted(ends, 600)) + 1])
 
 
-def _f_measure(head: FusionHead, examples: list[Example], config: FusionConfig, trainer: Trainer) -> float:
-    ready = placed(head, trainer.strategy.root_device)
-    return best_threshold(ready, examples, config.data, head.threshold)["score"]
+def _f_measure(
+    head: FusionHead, examples: list[Example], config: FusionConfig, device: torch.device
+) -> float:
+    return best_threshold(placed(head, device), examples, config.data, head.threshold)["score"]

@@ -1,10 +1,28 @@
 """Starting a larger head from a trained one, without changing what it computes."""
 
+from dataclasses import replace
+from itertools import chain, repeat
+
 import torch
 from torch import nn
 
 from torchonset.errors import ConfigError
-from torchonset.fusion.head import FusionHead
+from torchonset.fusion.head import FusionHead, HeadSettings
+from torchonset.fusion.inputs import InputSettings
+from torchonset.strength.revision import REVISION
+
+
+def settings_to_grow(wanted: HeadSettings, start: HeadSettings, is_shipped: bool) -> HeadSettings:
+    """`wanted`, with the gate and the revisions of the inputs that `start` was trained with.
+
+    A shipped network can have grown since a config described it, so its added inputs and width are kept too.
+    """
+    revisions = [item.options.get("revision", REVISION) for item in start.inputs]
+    inputs = tuple(map(InputSettings.pinned, wanted.inputs, chain(revisions, repeat(REVISION))))
+    wanted = replace(wanted, inputs=inputs, gate=0 if wanted.causal else max(wanted.gate, start.gate))
+    if not is_shipped:
+        return wanted
+    return replace(wanted, inputs=inputs + start.inputs[len(inputs) :], width=max(wanted.width, start.width))
 
 
 @torch.no_grad()

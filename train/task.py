@@ -26,6 +26,7 @@ _NOT_RECORDED: Any = {
     "init": True,
     "teacher": {"checkpoint"},
     "unlabelled": {"path"},
+    "unknown": {"path"},
     "data": {"path"},
     "synthetic": {"soundfonts", "banks"},
 }

@@ -10,35 +10,51 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
 
-from torchonset import create_detector, load_classifier
+from torchonset import create_detector, detect, load_classifier
 from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint, write_checkpoint
 from torchonset.core.phrase import synthesise_phrase
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import CheckpointError
+from torchonset.evaluation import score_onsets
 from torchonset.fusion.table import Route, read_table
 from torchonset.train.config import FusionConfig, load_config
+from torchonset.train.fusion import FusionTask
 
 # Written by the first release. Never change these files; a new format version gets a new folder.
 STORED = Path(__file__).parents[1] / "stored" / "v1"
+# The same formats, with the settings that were added to them later.
+EXTENDED = STORED / "extended"
 WAVEFORM = torch.from_numpy(synthesise_phrase()[0][10_000:32_050])
 
 
 @torch.no_grad()
-def test_version_1_checkpoints_give_the_results_that_they_gave():
-    expected = json.loads((STORED / "results.json").read_text())
-    head = create_detector(checkpoint=STORED / "fusion.safetensors")
+@pytest.mark.parametrize("folder", [STORED, EXTENDED], ids=["first", "extended"])
+def test_version_1_checkpoints_give_the_results_that_they_gave(folder):
+    expected = json.loads((folder / "results.json").read_text())
+    head = create_detector(checkpoint=folder / "fusion.safetensors")
     assert head.threshold == 0.375
     torch.testing.assert_close(head(WAVEFORM), torch.tensor(expected["fusion"]), rtol=0, atol=2e-3)
-    classifier = load_classifier(STORED / "classifier.safetensors")
+    classifier = load_classifier(folder / "classifier.safetensors")
     assert classifier.classes == ["oud", "ney"]
     torch.testing.assert_close(classifier(WAVEFORM), torch.tensor(expected["classifier"]), rtol=0, atol=2e-3)
 
 
 def test_version_1_configs_open():
     assert read_table(STORED / "table.yaml").families == {"oud": Route("hfc", 0.5), "ney": Route("pitch-yin")}
+    assert read_table(EXTENDED / "table.yaml").families == {"oud": Route("learned", 0.6, 0.12)}
     config = load_config(FusionConfig, STORED / "fusion.yaml")
     assert config.optimiser.steps == 20 and len(config.model.inputs) == 7
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["learned", "learned-full", "learned-open", "learned-online"])
+def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(name):
+    model = json.loads((STORED / "networks.json").read_text())[name] | {"dropout": 0.3}
+    head = FusionTask(FusionConfig.model_validate({"init": name, "model": model})).model
+    samples, truth = synthesise_phrase()
+    assert head.settings.dropout == 0.3
+    assert score_onsets(truth, detect(samples, 44_100, method=head.eval())).f_measure > 0.9
 
 
 def test_a_version_1_run_resumes(tmp_path):

@@ -21,7 +21,6 @@ from torchonset.core.picking import PeakPicker
 from torchonset.errors import UsageError
 from torchonset.export.model import export_model
 from torchonset.fusion.classifier import (
-    ClassifierSettings,
     FamilyClassifier,
     load_classifier,
     save_classifier,
@@ -146,7 +145,7 @@ def test_file_gives_the_eager_onsets(method, suffix, exported, run_elsewhere):
 @torch.no_grad()
 def test_classifier_carries_its_classes(suffix, tmp_path, run_elsewhere):
     own = tmp_path / "own.safetensors"
-    save_classifier(FamilyClassifier(ClassifierSettings(), ("oud", "ney", "kemençe")), own, {})
+    save_classifier(FamilyClassifier(load_classifier().settings, ("oud", "ney", "kemençe")), own, {})
     export_model(tmp_path / f"model{suffix}", method="classifier", checkpoint=own)
     facts, outputs = run_elsewhere(tmp_path / f"model{suffix}")
     assert (facts["classes"], facts["sample_rate"]) == (["oud", "ney", "kemençe"], SAMPLE_RATE)

@@ -31,6 +31,16 @@ def command(
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="JSON lines, with every probability.")] = False,
+    confidence: Annotated[
+        float,
+        typer.Option(
+            min=0,
+            max=1,
+            callback=options.finite,
+            metavar="P",
+            help="Say unsure unless a family is likelier than this; 0 always names one.",
+        ),
+    ] = 0.5,
     part: Part,
     checkpoint: options.Checkpoint = None,
     device: options.Device = "auto",
@@ -38,8 +48,9 @@ def command(
     """Name the instrument family of recordings.
 
     Prints a line for each: its path, the family and its probability, with tabs between.
-    With --channel each, the channel comes last.
+    Sounds of no family, such as noise or speech, get unsure. With --channel each, the channel comes last.
     """
+    from torchonset.fusion.classifier import answer
     from torchonset.inference.classification import probabilities
     from torchonset.inference.models import prepare_classifier
     from torchonset.io.paths import find_audio
@@ -58,10 +69,8 @@ def command(
                         stretches = probabilities(classifier, source, None, every or math.inf, selection)
                         for index, found in enumerate(stretches):
                             start = every and selection.start + index * every
-                            print(
-                                _line(path, found, start, selection.channel if tag else None, as_json),
-                                flush=True,
-                            )
+                            family, channel = answer(found, confidence), selection.channel if tag else None
+                            print(_line(path, family, found, start, channel, as_json), flush=True)
             except AudioError as error:
                 report_error(error)
                 failed = True
@@ -70,12 +79,11 @@ def command(
 
 
 def _line(
-    path: Path, found: dict[str, float], start: float | None, channel: int | None, as_json: bool
+    path: Path, family: str, found: dict[str, float], start: float | None, channel: int | None, as_json: bool
 ) -> str:
-    family = next(iter(found))
     if as_json:
         entry = {"version": 1, "path": str(path), "family": family, "probabilities": found}
         places = {"start": start, "channel": channel}
         return json.dumps(entry | {key: value for key, value in places.items() if value is not None})
     places_text = ("" if start is None else f"\t{start:.3f}") + (f"\t{channel}" if channel else "")
-    return f"{path}\t{family}\t{found[family]:.3f}{places_text}"
+    return f"{path}\t{family}\t{max(found.values()):.3f}{places_text}"

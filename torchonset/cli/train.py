@@ -141,13 +141,16 @@ def adaptive(
     methods: Annotated[
         str | None,
         typer.Option(
-            "--method", "-m", metavar="NAMES", help="With commas between.  [default: all rule-based]"
+            "--method",
+            "-m",
+            metavar="NAMES",
+            help="With commas between; learned ones too.  [default: all rule-based]",
         ),
     ] = None,
     window: options.Window = 0.05,
     force: Force = False,
 ) -> None:
-    """Fit the table of `adaptive`: the best rule-based method and threshold for each family."""
+    """Fit the table of `adaptive`: the best method, threshold and minimum gap for each family."""
     with _writing(output, force, (".yaml", ".yml")):
         from torchonset.train.adaptive import train_table
         from torchonset.train.recordings import read_recordings

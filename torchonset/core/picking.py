@@ -80,6 +80,19 @@ class PeakPicker(nn.Module):
             peaks = peaks & (delay(moving_max(peaks.to(curve.dtype), self.gap - 1, 0), 1) == 0)
         return peaks.squeeze(-1)
 
+    def around(self, strength: Tensor, peaks: Tensor) -> Tensor:
+        """`strength` near `peaks` and zero elsewhere, so that they are its only peaks."""
+        near = moving_max(peaks.unsqueeze(-1).to(strength.dtype), self.after, self.before)
+        return strength * near.squeeze(-1)
+
+    def thinned(self, strength: Tensor, gap: int) -> Tensor:
+        """`strength` without the peaks that have a higher one within `gap` frames."""
+        if gap < 1:
+            return strength
+        tops = (strength.detach() * self.forward(strength, 0.0)).unsqueeze(-1)
+        kept = (tops > delay(moving_max(tops, gap - 1, 0), 1)) & (tops >= moving_max(tops, 0, gap))
+        return self.around(strength, kept.squeeze(-1))
+
 
 def peak_positions(strength: Tensor, peaks: Tensor) -> Tensor:
     """Fractional frame numbers of `peaks`, from a parabola through each and its neighbours.

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from torchonset.core.filters import moving_max
-from torchonset.core.framewise import SAMPLE_RATE, as_batch
+from torchonset.core.framewise import SAMPLE_RATE, as_batch, hop_length
 from torchonset.core.picking import PeakPicker
 from torchonset.detector import Choice, Detector
 from torchonset.errors import ConfigError
-from torchonset.fusion.classifier import FamilyClassifier
+from torchonset.fusion.classifier import SURE_ABOVE, FamilyClassifier, answer
 from torchonset.fusion.inputs import DetectorFactory
 from torchonset.fusion.table import FamilyTable
 from torchonset.strength.curve import FRAME_RATE
@@ -18,6 +17,20 @@ def table_rows(probabilities: Tensor, confidence: float) -> Tensor:
     """`(..., families)` -> the likeliest family's index, or one past the last where it is too unsure."""
     best, family = probabilities.max(-1)
     return family.masked_fill(best < confidence, probabilities.size(-1))
+
+
+def shared_picker(frame_rate: float) -> PeakPicker:
+    """That of `adaptive`. At any other than the usual rate it serves a network, whose peaks lie closer."""
+    span = 0.03 if frame_rate == FRAME_RATE else 0.02
+    return PeakPicker(frame_rate, before=span, after=span, gap=span)
+
+
+def check_frame_rates(classifier: FamilyClassifier, frame_rate: float) -> None:
+    if classifier.hop % hop_length(SAMPLE_RATE, frame_rate):
+        raise ConfigError(
+            f"with these methods, the classifier's frame rate must be {frame_rate:g} divided by a whole"
+            f" number, as the shipped one's is, and not {classifier.frame_rate:.4g}"
+        )
 
 
 class Candidate(Detector):
@@ -37,11 +50,16 @@ class Candidate(Detector):
     def local(self, waveform: Tensor) -> Tensor:
         return self.detector.local(waveform)
 
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.detector.interior(segment)
+
+    def frames_between(self) -> int:
+        return self.detector.frames_between()
+
     @torch.jit.export
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
         strength = self.detector.finish(curves, lengths)
-        peaks = self.detector.picker(strength, 0.0).unsqueeze(-1).to(strength.dtype)
-        return strength * moving_max(peaks, self.picker.after, self.picker.before).squeeze(-1)
+        return self.picker.around(strength, self.detector.picker(strength, 0.0))
 
 
 class AdaptiveDetector(Detector):
@@ -49,9 +67,11 @@ class AdaptiveDetector(Detector):
 
     Strengths are divided by the table's thresholds, so this detector's own threshold is 1. With
     `soft`, every detector runs and is weighted by the probabilities, which gives those a gradient.
+    All run at `frame_rate`, which must be that of any network among them.
     """
 
     scales: Tensor
+    gaps: Tensor
 
     def __init__(
         self,
@@ -60,28 +80,31 @@ class AdaptiveDetector(Detector):
         detectors: DetectorFactory,
         *,
         soft: bool = False,
+        frame_rate: float = FRAME_RATE,
     ) -> None:
-        super().__init__(SAMPLE_RATE, FRAME_RATE, threshold=1.0, picker=PeakPicker(FRAME_RATE))
+        super().__init__(SAMPLE_RATE, frame_rate, threshold=1.0, picker=shared_picker(frame_rate))
         for family in table.families.keys() - set(classifier.classes):
             raise ConfigError(
                 f"{family!r} is not one of the classifier's families, {', '.join(classifier.classes)}"
             )
-        if classifier.hop % self.hop:
-            raise ConfigError(f"the classifier's frame rate must be {FRAME_RATE:g} divided by a whole number")
+        check_frame_rates(classifier, frame_rate)
         routes = [table.families.get(family, table.fallback) for family in classifier.classes] + [
             table.fallback
         ]
         methods = list(dict.fromkeys(route.method for route in routes))
-        candidates = [Candidate(detectors(method, frame_rate=FRAME_RATE), self.picker) for method in methods]
+        candidates = [Candidate(detectors(method, frame_rate=frame_rate), self.picker) for method in methods]
         # A row for each family and a last one for the fallback, with one entry, under its method.
         scales = torch.zeros(len(routes), len(methods))
         for row, route in enumerate(routes):
             column = methods.index(route.method)
             scales[row, column] = 1 / (route.threshold or candidates[column].threshold)
         self.register_buffer("scales", scales, persistent=False)
+        gaps = [round((route.min_gap or 0) * frame_rate) for route in routes]
+        self.register_buffer("gaps", torch.tensor(gaps), persistent=False)
+        self.distinct_gaps = sorted({0, *gaps})
         self.classifier, self.candidates = classifier, nn.ModuleList(candidates)
         self.confidence, self.soft, self.repeats = table.confidence, soft, classifier.hop // self.hop
-        self.counts = [candidate.curve_count for candidate in candidates] + [len(routes)]
+        self.counts = [each.curve_count for each in candidates] + [len(routes) + classifier.open_set]
         self.curve_count = sum(self.counts)
         parts = [classifier, *candidates]
         self.set_reach(
@@ -95,15 +118,24 @@ class AdaptiveDetector(Detector):
             return (probabilities.unsqueeze(-1) * self.scales[:-1]).sum(-2)
         return self.scales[table_rows(probabilities, self.confidence)]
 
+    def spaced(self, strength: Tensor, probabilities: Tensor) -> Tensor:
+        """`(batch, frames)`, each item thinned to the gap of its family."""
+        gaps = self.gaps[table_rows(probabilities, self.confidence)].unsqueeze(-1)
+        for gap in self.distinct_gaps[1:]:
+            strength = torch.where(gaps == gap, self.picker.thinned(strength, gap), strength)
+        return strength
+
     def router(self) -> FamilyClassifier | None:
         return None if self.soft else self.classifier
 
     def choose(self, probabilities: Tensor) -> Choice:
-        scale, column = self.weights(probabilities[None].to(self.scales.device))[0].max(0)
+        row = int(table_rows(probabilities, self.confidence))
+        scale, column = self.scales[row].max(0)
         candidate = self.candidates[int(column)]
         assert isinstance(candidate, Candidate)
-        family = self.classifier.classes[int(probabilities.argmax())]
-        return Choice(family, candidate.name, candidate, float(scale))
+        chances = dict(zip(self.classifier.classes, probabilities.tolist(), strict=True))
+        family = answer(chances, min(self.confidence, SURE_ABOVE))
+        return Choice(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
 
     def local(self, waveform: Tensor) -> Tensor:
         """Every candidate's curves and the classifier's evidence. `forward` avoids most of this work."""
@@ -115,21 +147,24 @@ class AdaptiveDetector(Detector):
     @torch.jit.export
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
         parts, strength = curves.split(self.counts, -1), torch.zeros_like(curves[..., 0])
-        weights = self.weights(self.classifier.finish(parts[-1][:, :: self.repeats], lengths))
+        probabilities = self.classifier.finish(parts[-1][:, :: self.repeats], lengths)
+        weights = self.weights(probabilities)
         for index, candidate in enumerate(self.candidates):
             strength = strength + weights[:, index, None] * candidate.finish(parts[index], lengths)  # type: ignore[operator]
-        return strength
+        return self.spaced(strength, probabilities)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         batch, lengths = as_batch(waveform, lengths)
         if batch.is_meta:  # there are no values to route by
             strength = self.finish(self.local(batch), lengths)
         else:
-            weights = self.weights(self.classifier(batch, lengths))
+            probabilities = self.classifier(batch, lengths)
+            weights = self.weights(probabilities)
             strength = weights.new_zeros([batch.size(0), batch.size(1) // self.hop + 1])
             for index, candidate in enumerate(self.candidates):
                 rows = weights[:, index].nonzero()[:, 0]
                 if len(rows) > 0:
                     part = weights[:, index, None][rows] * candidate(batch[rows], lengths[rows])
                     strength = strength.index_add(0, rows, part)
+            strength = self.spaced(strength, probabilities)
         return strength.reshape(list(waveform.shape[:-1]) + list(strength.shape[1:]))

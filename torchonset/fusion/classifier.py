@@ -1,5 +1,6 @@
 """Instrument-family recognition: a small network and pooling over time, where Zhu (2014) has an HMM."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import Any
@@ -13,10 +14,13 @@ from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.features.mfcc import cosine_basis
 from torchonset.features.stft import BandSpectrogram
+from torchonset.fusion.attacks import Attacks
 from torchonset.fusion.inputs import LogPower
 from torchonset.fusion.network import Stem, Trunk, check_layers
 
 FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
+UNSURE = "unsure"
+SURE_ABOVE = 0.5
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,8 @@ class ClassifierSettings:
     """The architecture. With `mfccs`, the network reads that many MFCCs in place of the log-mel bands.
 
     The bands stop below where codecs and low sample rates cut, which would give the source away.
+    `attacks` is a number of coarse bands in which it also follows each attack and decay, in finer time.
+    An `open_set` classifier has an output for none of its classes, whose probability they share equally.
     """
 
     frame_rate: float = 175 / 6
@@ -34,11 +40,17 @@ class ClassifierSettings:
     width: int = 64
     dilations: tuple[int, ...] = (1, 2, 4, 8)
     dropout: float = 0.1
+    knee: float = 700.0
+    pool: int = 1
+    attacks: int = 0
+    open_set: bool = False
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, self.channels)
         if self.bands < 1 or not 0 <= self.mfccs <= self.bands:
             raise ConfigError("bands must be 1 or more, and mfccs from 0 to that many")
+        if self.knee <= 0 or self.pool < 1 or self.attacks < 0:
+            raise ConfigError("knee must be above 0, pool 1 or more, and attacks 0 or more")
 
 
 class FamilyClassifier(Framewise):
@@ -65,39 +77,59 @@ class FamilyClassifier(Framewise):
             window=0.0696,
             bands=settings.bands,
             max_frequency=settings.max_frequency,
+            knee=settings.knee,
         )
         self.view = LogPower(settings.bands, self.frame_rate, causal=False)
         basis = cosine_basis(settings.mfccs, settings.bands) if settings.mfccs else torch.eye(settings.bands)
         self.register_buffer("basis", basis, persistent=False)
-        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False)
-        self.trunk = Trunk(
-            settings.width, settings.dilations, len(classes) + 1, settings.dropout, causal=False
+        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=settings.pool)
+        self.open_set, outputs = settings.open_set, 1 + len(classes) + settings.open_set
+        self.trunk = Trunk(settings.width, settings.dilations, outputs, settings.dropout, causal=False)
+        self.attacks = (
+            Attacks(self.frame_rate, settings.attacks, settings.max_frequency, settings.width)
+            if settings.attacks
+            else None
         )
+        before = self.feature.reach_before + self.stem.before * self.hop
+        after = self.feature.reach_after + self.stem.after * self.hop
+        if self.attacks is not None:
+            before, after = max(before, self.attacks.reach), max(after, self.attacks.reach)
         self.set_reach(
-            self.feature.reach_before + (self.view.before + self.stem.before + self.trunk.before) * self.hop,
-            self.feature.reach_after + (self.view.after + self.stem.after + self.trunk.after) * self.hop,
+            before + (self.view.before + self.trunk.before) * self.hop,
+            after + (self.view.after + self.trunk.after) * self.hop,
         )
         self.to(memory_format=torch.channels_last)
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
-        """The weight-free front end: `(batch, time)` -> one `(batch, frames, bands)`."""
-        return [self.view(self.feature(waveform))]
+        """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""
+        inputs = [self.view(self.feature(waveform))]
+        if self.attacks is not None:
+            inputs.append(self.view(self.attacks.envelopes(waveform)))
+        return inputs
 
     def evidence(self, inputs: list[Tensor]) -> Tensor:
-        """The network: what `prepare` gives -> `(batch, frames, 1 + classes)`."""
-        output = self.trunk(self.stem(inputs[0] @ self.basis)).float()
+        """The network: what `prepare` gives -> `(batch, frames, 1 + classes + open_set)`."""
+        hidden = self.stem(inputs[0] @ self.basis)
+        if self.attacks is not None:
+            hidden = hidden + self.attacks(inputs[1])
+        output = self.trunk(hidden).float()
         weight = output[..., :1].sigmoid() * inputs[0].amax(-1, keepdim=True).clamp(max=1.0)
         return torch.cat([weight, weight * output[..., 1:]], -1)
 
     def interior(self, segment: Tensor) -> Tensor:
         return self.evidence(self.prepare(segment))[:, self.frames_before : -self.frames_after - 1]
 
-    def logits(self, total: Tensor) -> Tensor:
+    def logits(self, total: Tensor, temperature: float | None = None) -> Tensor:
         """Summed evidence -> logits. The added weight is a prior that keeps a mere blip from being sure."""
-        return total[..., 1:] / ((total[..., :1] + 0.5) * self.temperature)
+        scale = self.temperature if temperature is None else temperature
+        logits = total[..., 1:] / ((total[..., :1] + 0.5) * scale)
+        if not self.open_set:
+            return logits
+        shares = logits.softmax(-1)
+        return (shares[..., :-1] + shares[..., -1:] / (shares.size(-1) - 1) + 1e-12).log()
 
     def finish(self, evidence: Tensor, lengths: Tensor) -> Tensor:
-        """Pool `(batch, frames, 1 + classes)` evidence for items of `lengths` samples."""
+        """Pool the `(batch, frames, ...)` evidence of items of `lengths` samples."""
         valid = length_mask(torch.div(lengths, self.hop, rounding_mode="floor") + 1, evidence.size(1))
         return self.logits((evidence * valid.unsqueeze(-1)).sum(1)).softmax(-1)
 
@@ -112,6 +144,21 @@ class FamilyClassifier(Framewise):
         stretch = (starts / seconds).long()
         total = evidence.new_zeros([*evidence.shape[:-2], int(stretch[-1]) + 1, evidence.size(-1)])
         return self.logits(total.index_add(-2, stretch.to(evidence.device), evidence)).softmax(-1)
+
+
+def answer(probabilities: Mapping[str, float], sure_above: float = SURE_ABOVE) -> str:
+    """The likeliest class, or "unsure".
+
+    Args:
+        probabilities: Of each class, as `classify` gives them.
+        sure_above: The probability that a class must exceed.
+
+    Example:
+        >>> answer({"oud": 0.9, "ney": 0.1}), answer({"oud": 0.5, "ney": 0.5})
+        ('oud', 'unsure')
+    """
+    likeliest = max(probabilities, key=probabilities.__getitem__)
+    return likeliest if probabilities[likeliest] > sure_above else UNSURE
 
 
 def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:

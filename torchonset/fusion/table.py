@@ -13,14 +13,16 @@ from torchonset.io.outputs import write_output
 from torchonset.io.yaml_files import read_yaml
 
 FORMAT_VERSION = 1
+_LONGEST_GAP = 2
 
 
 @dataclass(frozen=True)
 class Route:
-    """Without a `threshold`, the method's own is used."""
+    """Without a `threshold`, the method's own is used. Within `min_gap` seconds the strongest onset stays."""
 
     method: str
     threshold: float | None = None
+    min_gap: float | None = None
 
 
 @dataclass(frozen=True)
@@ -31,18 +33,25 @@ class FamilyTable:
     fallback: Route
     confidence: float = 0.5
 
+    def methods(self) -> list[str]:
+        return list(dict.fromkeys(route.method for route in [*self.families.values(), self.fallback]))
+
 
 def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
 def _route(entry: Any, place: str) -> Route:
-    if not isinstance(entry, dict) or not {"method"} <= entry.keys() <= {"method", "threshold"}:
-        raise ConfigError(f"{place}: expected {{method: NAME}} or {{method: NAME, threshold: NUMBER}}")
-    threshold = entry.get("threshold")
+    if not isinstance(entry, dict) or not {"method"} <= entry.keys() <= {"method", "threshold", "min_gap"}:
+        raise ConfigError(f"{place}: expected {{method: NAME}}, with a threshold and a min_gap if you like")
+    threshold, gap = entry.get("threshold"), entry.get("min_gap")
     if threshold is not None and not (_is_number(threshold) and threshold > 0):
         raise ConfigError(f"{place}: the threshold must be a number above 0, like 0.25, not {threshold!r}")
-    return Route(str(entry["method"]), threshold)
+    if gap is not None and not (_is_number(gap) and 0 <= gap <= _LONGEST_GAP):
+        raise ConfigError(
+            f"{place}: min_gap must be from 0 to {_LONGEST_GAP} seconds, like 0.08, not {gap!r}"
+        )
+    return Route(str(entry["method"]), threshold, gap)
 
 
 def read_table(path: str | PathLike[str]) -> FamilyTable:
@@ -59,8 +68,11 @@ def read_table(path: str | PathLike[str]) -> FamilyTable:
 
 
 def write_table(path: str | PathLike[str], table: FamilyTable, comment: str) -> None:
+    settings = asdict(
+        table, dict_factory=lambda items: {key: each for key, each in items if each is not None}
+    )
     text = yaml.safe_dump(
-        {"version": FORMAT_VERSION, **asdict(table)},
+        {"version": FORMAT_VERSION, **settings},
         sort_keys=False,
         default_flow_style=None,
         allow_unicode=True,

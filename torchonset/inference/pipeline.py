@@ -182,9 +182,8 @@ def _pick(analysis: Analysis, settings: Settings) -> Onsets:
 def _as_chosen(found: Analysis | AudioError, choice: Choice) -> Analysis | AudioError:
     if isinstance(found, AudioError):
         return found
-    return replace(
-        found, strength=found.strength * choice.scale, family=choice.family, selected_method=choice.method
-    )
+    strength = choice.detector.picker.thinned(found.strength * choice.scale, choice.gap)
+    return replace(found, strength=strength, family=choice.family, selected_method=choice.method)
 
 
 @torch.inference_mode()

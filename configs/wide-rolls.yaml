@@ -1,4 +1,4 @@
-# The last stage of `learned`: rolls of short tones, which it would otherwise take for one rough call.
+# The fourth stage of `learned`: rolls of short tones, which it would otherwise take for one rough call.
 version: 1
 extends: wide-balance
 synthetic:

@@ -150,9 +150,7 @@ def example(kind, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
-def test_every_onset_is_found_and_nothing_else(kind, seed, request):
-    if (kind, seed) in ((chirps, 5), (hum_from_the_start, 6)):
-        request.applymarker(pytest.mark.xfail(reason="one false alarm, as the model card reports"))
+def test_every_onset_is_found_and_nothing_else(kind, seed):
     samples, onsets = example(kind, seed)
     score = score_onsets(onsets, detect(samples, RATE), window=0.045 if kind is slow_strums else 0.025)
     assert (score.misses, score.false_alarms) == (0, 0)

@@ -181,7 +181,7 @@ def test_splits_are_by_recording_and_follow_a_manifests_folds(folder):
 def test_every_shipped_config_is_valid():
     paths = [path for path in shipped_config("learned").parent.glob("*.yaml") if "adaptive" not in path.name]
     configs = [load_config(ClassifierConfig if "classifier" in p.name else FusionConfig, p) for p in paths]
-    assert len(configs) == 13
+    assert len(configs) == 22
 
 
 def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
@@ -205,6 +205,47 @@ def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
     assert set(read_table("table.yaml").families) == {"töne", "taps"}
     adaptive = create_detector("adaptive", table="table.yaml", checkpoint="out.safetensors")
     assert adaptive.pick(adaptive(torch.from_numpy(placed(CLICKS["burst"], times, 3)))).sum() == len(times)
+
+
+def test_a_classifier_learns_to_be_unsure_of_sounds_of_no_class(folder):
+    times, rng = np.arange(0.2, 2.9, 0.15), np.random.default_rng(0)
+    for number in range(3):
+        write(
+            folder / "own" / "tones" / f"{number}.wav",
+            placed(held_note(200 + 70 * number, 0.14), times, 3),
+            times,
+        )
+        write(
+            folder / "own" / "taps" / f"{number}.wav", placed(CLICKS["burst"][number * 40 :], times, 3), times
+        )
+    write(folder / "hiss" / "0.wav", 0.1 * rng.standard_normal(3 * RATE), times)
+    unknown = "unknown={path: hiss, hours: 0.02, share: 0.3}"
+    words = command(
+        "out",
+        "optimiser.steps=40",
+        "data.hours=0.04",
+        unknown,
+        "temperature=1.25",
+        kind="classifier",
+        config=None,
+    )
+    assert main([*words, "--data", "own"]) == 0
+    stored = read_checkpoint("out.safetensors")
+    assert stored.settings["temperature"] == 1.25 and "path" not in stored.training["config"]["unknown"]
+    tones, hiss = placed(held_note(333, 0.14), times, 3), 0.1 * rng.standard_normal(3 * RATE)
+    found = [classify(each, RATE, checkpoint="out.safetensors")["tones"] for each in (tones, hiss)]
+    assert found[0] > 0.7 and found[1] == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_table_of_a_network_sets_the_gap_that_the_labels_call_for(folder):
+    times = np.arange(0.2, 5.8, 0.35)
+    for number in range(2):
+        flams = placed(CLICKS["burst"], times, 6) + 0.7 * placed(CLICKS["burst"], times + 0.085, 6)
+        write(folder / "flams" / f"{number}.wav", flams, times)
+    assert main(["train", "adaptive", "--data", "flams", "-o", "table.yaml", "--method", "learned"]) == 0
+    route = read_table("table.yaml").fallback
+    assert (route.method, route.min_gap) == ("learned", 0.12)
+    assert len(detect("flams/0.wav", method=create_detector("adaptive", table="table.yaml"))) == len(times)
 
 
 def test_a_classifier_needs_two_classes(folder, capsys):

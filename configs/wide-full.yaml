@@ -1,4 +1,4 @@
-# The last stage of `learned-full`. It starts from two networks merged into one, which between them read every cue.
+# The large network that teaches `learned`. It starts from two merged into one, which between them read every cue.
 version: 1
 extends: wide-balance
 init: learned-full

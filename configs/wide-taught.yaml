@@ -1,4 +1,4 @@
-# The fifth stage of `learned`: the clips of `learned-full`, and that network as the teacher.
+# The fifth stage of `learned`: the clips of the large network, and that network as the teacher.
 version: 1
 extends: wide-full
 init: learned

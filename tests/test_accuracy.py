@@ -17,7 +17,7 @@ from torchonset import classify, create_detector
         ("learned", ["singing"], "5", 0.05, 0.906),
         ("learned-full", MIXED_MUSIC, "5", 0.025, 0.92),
         ("learned-full", ["singing"], "5", 0.05, 0.88),
-        ("learned-open", MIXED_MUSIC, "5", 0.05, 0.875),
+        ("learned-open", MIXED_MUSIC, "5", 0.05, 0.88),
         ("learned-online", MIXED_MUSIC, "5", 0.025, 0.88),
     ],
 )

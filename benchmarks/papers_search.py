@@ -73,10 +73,17 @@ def groups(data: Path, paper_set: str) -> list[list[Recording]]:
 
 
 def objective(detector: Detector, sets: list[list[Recording]]) -> tuple[float, float]:
-    """The mean F of the groups at one threshold, and that threshold."""
+    """The mean F of the groups at one threshold, and that threshold.
+
+    Half of it is at +-25 ms, or a lag would catch a few soft onsets by making all the others late.
+    """
     found = peaks(detector, dict.fromkeys(each for group in sets for each in group))
     threshold = found.best_threshold()
-    parts = (replace(found, items=[item for item in found.items if item[0] in group]) for group in sets)
+    parts = (
+        replace(found, items=[item for item in found.items if item[0] in group], window=window)
+        for group in sets
+        for window in (0.025, 0.05)
+    )
     return float(np.mean([part.at(threshold).f_measure for part in parts])), threshold
 
 

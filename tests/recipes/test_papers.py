@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 from papers_defaults import FUSIONS, PUBLISHED
 from papers_scoring import HELD_OUT, TUNING, load, peaks
@@ -24,9 +25,20 @@ def test_the_papers_figure_is_reached_and_the_default_threshold_is_near_the_best
     assert result.at(create_detector(method).threshold).f_measure >= result.f - 0.02
 
 
+@pytest.mark.parametrize("method", PUBLISHED)
+def test_onsets_lie_in_the_middle_of_the_window_that_they_are_scored_in(data, method):
+    threshold = create_detector(method).threshold
+    gaps = np.concatenate(
+        [
+            np.subtract.outer(times[strengths >= threshold], recording.truth).ravel()
+            for recording, times, strengths in found(data, method).items
+        ]
+    )
+    assert abs(np.median(gaps[np.abs(gaps) < 0.05])) < 0.01
+
+
 @pytest.mark.parametrize(
-    "method",
-    [pytest.param(name, marks=[SHORT] * (name in ("phase-slope", "ica"))) for name in PUBLISHED],
+    "method", [pytest.param(name, marks=[SHORT] * (name == "ica")) for name in PUBLISHED]
 )
 def test_it_is_reached_on_the_folds_that_were_not_searched(data, method):
     assert found(data, method).of(folds=HELD_OUT).f >= PUBLISHED[method][1]
@@ -36,7 +48,7 @@ def test_it_is_reached_on_the_folds_that_were_not_searched(data, method):
     ("method", "folds"),
     [
         ("fusion", TUNING),
-        ("fusion", HELD_OUT),
+        pytest.param("fusion", HELD_OUT, marks=SHORT),
         ("auditory-fusion", TUNING),
         ("auditory-fusion", HELD_OUT),
     ],

@@ -36,16 +36,7 @@ PHASE_SLOPE = Forms(
     Recipe(
         partial(PhaseSlope, window=0.14),
         partial(ZeroCrossings, graded=True, level=0.0, span=0.08),
-        Picking(
-            0.118,
-            smoothing=0.07,
-            lag=-0.0171,
-            before=0.05,
-            after=0.2,
-            spacing=0.045,
-            normalise="none",
-            gain=6.34,
-        ),
+        Picking(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none", gain=6.34),
     ),
     Recipe(
         partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051, cut_last_band=True),
@@ -70,9 +61,9 @@ PITCH_YIN = Forms(
 
 VOTING: dict[str, Any] = {
     "threshold": 2.64,
-    "smoothing": 0.1,
+    "smoothing": 0.13,
     "spacing": 0.045,
-    "weights": (1.05, 1.05, 1.68),
+    "weights": (0.95, 0.95, 1.51),
     "graded": True,
     "sharpness": 1.5,
 }

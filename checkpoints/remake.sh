@@ -58,10 +58,11 @@ wide large wide-full paired
 merged teacher large music
 wide pupil wide-taught rolls teacher
 wide learned wide-last pupil teacher
-wide learned-online wide-online online teacher
+wide online-wide wide-online online teacher
 merged music-full music cues
 merged joined music-full learned
 wide learned-full wide-joined joined joined
+wide learned-online wide-online-last online-wide joined
 
 # No recording but the banks reaches these.
 network open learned-open

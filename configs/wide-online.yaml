@@ -1,4 +1,4 @@
-# The last stage of `learned-online`. Its windows end 11.6 ms after their frame, and it waits one frame more.
+# The second stage of `learned-online`. Its windows end 11.6 ms after their frame, and it waits one frame more.
 version: 1
 extends: wide-last
 init: learned-online

@@ -16,7 +16,7 @@ from torchonset import classify, create_detector
         ("learned", MIXED_MUSIC, "5", 0.025, 0.917),
         ("learned", ["singing"], "5", 0.05, 0.906),
         ("learned-full", MIXED_MUSIC, "5", 0.025, 0.92),
-        ("learned-full", ["singing"], "5", 0.05, 0.88),
+        ("learned-full", ["singing"], "5", 0.05, 0.905),
         ("learned-open", MIXED_MUSIC, "5", 0.05, 0.88),
         ("learned-online", MIXED_MUSIC, "5", 0.025, 0.88),
     ],

@@ -111,9 +111,11 @@ def _adaptive(
 METHODS: dict[str, Method] = {
     "learned": _learned("learned", "a small network on two spectrograms; accurate and fast"),
     "learned-full": _learned(
-        "learned-full", "such a network and a second on group delay, flux, auditory and pitch inputs"
+        "learned-full", "three networks in one, on spectra, group delay, flux, auditory and pitch inputs"
     ),
-    "learned-open": _learned("learned-open", "a network trained on synthetic audio alone"),
+    "learned-open": _learned(
+        "learned-open", "a network trained on synthesis and openly licensed notes alone"
+    ),
     "learned-online": _learned("learned-online", "the causal network, for live audio"),
     "spectral-flux": Method(holzapfel.SPECTRAL_FLUX.build, "rise of the magnitude spectrum"),
     "phase-slope": Method(holzapfel.phase_slope, "zero crossings of the band-wise group delay"),

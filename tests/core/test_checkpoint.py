@@ -68,9 +68,10 @@ def test_a_version_1_run_resumes(tmp_path):
     assert {row["step"] for row in csv.DictReader(log.splitlines())} == {"19"}
 
 
-def test_the_shipped_checkpoints_are_under_2_mb():
-    sizes = [path.stat().st_size for path in shipped_checkpoint("learned").parent.glob("*.safetensors")]
-    assert len(sizes) == 6 and max(sizes) < 2e6
+def test_the_full_network_is_under_5_mb_and_the_other_checkpoints_under_1():
+    paths = shipped_checkpoint("learned").parent.glob("*.safetensors")
+    sizes = {path.stem: path.stat().st_size for path in paths}
+    assert len(sizes) == 6 and sizes.pop("learned-full") < 5e6 and max(sizes.values()) < 1e6
 
 
 def newer(data, path):

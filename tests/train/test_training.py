@@ -181,7 +181,7 @@ def test_splits_are_by_recording_and_follow_a_manifests_folds(folder):
 def test_every_shipped_config_is_valid():
     paths = [path for path in shipped_config("learned").parent.glob("*.yaml") if "adaptive" not in path.name]
     configs = [load_config(ClassifierConfig if "classifier" in p.name else FusionConfig, p) for p in paths]
-    assert len(configs) == 22
+    assert len(configs) == 23
 
 
 def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):

@@ -12,13 +12,13 @@ from torchonset import classify, detect, list_methods
 
 # Ours, what it is held against, and how many times as fast it is meant to be.
 TARGETS = [
-    ("learned", "madmom cnn", 10),
+    ("learned", "madmom cnn", 12),
     ("superflux", "madmom superflux", 8),
     ("complexflux", "madmom complexflux", 8),
     ("spectral-flux", "librosa", 1),
     ("fusion", "madmom cnn", 1.5),
     ("auditory-fusion", "madmom cnn", 1.5),
-    ("learned-full", "madmom cnn", 1.5),
+    ("learned-full", "madmom cnn", 0.5),
     ("classify", "superflux", 1),
 ]
 

@@ -1,6 +1,7 @@
 """The family classifier, and the adaptive method that it steers."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from torchonset import TorchonsetError, classify, classify_stretches, create_det
 from torchonset.cli import main
 from torchonset.core.phrase import synthesise_phrase
 from torchonset.core.resources import shipped_config
+from torchonset.features.windows import Decimator
+from torchonset.fusion.attacks import Downsampled
 from torchonset.fusion.classifier import FAMILIES, ClassifierSettings, FamilyClassifier, save_classifier
 from torchonset.fusion.table import read_table
 from torchonset.inference.frames import source_frames
@@ -83,6 +86,14 @@ def test_chunks_give_the_evidence_of_the_whole():
             0, 40:-40
         ]
     torch.testing.assert_close(source_frames(classifier, long, RATE)[0], whole, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize(("frame_rate", "top"), [(25, 6000), (175 / 6, 6000), (50, 2000), (25, 20000)])
+def test_the_shared_audio_is_what_a_decimator_gives(frame_rate, top):
+    downsampled = Downsampled(frame_rate, top)
+    waveform = torch.from_numpy(TAPS[None, : 70 * downsampled.hop])
+    expected = Decimator(RATE, math.gcd(downsampled.hop // 6, RATE), top)(waveform)
+    torch.testing.assert_close(downsampled(waveform)[:, :70].flatten(1), expected, rtol=0, atol=1e-5)
 
 
 def test_each_stretch_gets_its_own_family():

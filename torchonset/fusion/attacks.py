@@ -1,25 +1,57 @@
 """The classifier's ear for how notes begin and die away, which its long window blurs."""
 
+import math
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchonset.core.framewise import SAMPLE_RATE, Feature
 from torchonset.errors import ConfigError
 from torchonset.features.stft import BandSpectrogram
+from torchonset.features.windows import Decimator
 from torchonset.fusion.network import Stem
 
 _STEPS = 6
 
 
+class Downsampled(Feature):
+    """Each frame's hop at `rate`, the lowest at which the envelopes' steps are whole numbers of samples.
+
+    It is a `Decimator` that copies no windows: each block adds its part to the outputs of those around it.
+    """
+
+    parts: Tensor
+
+    def __init__(self, frame_rate: float, max_frequency: float) -> None:
+        super().__init__(SAMPLE_RATE, frame_rate, tile=64)
+        if self.hop % _STEPS:
+            raise ConfigError(f"attacks need frames that lie a multiple of {_STEPS} samples apart")
+        design = Decimator(SAMPLE_RATE, math.gcd(self.hop // _STEPS, SAMPLE_RATE), max_frequency)
+        self.rate, self.channels = SAMPLE_RATE // design.factor, self.hop // design.factor
+        self.block, self.around = design.block, math.ceil(design.reach / design.block)
+        margin = self.around * self.block
+        matrix = F.pad(design.matrix, [0, 0, margin - design.reach, margin - design.reach])
+        self.register_buffer("parts", torch.cat(matrix.split(self.block), 1), persistent=False)
+        self.set_reach(margin, self.hop + margin)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        shares = (segment.unflatten(1, [-1, self.block]) @ self.parts).unflatten(2, [2 * self.around + 1, -1])
+        each = self.hop // self.block
+        start, stop = self.frames_before * each - self.around, -self.frames_after * each - self.around
+        total = shares[:, start:stop, 0]
+        for shift in range(1, 2 * self.around + 1):
+            total = total + shares[:, start + shift : stop + shift, shift]
+        return total.reshape(segment.size(0), -1, self.channels)
+
+
 class Envelopes(Feature):
     """Band powers at several steps within each frame: `(..., time)` -> `(..., frames, steps * bands)`."""
 
-    def __init__(self, frame_rate: float, bands: int, max_frequency: float) -> None:
-        super().__init__(SAMPLE_RATE, frame_rate, tile=256)
-        if self.hop % _STEPS:
-            raise ConfigError(f"attacks need frames that lie a multiple of {_STEPS} samples apart")
+    def __init__(self, sample_rate: int, frame_rate: float, bands: int, max_frequency: float) -> None:
+        super().__init__(sample_rate, frame_rate, tile=256)
         self.fine = BandSpectrogram(
-            SAMPLE_RATE, _STEPS * self.frame_rate, window=0.0087, bands=bands, max_frequency=max_frequency
+            sample_rate, _STEPS * self.frame_rate, window=0.0087, bands=bands, max_frequency=max_frequency
         )
         self.channels = _STEPS * bands
         before = (_STEPS // 2 + self.fine.frames_before) * self.fine.hop
@@ -43,10 +75,16 @@ class Attacks(nn.Module):
 
     def __init__(self, frame_rate: float, bands: int, max_frequency: float, width: int) -> None:
         super().__init__()
-        self.envelopes, self.bands, self.steps = Envelopes(frame_rate, bands, max_frequency), bands, _STEPS
+        self.downsampled = Downsampled(frame_rate, max_frequency)
+        self.envelopes = Envelopes(self.downsampled.rate, frame_rate, bands, max_frequency)
+        self.bands, self.steps = bands, _STEPS
         self.stem = Stem(bands, (8, 16), 24, causal=False)
         self.project = nn.Linear(24, width)
-        self.reach = (self.envelopes.frames_before + 1) * self.envelopes.hop
+        self.reach = (self.envelopes.frames_before + 1) * self.downsampled.hop
+
+    def audio(self, waveform: Tensor) -> Tensor:
+        """With as many frames, at a lower rate. The long window shares it, as it is most of their cost."""
+        return self.downsampled(waveform).flatten(1)[:, :-1]
 
     def forward(self, levels: Tensor) -> Tensor:
         responses = self.stem(levels.reshape(levels.size(0), -1, self.bands))

@@ -69,10 +69,15 @@ class FamilyClassifier(Framewise):
         *,
         temperature: float = 1.0,
     ) -> None:
-        super().__init__(SAMPLE_RATE, settings.frame_rate, tile=2048)
+        super().__init__(SAMPLE_RATE, settings.frame_rate, tile=960)
         self.settings, self.classes, self.temperature = settings, list(classes), float(temperature)
+        self.attacks = (
+            Attacks(self.frame_rate, settings.attacks, settings.max_frequency, settings.width)
+            if settings.attacks
+            else None
+        )
         self.feature = BandSpectrogram(
-            SAMPLE_RATE,
+            SAMPLE_RATE if self.attacks is None else self.attacks.downsampled.rate,
             self.frame_rate,
             window=0.0696,
             bands=settings.bands,
@@ -85,15 +90,12 @@ class FamilyClassifier(Framewise):
         self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=settings.pool)
         self.open_set, outputs = settings.open_set, 1 + len(classes) + settings.open_set
         self.trunk = Trunk(settings.width, settings.dilations, outputs, settings.dropout, causal=False)
-        self.attacks = (
-            Attacks(self.frame_rate, settings.attacks, settings.max_frequency, settings.width)
-            if settings.attacks
-            else None
-        )
-        before = self.feature.reach_before + self.stem.before * self.hop
-        after = self.feature.reach_after + self.stem.after * self.hop
+        factor = self.hop // self.feature.hop
+        before = self.feature.reach_before * factor + self.stem.before * self.hop
+        after = self.feature.reach_after * factor + self.stem.after * self.hop
         if self.attacks is not None:
-            before, after = max(before, self.attacks.reach), max(after, self.attacks.reach)
+            margin = self.attacks.downsampled.reach_before
+            before, after = max(before, self.attacks.reach) + margin, max(after, self.attacks.reach) + margin
         self.set_reach(
             before + (self.view.before + self.trunk.before) * self.hop,
             after + (self.view.after + self.trunk.after) * self.hop,
@@ -102,10 +104,10 @@ class FamilyClassifier(Framewise):
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
         """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""
-        inputs = [self.view(self.feature(waveform))]
         if self.attacks is not None:
-            inputs.append(self.view(self.attacks.envelopes(waveform)))
-        return inputs
+            audio = self.attacks.audio(waveform)
+            return [self.view(self.feature(audio)), self.view(self.attacks.envelopes(audio))]
+        return [self.view(self.feature(waveform))]
 
     def evidence(self, inputs: list[Tensor]) -> Tensor:
         """The network: what `prepare` gives -> `(batch, frames, 1 + classes + open_set)`."""

@@ -12,7 +12,6 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import torchonset
 from torchonset.errors import UsageError
 from torchonset.io.atomic import atomic_write
 from torchonset.io.stamps import JOURNAL
@@ -24,6 +23,9 @@ NAME = JOURNAL
 _FORMAT = "torchonset.journal"
 _VERSION = 1
 _HEADER = json.dumps({"format": _FORMAT, "version": _VERSION}).encode() + b"\n"
+# Not the package's version, or an upgrade would redo every finished run. Change it if the same weights and
+# settings come to give other results.
+_RESULTS_SINCE = b"0.1.0"
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Entry:
 
 def recipe_digest(detector: "Detector", options: Mapping[str, object]) -> str:
     """Sums up all that shapes an output, but for the audio. A Path in `options` stands for its contents."""
-    digest = hashlib.sha256(torchonset.__version__.encode())
+    digest = hashlib.sha256(_RESULTS_SINCE)
     for name, option in sorted(options.items()):
         digest.update(repr((name, option.read_bytes() if isinstance(option, Path) else option)).encode())
     for name, module in detector.named_modules():

@@ -1,6 +1,6 @@
 """Fine-tune on a few seconds of a kind of audio that a model never heard, and score other recordings.
 
-`learned-open` is the start, as it has heard no real recording at all.
+`learned-open` is the start, as it has heard none of the recordings.
 """
 
 import time

@@ -31,7 +31,7 @@ from torchonset.io.audio import load_audio
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PHRASE = synthesise_phrase()[0]
-# `learned-open` has the layers of `learned`.
+# `learned-open` has the same kinds of layer as `learned`.
 GRAPH_METHODS = ["learned", "learned-online", "learned-full", "superflux", "spectral-flux"]
 CASES = [(method, ".pt") for method in list_methods()] + [
     (method, suffix) for method in GRAPH_METHODS for suffix in (".pt2", ".onnx")

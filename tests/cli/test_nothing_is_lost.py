@@ -64,6 +64,8 @@ def run_until_signal(words, number, changes):
 
     code = 99
     try:
+        # As in a new process. An earlier test's `ray.init` leaves a handler of its own.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         sys.addaudithook(count)
         code = main(words)
         code = 99 if changes <= 0 and code == 0 else code

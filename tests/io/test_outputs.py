@@ -202,6 +202,21 @@ def test_many_processes_in_one_folder(tmp_path, store):
     assert len(own) == 240 and all(is_own(tmp_path / name, "onsets") for name in own)
 
 
+def test_a_file_that_is_replaced_while_it_is_backed_up_never_goes_missing(tmp_path, monkeypatch):
+    (tmp_path / "a").write_bytes(b"mine")
+    link, failures = os.link, [FileNotFoundError()] * 2
+
+    def racing(path, backup):
+        if failures:
+            raise failures.pop()
+        link(path, backup)
+
+    monkeypatch.setattr(os, "link", racing)
+    monkeypatch.setattr("torchonset.io.outputs.add_stamp", lambda _, target, *rest: target.stat())
+    write(tmp_path / "a", b"new")
+    assert listing(tmp_path) == {"a": b"new", "a.backup": b"mine"}
+
+
 def test_the_work_for_each_output_does_not_grow_with_the_folder(folder, monkeypatch):
     calls = []
     for module, name in ((stamps, "_decode"), (os, "scandir"), (os, "listdir")):

@@ -37,6 +37,7 @@ Kind = Literal["onsets", "labels", "audio", "slice", "table", "picture", "model"
 # These cannot simply be made again, so they must survive a power cut.
 _PRECIOUS = ("labels", "model")
 _LONGEST_NAME = 255
+_LINK_RETRIES = 10
 _BACKUP = re.compile(r"(.+)\.backup(?:-(\d+))?", re.S)
 
 _log = logging.getLogger("torchonset")
@@ -157,6 +158,10 @@ def _back_up(path: Path) -> Path:
 def _link_or_move(path: Path, backup: Path) -> None:
     """Raises FileExistsError, where a plain rename would replace another backup."""
     try:
+        # Linking finds no file if another process replaces it at that very moment.
+        for _ in range(_LINK_RETRIES):
+            with suppress(FileNotFoundError):
+                return os.link(path, backup)
         os.link(path, backup)
     except FileExistsError:
         raise

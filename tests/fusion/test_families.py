@@ -96,6 +96,11 @@ def test_the_shared_audio_is_what_a_decimator_gives(frame_rate, top):
     torch.testing.assert_close(downsampled(waveform)[:, :70].flatten(1), expected, rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize(("samples", "count"), [(1, 1), (RATE, 1), (2 * RATE, 2), (2 * RATE + 4410, 3)])
+def test_no_empty_stretch_follows_the_end(samples, count):
+    assert len(classify_stretches(TAPS[:samples], RATE, seconds=1)) == count
+
+
 def test_each_stretch_gets_its_own_family():
     first, second = classify_stretches(np.concatenate([TAPS, PLUCKS[:-2000]]), RATE, seconds=3)
     assert first["drums"] > 0.5 > second["drums"]

@@ -29,6 +29,7 @@ class Downsampled(Feature):
             raise ConfigError(f"attacks need frames that lie a multiple of {_STEPS} samples apart")
         design = Decimator(SAMPLE_RATE, math.gcd(self.hop // _STEPS, SAMPLE_RATE), max_frequency)
         self.rate, self.channels = SAMPLE_RATE // design.factor, self.hop // design.factor
+        self.max_frequency = max_frequency
         self.block, self.around = design.block, math.ceil(design.reach / design.block)
         margin = self.around * self.block
         matrix = F.pad(design.matrix, [0, 0, margin - design.reach, margin - design.reach])
@@ -53,7 +54,7 @@ class Envelopes(Feature):
         self.fine = BandSpectrogram(
             sample_rate, _STEPS * self.frame_rate, window=0.0087, bands=bands, max_frequency=max_frequency
         )
-        self.channels = _STEPS * bands
+        self.channels, self.max_frequency = _STEPS * bands, max_frequency
         before = (_STEPS // 2 + self.fine.frames_before) * self.fine.hop
         after = (self.fine.frames_after - _STEPS // 2) * self.fine.hop
         self.set_reach(before, after + self.hop)

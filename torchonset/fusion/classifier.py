@@ -144,6 +144,8 @@ class FamilyClassifier(Framewise):
         """Probabilities for each `seconds`: what `frames` gives -> `(..., stretches, classes)`."""
         starts = torch.arange(evidence.size(-2), device="cpu", dtype=torch.float64) / self.frame_rate
         stretch = (starts / seconds).long()
+        # The last frame can lie on the very end of the audio, so it never begins a stretch.
+        stretch[-1] = stretch[max(len(stretch) - 2, 0)]
         total = evidence.new_zeros([*evidence.shape[:-2], int(stretch[-1]) + 1, evidence.size(-1)])
         return self.logits(total.index_add(-2, stretch.to(evidence.device), evidence)).softmax(-1)
 

@@ -184,17 +184,20 @@ def test_every_shipped_config_is_valid():
     assert len(configs) == 23
 
 
-def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
+def write_tones_and_taps(folder, tones, count):
+    """`count` recordings of each of two classes, of which the first is named `tones`. Gives their onsets."""
     times = np.arange(0.2, 2.9, 0.15)
-    for number in range(4):
-        write(
-            folder / "own" / "töne" / f"{number}.wav",
-            placed(held_note(200 + 70 * number, 0.14), times, 3),
-            times,
-        )
-        write(
-            folder / "own" / "taps" / f"{number}.wav", placed(CLICKS["burst"][number * 40 :], times, 3), times
-        )
+    for number in range(count):
+        for name, sound in (
+            (tones, held_note(200 + 70 * number, 0.14)),
+            ("taps", CLICKS["burst"][number * 40 :]),
+        ):
+            write(folder / name / f"{number}.wav", placed(sound, times, 3), times)
+    return times
+
+
+def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
+    times = write_tones_and_taps(folder / "own", "töne", 4)
     words = command("out", "optimiser.steps=40", "data.hours=0.04", kind="classifier", config=None)
     assert main([*words, "--data", "own"]) == 0
     found = classify(placed(held_note(333, 0.14), times, 3), RATE, checkpoint="out.safetensors")
@@ -208,16 +211,7 @@ def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
 
 
 def test_a_classifier_learns_to_be_unsure_of_sounds_of_no_class(folder):
-    times, rng = np.arange(0.2, 2.9, 0.15), np.random.default_rng(0)
-    for number in range(3):
-        write(
-            folder / "own" / "tones" / f"{number}.wav",
-            placed(held_note(200 + 70 * number, 0.14), times, 3),
-            times,
-        )
-        write(
-            folder / "own" / "taps" / f"{number}.wav", placed(CLICKS["burst"][number * 40 :], times, 3), times
-        )
+    times, rng = write_tones_and_taps(folder / "own", "tones", 3), np.random.default_rng(0)
     write(folder / "hiss" / "0.wav", 0.1 * rng.standard_normal(3 * RATE), times)
     unknown = "unknown={path: hiss, hours: 0.02, share: 0.3}"
     words = command(

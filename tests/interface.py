@@ -11,15 +11,18 @@ import torchonset
 from torchonset import cli
 from torchonset.methods import METHODS
 
-# Beside the `__all__` of the first three, docs/api.md names these.
+# What the manual names. None stands for the module's `__all__`.
 PUBLIC = {
     "torchonset": None,
     "torchonset.features": None,
     "torchonset.evaluation": None,
+    "torchonset.train": None,
     "torchonset.corpus": ["detect_many", "FileResult", "analyse_file", "file_frames"],
-    "torchonset.io.annotations": ["read_onsets", "find_annotation"],
+    "torchonset.fusion.decision": ["DecisionFusion"],
+    "torchonset.io.annotations": ["read_onsets", "read_labels", "write_labels", "Labels", "find_annotation"],
     "torchonset.io.audio": ["load_audio", "audio_info", "AudioReader", "conform"],
     "torchonset.io.formats": ["render_onsets", "FORMATS"],
+    "torchonset.io.selection": ["Selection"],
     "torchonset.plot": ["plot_onsets"],
 }
 
@@ -40,9 +43,10 @@ def callables(label, value):
     is_error = inspect.isclass(value) and issubclass(value, Exception)
     yield label, arguments(value) if callable(value) and not is_error else {}
     for base in value.__mro__ if inspect.isclass(value) else ():
-        for name in vars(base) if base.__module__.startswith("torchonset") else ():
+        members = vars(base).keys() | vars(base).get("__dataclass_fields__", {}).keys()
+        for name in sorted(members) if base.__module__.startswith("torchonset") else ():
             if name[0] != "_":
-                member = getattr(value, name)
+                member = getattr(value, name, None)
                 yield f"{label}.{name}", arguments(member) if inspect.isfunction(member) else {}
 
 

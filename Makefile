@@ -3,10 +3,13 @@ BIN := .venv/bin
 # Packages are installed uncompiled, so without cached bytecode every process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint peers
+.PHONY: demo quick test lint peers
 
 demo: .venv/base
 	$(BIN)/torchonset demo
+
+quick: .venv/dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test: .venv/dev
 	$(BIN)/pytest -q -rs -n 2 --dist loadfile

@@ -14,7 +14,7 @@ import soxr
 from scipy import signal
 
 from torchonset import create_detector, list_methods
-from torchonset.io.pairing import Pair
+from torchonset.io.annotations.pairing import Pair
 
 COLUMNS = {
     "mixed music, 25 ms": (support.MIXED_MUSIC, 0.025),

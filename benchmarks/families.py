@@ -15,13 +15,13 @@ import torch
 
 from torchonset import create_detector, load_classifier
 from torchonset.evaluation import Score
-from torchonset.fusion.classifier import FAMILIES, SURE_ABOVE, FamilyClassifier
-from torchonset.io.pairing import Pair, pair_with_audio
-from torchonset.io.paths import find_audio
+from torchonset.families.classifier import FAMILIES, SURE_ABOVE, FamilyClassifier
+from torchonset.io.annotations.pairing import Pair, pair_with_audio
+from torchonset.io.files.paths import find_audio
 from torchonset.methods import METHODS
 from torchonset.train.adaptive import fit_table, trials
 from torchonset.train.augment import hum, shaped_noise
-from torchonset.train.recordings import read_recordings
+from torchonset.train.data.recordings import read_recordings
 
 # Three instruments that no soundfont has, and two whole sets.
 LEFT_OUT = re.compile("_ney_|_kemence_|_tanburpluck_|^modal/|^drums/")

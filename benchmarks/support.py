@@ -24,8 +24,8 @@ from torchonset.api import analyse
 from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
 from torchonset.evaluation.scoring import DEFAULT_MERGE, Score, score_onsets
 from torchonset.io.annotations import read_onsets
+from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.audio import conform, load_audio
-from torchonset.io.pairing import Pair, pair_with_audio
 
 RATE = 44100
 MIXED_MUSIC = ("boeck", "holzapfel", "bello")

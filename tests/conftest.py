@@ -10,7 +10,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 import standin_runner
 
-from torchonset.inference.worker import Worker
+from torchonset.parallel.worker import Worker
 
 
 @cache

@@ -24,6 +24,7 @@ PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "checkpoints" / "README.md", *sorted
 
 MODULES = [module.name for module in pkgutil.walk_packages(torchonset.__path__, "torchonset.")]
 MODULES += [f"torchonset.train.{path.stem}" for path in sorted(ROOT.glob("train/[!_]*.py"))]
+MODULES += [f"torchonset.train.data.{path.stem}" for path in sorted(ROOT.glob("train/data/[!_]*.py"))]
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
-"""What version 0.1.0 offered is still there, and what it stored still opens.
+"""What each release offered is still there, and what it stored still opens.
 
-That version wrote all of stored/v1 that is read here. Never change those files.
+Version 0.1.0 wrote what is read here from stored/v1, and 0.2.0 from stored/v2. Never change those files.
 """
 
 import csv
@@ -22,20 +22,23 @@ from torchonset.cli import main
 from torchonset.io.annotations import read_onsets
 
 STORED = Path(__file__).parent / "stored" / "v1"
-RELEASED = json.loads((STORED / "interface.json").read_text())
+SECOND = STORED.with_name("v2")
+INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (STORED, SECOND)}
+RUNS = json.loads((SECOND / "runs.json").read_text())
 
 
 def test_every_module_can_be_imported():
-    for name in RELEASED["modules"]:
+    for name in INTERFACES["v1"]["modules"]:
         assert importlib.import_module(name)
     from torchonset.framewise import Feature
 
     assert Feature is importlib.import_module("torchonset.core.framewise").Feature
 
 
-def test_every_name_argument_and_flag_is_kept():
+@pytest.mark.parametrize("release", INTERFACES)
+def test_every_name_argument_and_flag_is_kept(release):
     today, broken = json.loads(json.dumps(describe())), []
-    for label, released in RELEASED["calls"].items():
+    for label, released in INTERFACES[release]["calls"].items():
         now = today[label]
         for name, (position, required, default) in released.items():
             at, needed, value = now[name]
@@ -78,6 +81,20 @@ def test_a_journal_is_still_fresh_and_gives_the_summary_that_it_gave(take, capsy
         for path in (Path("summary.csv"), STORED / "summary.csv")
     )
     assert then.items() <= now.items()
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_finished_run_of_the_second_release_is_not_done_again(take, capsys, name):
+    run = RUNS[name]
+    take.rename(f"{name}.wav")
+    shutil.copy(STORED / "fusion.safetensors", ".")
+    Path("out").mkdir()
+    journal = (SECOND / "journal.jsonl").read_text().replace("/tmp/corpus2", take.parent.as_posix())
+    Path("out/.torchonset-journal").write_text(journal)
+    Path("out", run["output"]).write_bytes(run["text"].encode())
+    words = ["detect", ".", "-o", "out", "--skip-existing", "--workers", "0"]
+    assert main([*words, *run["options"]]) == 0
+    assert capsys.readouterr().err.startswith("0 done, 1 skipped")
 
 
 def fields(value, path=""):

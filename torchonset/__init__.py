@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchonset.corpus import detect_many
     from torchonset.detector import Detector
     from torchonset.export.model import export_model
-    from torchonset.fusion.classifier import load_classifier
+    from torchonset.families.classifier import load_classifier
     from torchonset.methods import create_detector, list_methods
     from torchonset.stream.onset_stream import OnsetStream
 
@@ -31,7 +31,7 @@ _HOMES = {
     "detect_notes": "api",
     "export_model": "export",
     "list_methods": "methods",
-    "load_classifier": "fusion.classifier",
+    "load_classifier": "families.classifier",
 }
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Import paths of version 0.1.0 whose code lives elsewhere, so that programs which use them still run."""
+"""Import paths of earlier releases whose code lives elsewhere, so that programs which use them still run."""
 
 import importlib
 import sys
@@ -20,8 +20,8 @@ MODULES = {
     "corpus.results": "inference.results",
     "corpus.settings": "inference.settings",
     "corpus.tape": "inference.tape",
-    "corpus.threads": "inference.threads",
-    "corpus.worker": "inference.worker",
+    "corpus.threads": "parallel.threads",
+    "corpus.worker": "parallel.worker",
     "devices": "core.devices",
     "export_formats": "export.formats",
     "export_graphs": "export.graphs",
@@ -38,8 +38,24 @@ MODULES = {
     "stream_pcm": "stream.pcm",
     "stream_resampler": "stream.resampler",
     "torchaudio_import": "core.torchaudio_import",
-    "yaml_files": "io.yaml_files",
+    "yaml_files": "io.files.yaml_files",
 }
+# The old package, the new one, and the modules that kept their names.
+_REGROUPED = [
+    ("io", "io.files", "atomic outputs paths stamps text window yaml_files"),
+    ("io", "io.audio", "chain_source codec_edges decode downmix encode ffmpeg_packets ffmpeg_source"),
+    ("io", "io.audio", "ogg riff sndfile_source source unheard"),
+    ("io", "io.formats", "documents marks midi units"),
+    ("io", "io.annotations", "choice headers labels manifest named_columns pairing reading"),
+    ("io", "io.annotations", "rows tables time_cells"),
+    ("io", "parallel", "stopping"),
+    ("inference", "parallel", "threads worker"),
+    ("fusion", "families", "adaptive attacks classifier table"),
+    ("cli", "cli.commands", "benchmark classify clicks demo detect evaluate export"),
+    ("cli", "cli.commands", "methods plot review slice stream train"),
+    ("train", "train.data", "recordings"),
+]
+MODULES |= {f"{old}.{name}": f"{new}.{name}" for old, new, names in _REGROUPED for name in names.split()}
 
 
 class _Forwarder:

@@ -15,8 +15,8 @@ from torchonset.inference.pipeline import analyse as analyse
 from torchonset.inference.pipeline import find_onsets
 from torchonset.inference.settings import Settings
 from torchonset.inference.sources import Part, Readable, Source, part_of
+from torchonset.io.formats.units import check_units, from_seconds
 from torchonset.io.selection import Selection
-from torchonset.io.units import check_units, from_seconds
 from torchonset.methods import DEFAULT_METHOD
 from torchonset.onsets import Onsets
 

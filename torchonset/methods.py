@@ -10,11 +10,11 @@ from typing import Any
 from torchonset.core.resources import shipped_checkpoint, shipped_config
 from torchonset.detector import Detector
 from torchonset.errors import ConfigError, UsageError
-from torchonset.fusion.adaptive import AdaptiveDetector
-from torchonset.fusion.classifier import load_classifier
+from torchonset.families.adaptive import AdaptiveDetector
+from torchonset.families.classifier import load_classifier
+from torchonset.families.table import read_table
 from torchonset.fusion.decision import DecisionFusion
 from torchonset.fusion.head import load_head
-from torchonset.fusion.table import read_table
 from torchonset.recipes import bello, benetos, boeck, holzapfel, zhu
 from torchonset.recipes.recipe import Recipe, check_revision
 from torchonset.strength.curve import FRAME_RATE

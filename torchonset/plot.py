@@ -20,8 +20,8 @@ from torchonset.inference.overview import Envelope, SpectrumWindows, feed
 from torchonset.inference.pipeline import analyse
 from torchonset.inference.sources import Part, Source, open_source, part_of
 from torchonset.io.annotations import read_labels
+from torchonset.io.annotations.labels import Labels
 from torchonset.io.audio import Audio
-from torchonset.io.labels import Labels
 from torchonset.io.selection import Selection
 from torchonset.methods import DEFAULT_METHOD
 

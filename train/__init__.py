@@ -8,14 +8,14 @@ from torchonset.errors import import_extra
 if TYPE_CHECKING:
     from .classifier import classifier_task, train_classifier
     from .config import ClassifierConfig, FusionConfig, load_config
+    from .data.recordings import Recording, read_recordings
     from .fusion import fusion_task, train_fusion
-    from .recordings import Recording, read_recordings
 
 _HOMES = {
     "classifier": ("classifier_task", "train_classifier"),
     "config": ("ClassifierConfig", "FusionConfig", "load_config"),
     "fusion": ("fusion_task", "train_fusion"),
-    "recordings": ("Recording", "read_recordings"),
+    "data.recordings": ("Recording", "read_recordings"),
 }
 
 __all__ = [

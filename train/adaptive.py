@@ -15,14 +15,14 @@ from torchonset.detector import Detector
 from torchonset.errors import ConfigError
 from torchonset.evaluation.scoring import Score, score_onsets
 from torchonset.evaluation.sweep import Curve
-from torchonset.fusion.adaptive import Candidate, check_frame_rates, shared_picker
-from torchonset.fusion.classifier import SURE_ABOVE
-from torchonset.fusion.table import FamilyTable, Route, write_table
+from torchonset.families.adaptive import Candidate, check_frame_rates, shared_picker
+from torchonset.families.classifier import SURE_ABOVE
+from torchonset.families.table import FamilyTable, Route, write_table
 from torchonset.inference.classification import probabilities
 from torchonset.inference.models import placed, prepare_classifier
 from torchonset.methods import METHODS, is_network, table_frame_rate, table_member
 
-from .recordings import Recording
+from .data.recordings import Recording
 from .validation import Heard
 
 # Thresholds to try: multiples of a rule-based method's own, and probabilities for a network.

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
-from torchonset.io.atomic import atomic_write
+from torchonset.io.files.atomic import atomic_write
 
 from .clips import CLIP_SECONDS, RATE, Clip
 from .sources import Source

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.errors import ConfigError
-from torchonset.fusion.classifier import (
+from torchonset.families.classifier import (
     FAMILIES,
     ClassifierSettings,
     FamilyClassifier,
@@ -28,9 +28,9 @@ from torchonset.inference.frames import source_frames
 from .cache import CachedClip, FrontEnd, digest
 from .config import ClassifierConfig, Data
 from .crops import Batch, Pool
+from .data.recordings import Recording, Report, describe, read_recordings, report_split, say_nothing, split
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
-from .recordings import Recording, Report, describe, read_recordings, report_split, say_nothing, split
 from .sources import RealSource, SyntheticSource
 from .task import Task
 

@@ -10,9 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, V
 
 from torchonset.core.resources import shipped_config
 from torchonset.errors import ConfigError
-from torchonset.fusion.classifier import ClassifierSettings
+from torchonset.families.classifier import ClassifierSettings
 from torchonset.fusion.head import HeadSettings
-from torchonset.io.yaml_files import read_yaml
+from torchonset.io.files.yaml_files import read_yaml
 
 Chance = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]

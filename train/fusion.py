@@ -20,10 +20,18 @@ from torchonset.methods import create_rule_based
 from .cache import FrontEnd, cached_clips, digest
 from .config import Data, FusionConfig, Teacher
 from .crops import Batch, Pool
+from .data.recordings import (
+    Recording,
+    Report,
+    content_digest,
+    read_recordings,
+    report_split,
+    say_nothing,
+    split,
+)
 from .growth import grow_from, settings_to_grow
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
-from .recordings import Recording, Report, content_digest, read_recordings, report_split, say_nothing, split
 from .sources import RealSource, Source, SyntheticSource
 from .targets import onset_targets
 from .task import Task

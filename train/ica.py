@@ -12,7 +12,7 @@ from torchonset.errors import ConfigError
 from torchonset.features.ica import IcaSurprise, component_cost
 
 from .clips import RATE
-from .recordings import LONGEST_HELD, Recording
+from .data.recordings import LONGEST_HELD, Recording
 
 _SETTINGS = {"window": 384 / 22050, "max_frequency": 9000.0, "known": 256}
 _WINDOWS, _BATCH = 120_000, 2048

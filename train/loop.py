@@ -20,11 +20,11 @@ from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.devices import resolve_device
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import CheckpointError, ConfigError, UsageError
-from torchonset.io.outputs import is_forced, move_aside
-from torchonset.io.stopping import Stopped
+from torchonset.io.files.outputs import is_forced, move_aside
+from torchonset.parallel.stopping import Stopped
 
 from .config import Config
-from .recordings import Report
+from .data.recordings import Report
 from .task import RESUME_VERSION, Task
 
 # An empty file beside the state of a run that came to its end.

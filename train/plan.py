@@ -10,8 +10,8 @@ from torchonset.core.devices import resolve_device
 
 from .cache import CachedClip, cached_clips
 from .crops import Pool
+from .data.recordings import Report
 from .loop import check_resumable, fit, is_first_process, make_trainer, run_folder
-from .recordings import Report
 from .sources import Source
 from .task import Task, caches_features, loader_workers
 

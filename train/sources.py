@@ -9,12 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from torchonset.errors import ConfigError
-from torchonset.io.paths import find_audio
+from torchonset.io.files.paths import find_audio
 
 from .augment import change_speed, change_tempo, degrade
 from .clips import CLIP_SAMPLES, RATE, Clip, marks, mix
 from .config import Augmentation, Data, Synthetic
-from .recordings import Recording, content_digest
+from .data.recordings import Recording, content_digest
 from .synthesis import banks, events, instruments, phrases, signals, sustained, voice
 from .synthesis.live import LivePlayers, compress
 from .synthesis.soundfont import check_soundfonts, load_soundfont

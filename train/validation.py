@@ -18,7 +18,7 @@ from torchonset.io.selection import Selection
 from .cache import AUDIO, CachedClip
 from .clips import CLIP_SECONDS, RATE
 from .config import Data
-from .recordings import LONGEST_HELD, Recording
+from .data.recordings import LONGEST_HELD, Recording
 
 _THRESHOLDS = np.arange(0.15, 0.76, 0.025).round(3).tolist()
 # Seconds heard on either side of a stretch, so that its edges are no cuts.

@@ -19,7 +19,7 @@ from torchonset.cli.groups import Hardware, Models
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.inference.overview import Envelope, SpectrumWindows, feed
 from torchonset.io.annotations import read_onsets
-from torchonset.io.labels import Labels, write_labels
+from torchonset.io.annotations.labels import Labels, write_labels
 from torchonset.plot import plot_onsets
 
 SAMPLES, TRUTH = synthesise_phrase()

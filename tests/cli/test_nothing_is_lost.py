@@ -101,7 +101,7 @@ def test_every_byte_that_the_user_wrote_is_still_there(tmp_path, monkeypatch, se
     monkeypatch.chdir(tmp_path)
     if seed % 2:
         # As on a system without extended attributes.
-        monkeypatch.setattr("torchonset.io.stamps._set_attribute", lambda *_: False)
+        monkeypatch.setattr("torchonset.io.files.stamps._set_attribute", lambda *_: False)
     rng = random.Random(seed)
     for at, name in enumerate(AUDIO[:2]):
         write_clip(name, 1.2, at)

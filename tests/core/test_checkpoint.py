@@ -17,7 +17,7 @@ from torchonset.core.phrase import synthesise_phrase
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import CheckpointError
 from torchonset.evaluation import score_onsets
-from torchonset.fusion.table import Route, read_table
+from torchonset.families.table import Route, read_table
 from torchonset.train.config import FusionConfig, load_config
 from torchonset.train.fusion import FusionTask
 

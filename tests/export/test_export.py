@@ -20,7 +20,7 @@ from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.core.picking import PeakPicker
 from torchonset.errors import UsageError
 from torchonset.export.model import export_model
-from torchonset.fusion.classifier import (
+from torchonset.families.classifier import (
     FamilyClassifier,
     load_classifier,
     save_classifier,

@@ -8,8 +8,8 @@ import pytest
 
 from torchonset.errors import AnnotationError
 from torchonset.io.annotations import Labels, choose_annotation, find_annotation, read_labels, write_labels
-from torchonset.io.outputs import write_output
-from torchonset.io.pairing import pair_with_audio, pair_with_estimates
+from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
+from torchonset.io.files.outputs import write_output
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "labels.onsets"
 

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from torchonset.io import atomic, stamps
-from torchonset.io.outputs import backups_of, forced, is_own, move_aside, remove_own, write_output
+from torchonset.io.files import atomic, stamps
+from torchonset.io.files.outputs import backups_of, forced, is_own, move_aside, remove_own, write_output
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and links")
@@ -137,8 +137,8 @@ def test_two_writers_of_one_file_do_not_mix(folder):
 
 _WRITER = """
 import sys
-from torchonset.io.outputs import write_output
-from torchonset.io.stopping import exit_code, stopping_cleanly
+from torchonset.io.files.outputs import write_output
+from torchonset.parallel.stopping import exit_code, stopping_cleanly
 try:
     with stopping_cleanly(), write_output(sys.argv[1], "model") as file:
         file.write(bytes(100_000))
@@ -180,7 +180,7 @@ def test_what_kill_9_leaves_is_hidden_and_cleared_by_the_next_write(tmp_path):
 
 _CROWD = """
 import os, sys
-from torchonset.io.outputs import write_output
+from torchonset.io.files.outputs import write_output
 if sys.argv[2] == "ledger":
     os.__dict__["setxattr"] = lambda *_: os.close(-1)
 for turn in range(60):
@@ -212,7 +212,7 @@ def test_a_file_that_is_replaced_while_it_is_backed_up_never_goes_missing(tmp_pa
         link(path, backup)
 
     monkeypatch.setattr(os, "link", racing)
-    monkeypatch.setattr("torchonset.io.outputs.add_stamp", lambda _, target, *rest: target.stat())
+    monkeypatch.setattr("torchonset.io.files.outputs.add_stamp", lambda _, target, *rest: target.stat())
     write(tmp_path / "a", b"new")
     assert listing(tmp_path) == {"a": b"new", "a.backup": b"mine"}
 

@@ -1,4 +1,4 @@
-from torchonset.io.paths import find_audio
+from torchonset.io.files.paths import find_audio
 
 
 def test_find_audio(tmp_path):

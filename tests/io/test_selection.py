@@ -11,7 +11,7 @@ from media import RATE, chirp, encode, lag, refusal, write
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import AudioReader, Selection, conform, load_audio, unheard_share
-from torchonset.io.decode import as_path
+from torchonset.io.audio.decode import as_path
 from torchonset.onsets import Onsets
 
 LONG = chirp(seconds=8)

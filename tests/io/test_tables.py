@@ -7,9 +7,9 @@ from praatio import textgrid
 
 from torchonset.errors import AnnotationError, ConfigError, UsageError
 from torchonset.io.annotations import read_onsets
-from torchonset.io.manifest import is_manifest, read_manifest
-from torchonset.io.pairing import pair_with_audio
-from torchonset.io.yaml_files import read_yaml
+from torchonset.io.annotations.manifest import is_manifest, read_manifest
+from torchonset.io.annotations.pairing import pair_with_audio
+from torchonset.io.files.yaml_files import read_yaml
 
 TIMES = [0.25, 0.75, 1.5, 2.125]
 

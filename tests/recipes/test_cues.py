@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from papers_scoring import Recording, peaks
-from papers_variants import SINGLE_CUES, flattened, reversed_in_time, without_cue
+from papers.scoring import Recording, peaks
+from papers.variants import SINGLE_CUES, flattened, reversed_in_time, without_cue
 from sounds import RATE, errors, faded, harmonic, held_note, seconds
 
 from torchonset import create_detector, detect

@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from papers_defaults import FUSIONS, PUBLISHED
-from papers_scoring import HELD_OUT, TUNING, load, peaks
+from papers.defaults import FUSIONS, PUBLISHED
+from papers.scoring import HELD_OUT, TUNING, load, peaks
 
 from torchonset import create_detector
 

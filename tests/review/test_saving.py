@@ -9,7 +9,7 @@ import torchonset
 from torchonset.cli import main
 from torchonset.io.annotations import read_labels, read_onsets
 from torchonset.review import listener, store
-from torchonset.train.recordings import read_recordings
+from torchonset.train.data.recordings import read_recordings
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "review.onsets"
 

@@ -15,7 +15,7 @@ from training_support import PHRASE, TRUTH, command, lay_out, write
 from torchonset import create_detector
 from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
-from torchonset.io.labels import Labels, write_labels
+from torchonset.io.annotations.labels import Labels, write_labels
 from torchonset.train import read_recordings
 from torchonset.train.config import Data
 from torchonset.train.fusion import FusionTask

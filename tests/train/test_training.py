@@ -14,12 +14,12 @@ from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.resources import shipped_config
 from torchonset.evaluation.scoring import score_onsets
+from torchonset.families.table import read_table
 from torchonset.fusion.network import ConvLayer
-from torchonset.fusion.table import read_table
 from torchonset.train.config import ClassifierConfig, Data, FusionConfig, load_config
+from torchonset.train.data.recordings import read_recordings, split
 from torchonset.train.fusion import FusionTask
 from torchonset.train.loop import read_state
-from torchonset.train.recordings import read_recordings, split
 
 
 @pytest.fixture

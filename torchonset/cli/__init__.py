@@ -15,7 +15,7 @@ import torchonset
 from torchonset.cli.groups import spread_groups
 from torchonset.cli.messages import report_error, reporting
 from torchonset.errors import TorchonsetError, UsageError
-from torchonset.io.stopping import exit_code, stopping_cleanly
+from torchonset.parallel.stopping import exit_code, stopping_cleanly
 
 # In the order of `--help`. Each module has a function `command`, or a typer `app` if it is a group.
 COMMANDS = (
@@ -81,7 +81,7 @@ def _build_app(names: Sequence[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     for name in names:
-        module = importlib.import_module(f"torchonset.cli.{name}")
+        module = importlib.import_module(f"torchonset.cli.commands.{name}")
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:

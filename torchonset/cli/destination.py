@@ -19,8 +19,8 @@ def choose_destination(
     output: str | None, single: bool, summary: Path | None
 ) -> tuple[Path | None, Path | None]:
     """The output folder or the output file; neither, for stdout."""
+    from torchonset.io.files.paths import AUDIO_SUFFIXES
     from torchonset.io.formats import format_of
-    from torchonset.io.paths import AUDIO_SUFFIXES
 
     if output is None or output == "-":
         if not (single or summary):
@@ -50,8 +50,8 @@ def check_summary_name(summary: Path, outputs: Iterable[Path]) -> None:
 
 def deliver(onsets: "Onsets", channel: int | None, file: Path | None, format: str, units: str) -> None:
     """Write one recording's onsets to `file`, or else to stdout. `channel` is set if each is heard."""
+    from torchonset.io.files.outputs import write_output
     from torchonset.io.formats import channel_name, render_onsets
-    from torchonset.io.outputs import write_output
 
     data = render_onsets(onsets, format, units)
     if file:

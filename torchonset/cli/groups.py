@@ -77,7 +77,7 @@ class Reading:
 
     def keywords(self) -> dict[str, Any]:
         """Checked, for `read_labels`."""
-        from torchonset.io.reading import check_reading
+        from torchonset.io.annotations.reading import check_reading
 
         check_reading(self.time_column, self.time_units)
         return {"column": self.time_column, "units": self.time_units, "tier": self.tier}

@@ -55,7 +55,7 @@ def _given(audio: Path, onsets: Path, selection: "Selection", reading: Reading) 
     import numpy as np
 
     from torchonset.io.annotations import read_onsets
-    from torchonset.io.decode import Recording
+    from torchonset.io.audio.decode import Recording
     from torchonset.onsets import Onsets
 
     with Recording(audio, selection) as recording:

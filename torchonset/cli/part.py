@@ -73,7 +73,7 @@ class Keeping:
 @contextmanager
 def audio_path(audio: Path) -> Iterator[tuple[Path, str]]:
     """A file that can be read twice, and the stem for its outputs. For `-`, stdin is kept in one."""
-    from torchonset.io.decode import as_path
+    from torchonset.io.audio.decode import as_path
 
     if audio != STDIN:
         yield audio, audio.stem

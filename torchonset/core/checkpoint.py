@@ -14,7 +14,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from torchonset.errors import CheckpointError
-from torchonset.io.outputs import write_output
+from torchonset.io.files.outputs import write_output
 
 FORMAT_VERSION = 1
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchonset.errors import AnnotationError, UsageError
-from torchonset.io.paths import find_audio
-from torchonset.io.text import decode_text
+from torchonset.io.files.paths import find_audio
+from torchonset.io.files.text import decode_text
 
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
 _LONGEST_PATH = 4096

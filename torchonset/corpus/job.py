@@ -13,7 +13,7 @@ from torchonset.detector import Detector
 from torchonset.inference.groups import divide
 from torchonset.inference.results import FileResult, in_order
 from torchonset.inference.settings import Settings
-from torchonset.io.stopping import raise_if_stopped
+from torchonset.parallel.stopping import raise_if_stopped
 
 
 def run_job(

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchonset.errors import UsageError
-from torchonset.io.atomic import atomic_write
-from torchonset.io.stamps import JOURNAL
+from torchonset.io.files.atomic import atomic_write
+from torchonset.io.files.stamps import JOURNAL
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector

@@ -23,8 +23,8 @@ from torchonset.inference.models import placed
 from torchonset.inference.pipeline import Pipeline
 from torchonset.inference.results import GroupOutcomes
 from torchonset.inference.settings import Settings
-from torchonset.inference.threads import Merged, Shared
-from torchonset.inference.worker import can_fork
+from torchonset.parallel.threads import Merged, Shared
+from torchonset.parallel.worker import can_fork
 
 _MOST_DECODERS = 16
 _GROUPS_AHEAD = 4

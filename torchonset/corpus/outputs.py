@@ -16,9 +16,9 @@ from torchonset.corpus.summary import SummaryRow
 from torchonset.errors import AnnotationError, TorchonsetError, UsageError
 from torchonset.inference.results import FileResult
 from torchonset.io.annotations import read_onsets
+from torchonset.io.files.outputs import is_own, write_output
+from torchonset.io.files.stamps import stamps_of
 from torchonset.io.formats import FORMATS, channel_name, render_onsets
-from torchonset.io.outputs import is_own, write_output
-from torchonset.io.stamps import stamps_of
 
 
 class OutputFolder:

@@ -9,7 +9,7 @@ from torchonset.inference.decoders import Decoders
 from torchonset.inference.groups import Group
 from torchonset.inference.results import GroupOutcomes
 from torchonset.inference.settings import Settings
-from torchonset.inference.worker import Worker, WorkerDied
+from torchonset.parallel.worker import Worker, WorkerDied
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector

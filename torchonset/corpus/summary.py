@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchonset.errors import UsageError, import_extra
 from torchonset.inference.results import FileResult
-from torchonset.io.outputs import write_output
+from torchonset.io.files.outputs import write_output
 
 _ROW_GROUP = 2048
 # A spreadsheet takes other beginnings for a formula, a number or a date.

@@ -12,10 +12,10 @@ from torchonset.errors import TorchonsetError
 from torchonset.evaluation.scoring import Score, merge_close, score_onsets, window_curve
 from torchonset.evaluation.sweep import counted, pool_curves, sweep_thresholds, telling_thresholds
 from torchonset.io.annotations import read_labels, read_onsets
+from torchonset.io.annotations.labels import Labels
+from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
-from torchonset.io.labels import Labels
-from torchonset.io.pairing import Pair
-from torchonset.io.paths import has_audio_suffix
+from torchonset.io.files.paths import has_audio_suffix
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:

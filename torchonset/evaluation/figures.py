@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchonset.errors import UsageError, import_extra
-from torchonset.io.outputs import write_output
+from torchonset.io.files.outputs import write_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchonset.evaluation.comparison import Evaluation
 from torchonset.evaluation.scoring import Score
-from torchonset.io.pairing import Pairing
+from torchonset.io.annotations.pairing import Pairing
 
 REPORT_FORMAT = "torchonset.evaluation"
 REPORT_VERSION = 1

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW, Score, threshold_curve
-from torchonset.io.labels import Labels
+from torchonset.io.annotations.labels import Labels
 
 if TYPE_CHECKING:
     from torchonset.inference.analysis import Analysis

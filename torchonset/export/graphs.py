@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchonset import __version__
 from torchonset.core.framewise import Framewise
 from torchonset.detector import Detector
-from torchonset.fusion.classifier import FamilyClassifier
+from torchonset.families.classifier import FamilyClassifier
 
 FORMAT_VERSION = 1
 

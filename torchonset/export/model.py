@@ -13,10 +13,10 @@ from torchonset.detector import Detector
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.export.formats import EXPORT_FORMATS, Runner, quiet_exporters
 from torchonset.export.graphs import ClassifierGraph, DetectorGraph, Graph
-from torchonset.fusion.classifier import FamilyClassifier
+from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.analysis import check_picking
 from torchonset.inference.models import own_copy, prepare_classifier, prepare_detector
-from torchonset.io.outputs import refuse_overwriting, write_output
+from torchonset.io.files.outputs import refuse_overwriting, write_output
 from torchonset.methods import DEFAULT_METHOD
 
 # How far a file's output may lie from the eager model's, as a share of its largest value or of 1.

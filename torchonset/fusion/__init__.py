@@ -1,0 +1,1 @@
+"""Joining onset cues: the decision rule and the trainable head."""

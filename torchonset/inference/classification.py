@@ -3,7 +3,7 @@
 import torch
 
 from torchonset.errors import UsageError
-from torchonset.fusion.classifier import FamilyClassifier
+from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.frames import frames_of
 from torchonset.inference.hearing import Hearing
 from torchonset.inference.sources import Part, Source, part_of, selection_of

@@ -7,8 +7,8 @@ from contextlib import closing
 from torchonset.errors import AudioError, TorchonsetError
 from torchonset.inference.groups import Group
 from torchonset.inference.tape import Layout, Opening, Row, TapeEnd, record
-from torchonset.inference.threads import Merged, Shared
-from torchonset.inference.worker import Worker, WorkerDied
+from torchonset.parallel.threads import Merged, Shared
+from torchonset.parallel.worker import Worker, WorkerDied
 
 _ROWS_AHEAD = 2
 

@@ -18,7 +18,7 @@ from torchonset.inference.groups import Group
 from torchonset.inference.settings import Settings
 from torchonset.inference.sources import Part, Readable, Source, part_of
 from torchonset.inference.tape import Extent, Row, TapeEnd
-from torchonset.io.decode import AudioFile
+from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 
 

@@ -15,7 +15,7 @@ from torchonset.core.devices import device_of, resolve_device
 from torchonset.core.precision import full_precision
 from torchonset.detector import Detector
 from torchonset.errors import UsageError
-from torchonset.fusion.classifier import FamilyClassifier, load_classifier
+from torchonset.families.classifier import FamilyClassifier, load_classifier
 from torchonset.fusion.network import fold_once
 from torchonset.inference.note_curves import NoteCurves
 from torchonset.methods import DEFAULT_METHOD, create_detector

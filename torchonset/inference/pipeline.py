@@ -26,7 +26,7 @@ from torchonset.inference.results import GroupOutcomes
 from torchonset.inference.settings import Settings
 from torchonset.inference.sources import Part, Readable, Source, part_of, selection_of
 from torchonset.io.audio import Audio
-from torchonset.io.decode import AudioFile
+from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.onsets import Onsets
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchonset.errors import UsageError
 from torchonset.io.audio import Audio, AudioReader, audio_info, conform
-from torchonset.io.decode import as_path, is_open_file, name_of
+from torchonset.io.audio.decode import as_path, is_open_file, name_of
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:

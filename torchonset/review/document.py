@@ -13,8 +13,8 @@ import numpy as np
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.evaluation.scoring import match_onsets
 from torchonset.inference.analysis import Analysis
-from torchonset.io.labels import Labels
-from torchonset.io.outputs import backups_of, is_own
+from torchonset.io.annotations.labels import Labels
+from torchonset.io.files.outputs import backups_of, is_own
 from torchonset.review import store
 from torchonset.review.edits import Edits, is_near
 from torchonset.review.model import Model, Peaks

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchonset.errors import UsageError
 from torchonset.evaluation.scoring import DEFAULT_WINDOW
-from torchonset.io.labels import Labels
+from torchonset.io.annotations.labels import Labels
 
 Times = NDArray[np.float64]
 

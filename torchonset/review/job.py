@@ -15,9 +15,9 @@ from torchonset.core.devices import device_of
 from torchonset.errors import TorchonsetError
 from torchonset.fusion.head import FusionHead, save_head
 from torchonset.inference.models import own_copy, prepare_detector
-from torchonset.inference.worker import WorkerDied
-from torchonset.io.outputs import write_output
+from torchonset.io.files.outputs import write_output
 from torchonset.methods import DEFAULT_METHOD
+from torchonset.parallel.worker import WorkerDied
 from torchonset.review.model import Model
 from torchonset.review.places import free_model_path
 from torchonset.review.process import TrainingProcess

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from torchonset.corpus.inputs import Input, absolute
 from torchonset.corpus.naming import output_names
-from torchonset.io.choice import choose_annotation, choose_reference
-from torchonset.io.paths import find_audio, has_audio_suffix, without_audio_suffix
+from torchonset.io.annotations.choice import choose_annotation, choose_reference
+from torchonset.io.files.paths import find_audio, has_audio_suffix, without_audio_suffix
 
 _SUFFIX = ".onsets"
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from torchonset.inference.worker import Worker
+from torchonset.parallel.worker import Worker
 from torchonset.review.tuning import Stretch, fine_tune
 from torchonset.train.config import FusionConfig
 

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchonset.errors import AnnotationError
-from torchonset.io.labels import Labels, render_labels
-from torchonset.io.outputs import write_output
-from torchonset.io.reading import read_labels
-from torchonset.io.stamps import digest_of
-from torchonset.io.text import decode_text
+from torchonset.io.annotations.labels import Labels, render_labels
+from torchonset.io.annotations.reading import read_labels
+from torchonset.io.files.outputs import write_output
+from torchonset.io.files.stamps import digest_of
+from torchonset.io.files.text import decode_text
 from torchonset.review.edits import Edits, Times, as_times
 
 VERSION = 1

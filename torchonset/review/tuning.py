@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torchonset.errors import UsageError
 from torchonset.evaluation.scoring import Score, merge_close, score_onsets
 from torchonset.inference.pipeline import analyse
+from torchonset.io.annotations.labels import Labels
 from torchonset.io.audio import load_audio
-from torchonset.io.labels import Labels
 from torchonset.io.selection import Selection
 from torchonset.review.model import Model
 from torchonset.train.config import FusionConfig

@@ -16,8 +16,8 @@ from torchonset.errors import AudioError, UsageError
 from torchonset.inference.models import own_copy, prepare_detector
 from torchonset.inference.settings import check_picking
 from torchonset.inference.sources import read_samples
+from torchonset.io.audio.source import MAX_SAMPLE_RATE, AudioInfo, check_limits
 from torchonset.io.selection import Selection
-from torchonset.io.source import MAX_SAMPLE_RATE, AudioInfo, check_limits
 from torchonset.methods import METHODS
 from torchonset.stream.frames import Array, History
 from torchonset.stream.resampler import create_resampler

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.io.decode import Recording
-from torchonset.io.encode import write_audio
-from torchonset.io.outputs import refuse_overwriting
+from torchonset.io.audio.decode import Recording
+from torchonset.io.audio.encode import write_audio
+from torchonset.io.audio.source import Frames
+from torchonset.io.files.outputs import refuse_overwriting
+from torchonset.io.formats.units import from_seconds
 from torchonset.io.selection import WHOLE, Selection
-from torchonset.io.source import Frames
-from torchonset.io.units import from_seconds
 
 _HERTZ = 2000.0
 _SECONDS = 0.03

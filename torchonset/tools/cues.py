@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.decode import Recording
-from torchonset.io.encode import encode_audio
-from torchonset.io.outputs import refuse_overwriting, write_output
+from torchonset.io.audio.decode import Recording
+from torchonset.io.audio.encode import encode_audio
+from torchonset.io.files.outputs import refuse_overwriting, write_output
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.tools.slicing import Slice
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from torchonset.io.audio import audio_info
-from torchonset.io.decode import AudioFile, Recording
-from torchonset.io.downmix import Downmixer
+from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.selection import WHOLE, Selection
 
 Floats = NDArray[np.float64]

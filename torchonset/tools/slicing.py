@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.io.audio import audio_info
-from torchonset.io.decode import AudioFile, Recording
-from torchonset.io.encode import exact_suffix, write_audio
-from torchonset.io.outputs import is_own, refuse_overwriting, remove_own
+from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.encode import exact_suffix, write_audio
+from torchonset.io.audio.source import AudioInfo, Frames
+from torchonset.io.files.outputs import is_own, refuse_overwriting, remove_own
+from torchonset.io.formats.units import from_seconds
 from torchonset.io.selection import WHOLE, Selection
-from torchonset.io.source import AudioInfo, Frames
-from torchonset.io.units import from_seconds
 from torchonset.tools.cuts import zero_crossings
 
 _log = logging.getLogger("torchonset")

@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from torchonset.errors import ConfigError
 from torchonset.features.yin import Yin
 from torchonset.io.audio import load_audio
-from torchonset.io.paths import find_audio
+from torchonset.io.files.paths import find_audio
 
 from ..clips import RATE, Samples, loudest
 

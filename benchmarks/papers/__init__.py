@@ -1,0 +1,1 @@
+"""The rule-based methods beside their papers. From benchmarks/, run `python -m papers`."""

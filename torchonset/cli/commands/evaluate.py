@@ -1,0 +1,166 @@
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from torchonset.cli import groups, options
+from torchonset.cli.messages import report, report_error
+from torchonset.cli.part import Force, Part, audio_path
+from torchonset.errors import AnnotationError, TorchonsetError, UsageError
+
+if TYPE_CHECKING:
+    from torchonset.io.annotations.pairing import Pairing
+
+_Choices = list[str] | None
+_MOST_DOUBTS = 20
+
+
+def command(
+    *,
+    reference: Annotated[
+        Path, typer.Argument(metavar="REFERENCE", help="An annotation file, a folder of them, or a manifest.")
+    ],
+    estimates: Annotated[
+        Path | None, typer.Argument(metavar="ESTIMATES", help="A file, or a folder that mirrors REFERENCE.")
+    ] = None,
+    models: groups.Models,
+    audio: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="The recordings, if they are not beside REFERENCE.")
+    ] = None,
+    reading: groups.Reading,
+    part: Part,
+    window: options.Window = 0.05,
+    merge: Annotated[
+        float,
+        typer.Option(
+            min=0, max=1, callback=options.finite, metavar="SECONDS", help="Merge references this close."
+        ),
+    ] = 0.03,
+    sets: Annotated[
+        _Choices, typer.Option("--set", metavar="NAMES", help="Only these sets of a manifest.")
+    ] = None,
+    folds: Annotated[
+        _Choices, typer.Option("--fold", metavar="NAMES", help="Only these folds of it.")
+    ] = None,
+    by: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Also pool by a manifest's column, such as family.")
+    ] = None,
+    summary: Annotated[bool, typer.Option("--summary", help="Leave out the row for each file.")] = False,
+    curves: Annotated[
+        bool, typer.Option("--curves", help="Add scores at other thresholds and windows.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything as JSON.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the precision/recall and F/tolerance curves.")
+    ] = None,
+    force: Force = False,
+    threshold: options.Threshold = None,
+    hardware: groups.Hardware,
+) -> None:
+    """Score onsets against a reference.
+
+    Give ESTIMATES to score files that are already written, or --method to run detectors on the recordings
+    and also find their best thresholds.
+    """
+    from tqdm import tqdm
+
+    from torchonset.evaluation import comparison, figures, reports
+    from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
+    from torchonset.io.files.outputs import forced
+
+    if estimates is None and models.method is None and models.checkpoint is None:
+        raise UsageError("give ESTIMATES to score, or --method NAME to run a detector")
+    if estimates and (
+        models != groups.Models() or audio or threshold is not None or part.channel or part.slow != 1
+    ):
+        raise UsageError("ESTIMATES are scored as they are: drop --method, --audio and the method's options")
+    selection, keywords = part.selection(), reading.keywords()
+    if plot:
+        figures.check_picture(plot)
+    filters = {name: ",".join(given).split(",") for name, given in (("set", sets), ("fold", folds)) if given}
+    with audio_path(audio) if audio else nullcontext((None, "")) as (source, stem):
+        if estimates:
+            pairing = pair_with_estimates(reference, estimates, filters)
+        else:
+            pairing = pair_with_audio(reference, source, filters)
+        if source != audio:
+            pairing.pairs = [replace(pair, name=stem) for pair in pairing.pairs]
+        complete = _report_leftovers(pairing, "estimate" if estimates else "recording")
+        if not pairing.pairs:
+            raise AnnotationError(f"{reference}: found nothing to score")
+        if by and by not in pairing.pairs[0].tags:
+            raise UsageError(f"--by needs a manifest with a {by!r} column")
+
+        errors: list[str] = []
+
+        def note(error: TorchonsetError) -> None:
+            errors.append(str(error))
+            with tqdm.external_write_mode():
+                report_error(error)
+
+        pairs = tqdm(pairing.pairs, unit="file", disable=None, leave=False, delay=1)
+        if estimates:
+            name = estimates.absolute().name
+            results = [
+                comparison.evaluate_estimates(
+                    name,
+                    pairs,
+                    window=window,
+                    merge=merge,
+                    on_error=note,
+                    selection=selection,
+                    reading=keywords,
+                )
+            ]
+        else:
+            detectors = models.load_all(hardware)
+            results = comparison.evaluate_detectors(
+                detectors,
+                pairs,
+                threshold=threshold,
+                window=window,
+                merge=merge,
+                on_error=note,
+                selection=selection,
+                each_channel=part.channel == "each",
+                reading=keywords,
+            )
+    if not results[0].files:
+        raise typer.Exit(1)
+    if as_json:
+        print(reports.render_json(results, pairing, errors, window=window, merge=merge, by=by))
+    else:
+        print(reports.render_table(results, by=by, per_file=not summary, curves=curves))
+    if plot:
+        with forced(force):
+            figures.save_figure(figures.plot_curves(results), plot)
+    if errors or not complete:
+        raise typer.Exit(1)
+
+
+def _report_leftovers(pairing: "Pairing", partner: str) -> bool:
+    """Name each file that is not scored. Return whether every real reference has its partner."""
+    for path, chosen in pairing.passed_over.items():
+        report(f"{path}: passed over in favour of {chosen.name}")
+    for doubt in pairing.doubts[:_MOST_DOUBTS]:
+        report(doubt)
+    if len(pairing.doubts) > _MOST_DOUBTS:
+        report(f"and {len(pairing.doubts) - _MOST_DOUBTS} more references are in doubt")
+    for path in pairing.lone_partners:
+        report(f"{path}: has no reference, and is not scored")
+    for path in pairing.lone_references:
+        report(f"{path}: has no {partner}, and is not scored")
+    return not any(map(_holds_onsets, pairing.lone_references))
+
+
+def _holds_onsets(path: Path) -> bool:
+    """A README.txt among the references is no reason to fail."""
+    from torchonset.io.annotations import read_onsets
+
+    try:
+        read_onsets(path)
+    except TorchonsetError:
+        return False
+    return True

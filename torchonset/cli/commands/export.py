@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchonset.cli import options
+from torchonset.cli.messages import report
+from torchonset.cli.part import Force
+
+
+def command(
+    output: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A .pt (TorchScript), .pt2 (torch.export) or .onnx file.", show_default=False
+        ),
+    ],
+    method: Annotated[
+        str | None,
+        typer.Option(
+            "--method",
+            "-m",
+            metavar="NAME",
+            help="One of `torchonset methods`, or `classifier`.  [default: learned]",
+        ),
+    ] = None,
+    threshold: options.Threshold = None,
+    checkpoint: options.Checkpoint = None,
+    force: Force = False,
+) -> None:
+    """Save a model that runs without torchonset."""
+    from torchonset.export.model import export_model
+    from torchonset.io.files.outputs import forced
+    from torchonset.methods import DEFAULT_METHOD
+
+    method = method or DEFAULT_METHOD
+    with forced(force):
+        export_model(output, method=method, checkpoint=checkpoint, threshold=threshold)
+    report(f"{output}: {method}, checked against the eager model")

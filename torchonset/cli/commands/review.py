@@ -1,0 +1,80 @@
+import logging
+import threading
+import webbrowser
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchonset.cli import groups
+from torchonset.cli.inputs import given_inputs
+from torchonset.cli.messages import report
+from torchonset.errors import AudioError, UsageError, import_extra
+
+
+def command(
+    *,
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="PATH...", help="Audio or video files, or folders of them.", show_default=False
+        ),
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FOLDER", help="For labels and models.  [default: beside the audio]"
+        ),
+    ] = None,
+    model: groups.Model,
+    picking: groups.Picking,
+    config: Annotated[
+        str, typer.Option(metavar="NAME", help="For fine-tuning: a YAML file, or a shipped config.")
+    ] = "review",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="On 127.0.0.1; 0 is any free one.")
+    ] = 0,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the address.")] = False,
+    hardware: groups.Hardware,
+) -> None:
+    """Listen to onsets and correct them in the browser, and fine-tune on the corrections.
+
+    Prints the page's address, and serves it until Ctrl-C. Each edit is saved at once.
+    """
+    for module in ("flask", "waitress", "pydantic"):
+        import_extra(module, "review")
+    if output and output.exists() and not output.is_dir():
+        raise UsageError(f"{output}: the output must be a folder")
+    inputs, _ = given_inputs(paths, None)
+    if not any(item.path.exists() for item in inputs):
+        raise AudioError(f"{inputs[0].path}: no such file or folder")
+
+    from torchonset.corpus.inputs import absolute
+    from torchonset.inference.analysis import check_picking
+    from torchonset.parallel.stopping import stopping_cleanly
+    from torchonset.review.model import Model
+    from torchonset.review.places import places_for
+    from torchonset.review.server import listen, make_server
+    from torchonset.review.session import Session
+    from torchonset.train.config import FusionConfig, load_config
+
+    check_picking(picking.threshold, picking.min_gap)
+    settings, detector = load_config(FusionConfig, config), model.load(hardware)
+    threshold = detector.threshold if picking.threshold is None else picking.threshold
+    start = Model(detector, threshold, picking.min_gap, model.checkpoint)
+    first = next(path for path in paths if path.exists())
+    folder = absolute(output or (first if first.is_dir() else first.parent))
+    logging.getLogger("waitress").setLevel(logging.ERROR)
+    with (
+        stopping_cleanly(),
+        listen(port) as listening,
+        closing(Session(places_for(inputs, output), start, folder, settings)) as session,
+    ):
+        server, address = make_server(session, listening)
+        print(address, flush=True)
+        report("Each edit is saved at once. Ctrl-C ends the review.")
+        if not no_browser:
+            # Some browsers return only when they are closed.
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        server.run()

@@ -1,0 +1,1 @@
+"""The instrument-family classifier, and the method that selects a detector with it."""

@@ -1,0 +1,170 @@
+"""Family-adaptive selection: recognise the instrument, then use the detector that suits it (Zhu 2014)."""
+
+import torch
+from torch import Tensor, nn
+
+from torchonset.core.framewise import SAMPLE_RATE, as_batch, hop_length
+from torchonset.core.picking import PeakPicker
+from torchonset.detector import Choice, Detector
+from torchonset.errors import ConfigError
+from torchonset.families.classifier import SURE_ABOVE, FamilyClassifier, answer
+from torchonset.families.table import FamilyTable
+from torchonset.fusion.inputs import DetectorFactory
+from torchonset.strength.curve import FRAME_RATE
+
+
+def table_rows(probabilities: Tensor, confidence: float) -> Tensor:
+    """`(..., families)` -> the likeliest family's index, or one past the last where it is too unsure."""
+    best, family = probabilities.max(-1)
+    return family.masked_fill(best < confidence, probabilities.size(-1))
+
+
+def shared_picker(frame_rate: float) -> PeakPicker:
+    """That of `adaptive`. At any other than the usual rate it serves a network, whose peaks lie closer."""
+    span = 0.03 if frame_rate == FRAME_RATE else 0.02
+    return PeakPicker(frame_rate, before=span, after=span, gap=span)
+
+
+def check_frame_rates(classifier: FamilyClassifier, frame_rate: float) -> None:
+    if classifier.hop % hop_length(SAMPLE_RATE, frame_rate):
+        raise ConfigError(
+            f"with these methods, the classifier's frame rate must be {frame_rate:g} divided by a whole"
+            f" number, as the shipped one's is, and not {classifier.frame_rate:.4g}"
+        )
+
+
+class Candidate(Detector):
+    """A detector with its strength cleared away from its own peaks, so that one picker serves all."""
+
+    def __init__(self, detector: Detector, picker: PeakPicker) -> None:
+        super().__init__(
+            detector.sample_rate,
+            detector.frame_rate,
+            threshold=detector.threshold,
+            picker=picker,
+            tile=detector.tile,
+        )
+        self.detector, self.name, self.curve_count = detector, detector.name, detector.curve_count
+        self.set_reach(detector.reach_before, detector.reach_after)
+
+    def local(self, waveform: Tensor) -> Tensor:
+        return self.detector.local(waveform)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.detector.interior(segment)
+
+    def frames_between(self) -> int:
+        return self.detector.frames_between()
+
+    @torch.jit.export
+    def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        strength = self.detector.finish(curves, lengths)
+        return self.picker.around(strength, self.detector.picker(strength, 0.0))
+
+
+class AdaptiveDetector(Detector):
+    """Runs on each item only the detector that the table names for its family.
+
+    Strengths are divided by the table's thresholds, so this detector's own threshold is 1. With
+    `soft`, every detector runs and is weighted by the probabilities, which gives those a gradient.
+    All run at `frame_rate`, which must be that of any network among them.
+    """
+
+    scales: Tensor
+    gaps: Tensor
+
+    def __init__(
+        self,
+        classifier: FamilyClassifier,
+        table: FamilyTable,
+        detectors: DetectorFactory,
+        *,
+        soft: bool = False,
+        frame_rate: float = FRAME_RATE,
+    ) -> None:
+        super().__init__(SAMPLE_RATE, frame_rate, threshold=1.0, picker=shared_picker(frame_rate))
+        for family in table.families.keys() - set(classifier.classes):
+            raise ConfigError(
+                f"{family!r} is not one of the classifier's families, {', '.join(classifier.classes)}"
+            )
+        check_frame_rates(classifier, frame_rate)
+        routes = [table.families.get(family, table.fallback) for family in classifier.classes] + [
+            table.fallback
+        ]
+        methods = list(dict.fromkeys(route.method for route in routes))
+        candidates = [Candidate(detectors(method, frame_rate=frame_rate), self.picker) for method in methods]
+        # A row for each family and a last one for the fallback, with one entry, under its method.
+        scales = torch.zeros(len(routes), len(methods))
+        for row, route in enumerate(routes):
+            column = methods.index(route.method)
+            scales[row, column] = 1 / (route.threshold or candidates[column].threshold)
+        self.register_buffer("scales", scales, persistent=False)
+        gaps = [round((route.min_gap or 0) * frame_rate) for route in routes]
+        self.register_buffer("gaps", torch.tensor(gaps), persistent=False)
+        self.distinct_gaps = sorted({0, *gaps})
+        self.classifier, self.candidates = classifier, nn.ModuleList(candidates)
+        self.confidence, self.soft, self.repeats = table.confidence, soft, classifier.hop // self.hop
+        self.counts = [each.curve_count for each in candidates] + [len(routes) + classifier.open_set]
+        self.curve_count = sum(self.counts)
+        parts = [classifier, *candidates]
+        self.set_reach(
+            max(part.frames_before * part.hop for part in parts) + classifier.hop,
+            max(part.reach_after for part in parts),
+        )
+
+    def weights(self, probabilities: Tensor) -> Tensor:
+        """`(batch, families)` -> `(batch, methods)`: the factor of each method's strength."""
+        if self.soft:
+            return (probabilities.unsqueeze(-1) * self.scales[:-1]).sum(-2)
+        return self.scales[table_rows(probabilities, self.confidence)]
+
+    def spaced(self, strength: Tensor, probabilities: Tensor) -> Tensor:
+        """`(batch, frames)`, each item thinned to the gap of its family."""
+        gaps = self.gaps[table_rows(probabilities, self.confidence)].unsqueeze(-1)
+        for gap in self.distinct_gaps[1:]:
+            strength = torch.where(gaps == gap, self.picker.thinned(strength, gap), strength)
+        return strength
+
+    def router(self) -> FamilyClassifier | None:
+        return None if self.soft else self.classifier
+
+    def choose(self, probabilities: Tensor) -> Choice:
+        row = int(table_rows(probabilities, self.confidence))
+        scale, column = self.scales[row].max(0)
+        candidate = self.candidates[int(column)]
+        assert isinstance(candidate, Candidate)
+        chances = dict(zip(self.classifier.classes, probabilities.tolist(), strict=True))
+        family = answer(chances, min(self.confidence, SURE_ABOVE))
+        return Choice(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
+
+    def local(self, waveform: Tensor) -> Tensor:
+        """Every candidate's curves and the classifier's evidence. `forward` avoids most of this work."""
+        curves = [candidate.frames(waveform) for candidate in self.candidates]  # type: ignore[operator]
+        evidence = self.classifier.frames(waveform).repeat_interleave(self.repeats, 1)
+        curves.append(evidence[:, : curves[0].size(1)])
+        return torch.cat(curves, -1)
+
+    @torch.jit.export
+    def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        parts, strength = curves.split(self.counts, -1), torch.zeros_like(curves[..., 0])
+        probabilities = self.classifier.finish(parts[-1][:, :: self.repeats], lengths)
+        weights = self.weights(probabilities)
+        for index, candidate in enumerate(self.candidates):
+            strength = strength + weights[:, index, None] * candidate.finish(parts[index], lengths)  # type: ignore[operator]
+        return self.spaced(strength, probabilities)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        if batch.is_meta:  # there are no values to route by
+            strength = self.finish(self.local(batch), lengths)
+        else:
+            probabilities = self.classifier(batch, lengths)
+            weights = self.weights(probabilities)
+            strength = weights.new_zeros([batch.size(0), batch.size(1) // self.hop + 1])
+            for index, candidate in enumerate(self.candidates):
+                rows = weights[:, index].nonzero()[:, 0]
+                if len(rows) > 0:
+                    part = weights[:, index, None][rows] * candidate(batch[rows], lengths[rows])
+                    strength = strength.index_add(0, rows, part)
+            strength = self.spaced(strength, probabilities)
+        return strength.reshape(list(waveform.shape[:-1]) + list(strength.shape[1:]))

@@ -1,0 +1,200 @@
+"""Instrument-family recognition: a small network and pooling over time, where Zhu (2014) has an HMM."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchonset.core.checkpoint import Checkpoint, load_model, write_checkpoint
+from torchonset.core.framewise import SAMPLE_RATE, Framewise, as_batch, length_mask
+from torchonset.core.resources import shipped_checkpoint
+from torchonset.errors import ConfigError
+from torchonset.families.attacks import Attacks
+from torchonset.features.mfcc import cosine_basis
+from torchonset.features.stft import BandSpectrogram
+from torchonset.fusion.inputs import LogPower
+from torchonset.fusion.network import Stem, Trunk, check_layers
+
+FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
+UNSURE = "unsure"
+SURE_ABOVE = 0.5
+
+
+@dataclass(frozen=True)
+class ClassifierSettings:
+    """The architecture. With `mfccs`, the network reads that many MFCCs in place of the log-mel bands.
+
+    The bands stop below where codecs and low sample rates cut, which would give the source away.
+    `attacks` is a number of coarse bands in which it also follows each attack and decay, in finer time.
+    An `open_set` classifier has an output for none of its classes, whose probability they share equally.
+    """
+
+    frame_rate: float = 175 / 6
+    bands: int = 80
+    max_frequency: float = 6000.0
+    mfccs: int = 0
+    channels: tuple[int, ...] = (16, 16, 32)
+    width: int = 64
+    dilations: tuple[int, ...] = (1, 2, 4, 8)
+    dropout: float = 0.1
+    knee: float = 700.0
+    pool: int = 1
+    attacks: int = 0
+    open_set: bool = False
+
+    def __post_init__(self) -> None:
+        check_layers(self.width, self.dilations, self.dropout, self.channels)
+        if self.bands < 1 or not 0 <= self.mfccs <= self.bands:
+            raise ConfigError("bands must be 1 or more, and mfccs from 0 to that many")
+        if self.knee <= 0 or self.pool < 1 or self.attacks < 0:
+            raise ConfigError("knee must be above 0, pool 1 or more, and attacks 0 or more")
+
+
+class FamilyClassifier(Framewise):
+    """Probabilities of `classes`: `(..., time)` -> `(..., classes)`, at any length and level.
+
+    Each frame gives evidence, a weight and a weighted logit for each class, and evidence adds up
+    over any stretch. Digital silence gives none, so a silent recording gets equal probabilities.
+    """
+
+    basis: Tensor
+
+    def __init__(
+        self,
+        settings: ClassifierSettings,
+        classes: tuple[str, ...] = FAMILIES,
+        *,
+        temperature: float = 1.0,
+    ) -> None:
+        super().__init__(SAMPLE_RATE, settings.frame_rate, tile=960)
+        self.settings, self.classes, self.temperature = settings, list(classes), float(temperature)
+        self.attacks = (
+            Attacks(self.frame_rate, settings.attacks, settings.max_frequency, settings.width)
+            if settings.attacks
+            else None
+        )
+        self.feature = BandSpectrogram(
+            SAMPLE_RATE if self.attacks is None else self.attacks.downsampled.rate,
+            self.frame_rate,
+            window=0.0696,
+            bands=settings.bands,
+            max_frequency=settings.max_frequency,
+            knee=settings.knee,
+        )
+        self.view = LogPower(settings.bands, self.frame_rate, causal=False)
+        basis = cosine_basis(settings.mfccs, settings.bands) if settings.mfccs else torch.eye(settings.bands)
+        self.register_buffer("basis", basis, persistent=False)
+        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=settings.pool)
+        self.open_set, outputs = settings.open_set, 1 + len(classes) + settings.open_set
+        self.trunk = Trunk(settings.width, settings.dilations, outputs, settings.dropout, causal=False)
+        factor = self.hop // self.feature.hop
+        before = self.feature.reach_before * factor + self.stem.before * self.hop
+        after = self.feature.reach_after * factor + self.stem.after * self.hop
+        if self.attacks is not None:
+            margin = self.attacks.downsampled.reach_before
+            before, after = max(before, self.attacks.reach) + margin, max(after, self.attacks.reach) + margin
+        self.set_reach(
+            before + (self.view.before + self.trunk.before) * self.hop,
+            after + (self.view.after + self.trunk.after) * self.hop,
+        )
+        self.to(memory_format=torch.channels_last)
+
+    def prepare(self, waveform: Tensor) -> list[Tensor]:
+        """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""
+        if self.attacks is not None:
+            audio = self.attacks.audio(waveform)
+            return [self.view(self.feature(audio)), self.view(self.attacks.envelopes(audio))]
+        return [self.view(self.feature(waveform))]
+
+    def evidence(self, inputs: list[Tensor]) -> Tensor:
+        """The network: what `prepare` gives -> `(batch, frames, 1 + classes + open_set)`."""
+        hidden = self.stem(inputs[0] @ self.basis)
+        if self.attacks is not None:
+            hidden = hidden + self.attacks(inputs[1])
+        output = self.trunk(hidden).float()
+        weight = output[..., :1].sigmoid() * inputs[0].amax(-1, keepdim=True).clamp(max=1.0)
+        return torch.cat([weight, weight * output[..., 1:]], -1)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.evidence(self.prepare(segment))[:, self.frames_before : -self.frames_after - 1]
+
+    def logits(self, total: Tensor, temperature: float | None = None) -> Tensor:
+        """Summed evidence -> logits. The added weight is a prior that keeps a mere blip from being sure."""
+        scale = self.temperature if temperature is None else temperature
+        logits = total[..., 1:] / ((total[..., :1] + 0.5) * scale)
+        if not self.open_set:
+            return logits
+        shares = logits.softmax(-1)
+        return (shares[..., :-1] + shares[..., -1:] / (shares.size(-1) - 1) + 1e-12).log()
+
+    def finish(self, evidence: Tensor, lengths: Tensor) -> Tensor:
+        """Pool the `(batch, frames, ...)` evidence of items of `lengths` samples."""
+        valid = length_mask(torch.div(lengths, self.hop, rounding_mode="floor") + 1, evidence.size(1))
+        return self.logits((evidence * valid.unsqueeze(-1)).sum(1)).softmax(-1)
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        probabilities = self.finish(self.frames(batch), lengths)
+        return probabilities.reshape(list(waveform.shape[:-1]) + list(probabilities.shape[1:]))
+
+    def stretches(self, evidence: Tensor, seconds: float) -> Tensor:
+        """Probabilities for each `seconds`: what `frames` gives -> `(..., stretches, classes)`."""
+        starts = torch.arange(evidence.size(-2), device="cpu", dtype=torch.float64) / self.frame_rate
+        stretch = (starts / seconds).long()
+        # The last frame can lie on the very end of the audio, so it never begins a stretch.
+        stretch[-1] = stretch[max(len(stretch) - 2, 0)]
+        total = evidence.new_zeros([*evidence.shape[:-2], int(stretch[-1]) + 1, evidence.size(-1)])
+        return self.logits(total.index_add(-2, stretch.to(evidence.device), evidence)).softmax(-1)
+
+
+def answer(probabilities: Mapping[str, float], sure_above: float = SURE_ABOVE) -> str:
+    """The likeliest class, or "unsure".
+
+    Args:
+        probabilities: Of each class, as `classify` gives them.
+        sure_above: The probability that a class must exceed.
+
+    Example:
+        >>> answer({"oud": 0.9, "ney": 0.1}), answer({"oud": 0.5, "ney": 0.5})
+        ('oud', 'unsure')
+    """
+    likeliest = max(probabilities, key=probabilities.__getitem__)
+    return likeliest if probabilities[likeliest] > sure_above else UNSURE
+
+
+def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:
+    """What `build_classifier` needs, as JSON."""
+    return {
+        "model": asdict(classifier.settings),
+        "classes": classifier.classes,
+        "temperature": classifier.temperature,
+    }
+
+
+def build_classifier(settings: dict[str, Any]) -> FamilyClassifier:
+    """An untrained classifier from stored settings."""
+    model = ClassifierSettings(**settings["model"])
+    return FamilyClassifier(model, tuple(settings["classes"]), temperature=settings["temperature"])
+
+
+def save_classifier(
+    classifier: FamilyClassifier, path: str | PathLike[str], training: dict[str, Any]
+) -> None:
+    settings = classifier_settings(classifier)
+    write_checkpoint(path, Checkpoint("classifier", settings, classifier.state_dict(), training))
+
+
+def load_classifier(path: str | PathLike[str] | None = None) -> FamilyClassifier:
+    """The classifier in a checkpoint, in eval mode.
+
+    Args:
+        path: A checkpoint from `torchonset train classifier`. Without it, the shipped one.
+
+    Example:
+        >>> load_classifier().classes[:2]
+        ['piano', 'plucked']
+    """
+    return load_model(path or shipped_checkpoint("classifier"), "classifier", build_classifier)

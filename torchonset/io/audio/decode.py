@@ -1,0 +1,185 @@
+"""Open a recording with the decoder that suits it, and read it as it is: its own channels and rate."""
+
+import io
+import os
+import shutil
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import BinaryIO, TypeGuard
+
+from torchonset.errors import AudioError, UsageError
+from torchonset.io.audio import ogg, riff
+from torchonset.io.audio.chain_source import ChainSource
+from torchonset.io.audio.sndfile_source import open_sndfile
+from torchonset.io.audio.source import (
+    AudioInfo,
+    Frames,
+    Precision,
+    Source,
+    check_duration,
+    check_limits,
+    check_samples,
+)
+from torchonset.io.files.window import read_at, window
+from torchonset.io.selection import WHOLE, Selection
+
+AudioFile = str | os.PathLike[str] | BinaryIO
+
+# A file of no bytes has no header to ask.
+_EMPTY = AudioInfo(44_100, 1, 0.0)
+
+
+class Recording:
+    """An audio file, to be read once. Every failure is an AudioError that starts with its name.
+
+    An open file is read from its beginning and left open; a pipe is first copied to a temporary file.
+    `info` describes the whole file, but for the channels that `selection` leaves out.
+    """
+
+    def __init__(self, path: AudioFile, selection: Selection = WHOLE) -> None:
+        self.path = Path(name_of(path))
+        self.frames_read = 0
+        self._selection = selection
+        self._resources = ExitStack()
+        with self._naming_failures():
+            self._source = self._open(path)
+            self.info = self._source.info if self._source else _EMPTY
+            self.first_frame, self._last_frame = selection.frames(self.info.sample_rate)
+            stated = self.info.duration
+            check_limits(self.info, selection.slow)
+            if stated:
+                check_duration(min(stated, selection.end or stated) - selection.start, selection.slow)
+            selection.check_channel(self.info.channels)
+            if selection.channel:
+                self.info = replace(self.info, channels=1)
+
+    def blocks(self, precision: Precision = "float32") -> Iterator[Frames]:
+        """Yield `(frames, channels)` blocks of finite samples, full scale at 1, then close the file."""
+        rate, channel = self.info.sample_rate, self._selection.channel
+        with self, self._naming_failures():
+            blocks = (
+                self._source.blocks(precision, self.first_frame, self._last_frame) if self._source else ()
+            )
+            for block in blocks:
+                block = block[:, channel - 1 : channel].copy() if channel else block
+                check_samples(block, self.first_frame + self.frames_read, rate)
+                self.frames_read += len(block)
+                check_duration(self.frames_read / rate, self._selection.slow)
+                yield block
+            reached = self.first_frame + self.frames_read
+            if self._last_frame is None or reached < self._last_frame:
+                length = reached / rate if self.frames_read or not reached else self.info.duration
+                self._selection.check_start(length)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def __enter__(self) -> "Recording":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _open(self, given: AudioFile) -> Source | None:
+        if not is_open_file(given):
+            status = self.path.stat()
+            if not stat.S_ISREG(status.st_mode):
+                raise AudioError("is a folder" if stat.S_ISDIR(status.st_mode) else "is not a regular file")
+            file: BinaryIO = self._resources.enter_context(self.path.open("rb", buffering=0))
+            size = status.st_size
+        else:
+            if not _can_seek(given):
+                given = self._resources.enter_context(_spooled(given))
+            given.seek(0, os.SEEK_END)
+            size = given.tell()
+            file = window(given, 0, size)
+        if not size:
+            return None
+        source = _open_links(file, size)
+        self._resources.callback(source.close)
+        return source
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except (AudioError, OSError) as error:
+            self.close()
+            cause = (
+                "no such file" if isinstance(error, FileNotFoundError) else getattr(error, "strerror", None)
+            )
+            kind = type(error) if isinstance(error, AudioError) else AudioError
+            raise kind(f"{self.path}: {cause or error}") from error
+
+
+def is_open_file(source: object) -> TypeGuard[BinaryIO]:
+    return hasattr(source, "read") and not isinstance(source, os.PathLike)
+
+
+def name_of(source: AudioFile) -> str:
+    """What messages call a file."""
+    name = getattr(source, "name", None) if is_open_file(source) else source
+    return os.fsdecode(name) if isinstance(name, str | bytes | os.PathLike) else "<audio file>"
+
+
+@contextmanager
+def as_path(source: AudioFile) -> Iterator[Path]:
+    """A path to the same audio, to read it twice or in another process. An open file is copied."""
+    if not is_open_file(source):
+        yield Path(name_of(source))
+        return
+    if _can_seek(source):
+        source.seek(0)
+    with tempfile.TemporaryDirectory(prefix="torchonset-") as folder:
+        path = Path(folder, "audio")
+        with path.open("wb") as copy:
+            shutil.copyfileobj(source, copy)
+        try:
+            yield path
+        except AudioError as error:
+            raise AudioError(str(error).replace(str(path), name_of(source))) from error
+
+
+def _can_seek(file: BinaryIO) -> bool:
+    """Also refuses what cannot be read as bytes at all."""
+    try:
+        binary = not isinstance(file, io.TextIOBase) and isinstance(file.read(0), bytes)
+    except ValueError:  # closed, or open for writing
+        binary = False
+    if not binary:
+        raise UsageError(f"{name_of(file)}: an audio file must be open for reading, in binary mode ('rb')")
+    return hasattr(file, "seekable") and file.seekable()
+
+
+@contextmanager
+def _spooled(pipe: BinaryIO) -> Iterator[BinaryIO]:
+    """Most formats cannot be read without seeking, and a recording may not fit in memory."""
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(pipe, copy)
+        yield copy
+
+
+def _open_links(file: BinaryIO, size: int) -> Source:
+    is_ogg = read_at(file, 0, 4) == b"OggS"
+    starts = ogg.link_starts(file, size) if is_ogg else riff.wav_starts(file, size)
+    if len(starts) == 1:
+        return _open_one(file, size)
+    spans = pairwise([*starts, size])
+    return ChainSource([partial(_open_one, window(file, start, stop), stop - start) for start, stop in spans])
+
+
+def _open_one(file: BinaryIO, size: int) -> Source:
+    if source := open_sndfile(file, size):
+        return source
+    # Loading FFmpeg takes longer than reading a short file, and most corpora never need it.
+    from torchonset.io.audio.ffmpeg_source import FFmpegSource
+
+    if read_at(file, 0, 4) == b"OggS":
+        ogg.check_pages(file, size)
+    return FFmpegSource(file, size)

@@ -1,0 +1,1 @@
+"""Finding files, and the one place that writes or replaces them."""

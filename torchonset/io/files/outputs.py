@@ -1,0 +1,193 @@
+"""The rule against losing files. Everything that torchonset writes for a user goes through here.
+
+An output replaces only an unedited output of its own kind. Anything else in its place is first moved
+aside, and the user is told through the `torchonset` logger.
+"""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from torchonset.errors import UsageError
+from torchonset.io.files.atomic import atomic_write
+from torchonset.io.files.stamps import add_stamp, digest_of, stamps_of, written_as
+
+__all__ = [
+    "Kind",
+    "backups_of",
+    "forced",
+    "is_forced",
+    "is_own",
+    "move_aside",
+    "refuse_overwriting",
+    "remove_own",
+    "write_output",
+]
+
+# "onsets" are a detector's, and "labels" are a person's.
+Kind = Literal["onsets", "labels", "audio", "slice", "table", "picture", "model", "export", "demo"]
+
+# These cannot simply be made again, so they must survive a power cut.
+_PRECIOUS = ("labels", "model")
+_LONGEST_NAME = 255
+_LINK_RETRIES = 10
+_BACKUP = re.compile(r"(.+)\.backup(?:-(\d+))?", re.S)
+
+_log = logging.getLogger("torchonset")
+_forced = ContextVar("forced", default=False)
+
+
+def write_output(path: str | os.PathLike[str], kind: Kind) -> AbstractContextManager[BinaryIO]:
+    """Give a binary file that becomes `path` if the block succeeds; until then the old file stays.
+
+    Args:
+        path: Missing folders are made. A file there that `is_own` denies is kept as `NAME.backup`.
+        kind: What is being written.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = Path(folder, "take.onsets")
+        ...     _ = path.write_text("0.5")
+        ...     with write_output(path, "onsets") as file:
+        ...         _ = file.write(b"0.25")
+        ...     [(each.name, each.read_text()) for each in (path, *backups_of(path))]
+        [('take.onsets', '0.25'), ('take.onsets.backup', '0.5')]
+    """
+    return atomic_write(path, partial(_install, kind=kind, force=is_forced()))
+
+
+@contextmanager
+def forced(force: bool = True) -> Iterator[None]:
+    """`--force`: within the block, and in this thread, outputs replace any file and keep no copy."""
+    token = _forced.set(force)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def is_forced() -> bool:
+    return _forced.get()
+
+
+def is_own(path: str | os.PathLike[str], kind: Kind) -> bool:
+    """Whether torchonset wrote this file, under this name and as this kind, and nobody has edited it."""
+    return written_as(path) == kind
+
+
+def remove_own(path: Path, kind: Kind) -> bool:
+    """Delete a file if `is_own` holds, even when forced, and return whether it did."""
+    if path.is_symlink() or not is_own(path, kind):
+        return False
+    path.unlink(missing_ok=True)
+    return True
+
+
+def move_aside(path: Path) -> Path:
+    """Rename a file that is in the way to the name of a backup, tell the user, and return that name."""
+    backup = _back_up(path)
+    path.unlink(missing_ok=True)
+    return backup
+
+
+def backups_of(path: Path) -> list[Path]:
+    """The files that were moved aside from `path`, the latest first."""
+    return [backup for _, backup in sorted(_numbered_backups(path), reverse=True)]
+
+
+def original_of(backup: Path) -> Path | None:
+    """The name that a backup had, or None if it is no backup."""
+    match = _BACKUP.fullmatch(backup.name)
+    return backup.with_name(match[1]) if match and match[1] != "." else None
+
+
+def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
+    """Raise if `output` is one of `inputs`, under any name."""
+    for source in inputs:
+        if source is not None and output.exists() and source.exists() and output.samefile(source):
+            raise UsageError(f"{output}: is an input and would be overwritten; choose another output")
+
+
+def _install(temporary: Path, target: Path, *, kind: Kind, force: bool) -> None:
+    digest = digest_of(temporary)
+    if kind in _PRECIOUS:
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+    if not force and target.is_file() and not is_own(target, kind):
+        if not _holds(target, temporary.stat().st_size, digest):
+            _back_up(target)
+        elif kind != "labels":
+            # It stays whoever's it is. The new time is for build tools.
+            with suppress(OSError):
+                os.utime(target)
+            return
+    add_stamp(temporary, target, kind, digest)
+    temporary.replace(target)
+
+
+def _holds(path: Path, size: int, digest: str) -> bool:
+    try:
+        return path.stat().st_size == size and digest_of(path) == digest
+    except OSError:
+        return False
+
+
+def _back_up(path: Path) -> Path:
+    """Give a file a second name. It keeps its first where links exist, so that it is never missing."""
+    edited = bool(stamps_of(path)) and written_as(path) is None
+    # Only a second backup needs a look through the folder.
+    taken = _numbered_backups(path) if os.path.lexists(_backup_name(path, 1)) else []
+    for number in count(max(taken, default=(0,))[0] + 1):
+        backup = _backup_name(path, number)
+        with suppress(FileExistsError):
+            _link_or_move(path, backup)
+            break
+    cause = "was edited since torchonset wrote it" if edited else "is not an earlier output of this kind"
+    _log.warning("%s: %s, so it is kept as %s (--force keeps no copy)", path, cause, backup.name)
+    return backup
+
+
+def _link_or_move(path: Path, backup: Path) -> None:
+    """Raises FileExistsError, where a plain rename would replace another backup."""
+    try:
+        # Linking finds no file if another process replaces it at that very moment.
+        for _ in range(_LINK_RETRIES):
+            with suppress(FileNotFoundError):
+                return os.link(path, backup)
+        os.link(path, backup)
+    except FileExistsError:
+        raise
+    except OSError:
+        backup.touch(exist_ok=False)
+        try:
+            path.replace(backup)
+        except OSError:
+            backup.unlink()
+            raise
+
+
+def _backup_name(path: Path, number: int) -> Path:
+    """The ending comes last, so that no search for audio or annotations takes it for an input."""
+    name, ending = path.name, ".backup" if number == 1 else f".backup-{number}"
+    while len(os.fsencode(name + ending)) > _LONGEST_NAME:
+        name = name[:-1]
+    return path.with_name(name + ending)
+
+
+def _numbered_backups(path: Path) -> list[tuple[int, Path]]:
+    try:
+        names = os.listdir(path.parent)  # noqa: PTH208
+    except OSError:
+        return []
+    matches = (_BACKUP.fullmatch(name) for name in names if name.startswith(f"{path.name}.backup"))
+    return [
+        (int(match[2] or 1), path.with_name(match[0])) for match in matches if match and match[1] == path.name
+    ]

@@ -1,0 +1,1 @@
+"""Worker processes, threads and stop signals. Nothing here knows of audio."""

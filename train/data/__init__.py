@@ -1,0 +1,1 @@
+"""The recordings and clips that training draws from."""

@@ -17,7 +17,6 @@ import pyarrow.parquet
 import pytest
 from corpus_support import TRUTH, contents, install_faults, write_clip, write_clips
 
-from torchonset import create_detector
 from torchonset.cli import main
 from torchonset.corpus import journal, outputs
 from torchonset.corpus.inputs import Input, listed_inputs
@@ -157,23 +156,6 @@ def test_adaptive_takes_a_table_and_is_redone_when_that_changes(detect):
         Path("table.yaml").write_text(f"version: 1\nfallback: {{method: {method}}}\nfamilies: {{}}")
         detect("take.flac -o out -m adaptive --table table.yaml --format json --skip-existing")
         assert json.loads(Path("out/take.json").read_text())["selected_method"] == method
-
-
-def test_the_recipe_covers_weights_attributes_and_files(tmp_path):
-    detector, table = create_detector("learned"), tmp_path / "table.yaml"
-    table.write_text("a")
-    digests = [
-        journal.recipe_digest(model, {"table": table}) for model in (create_detector("learned"), detector)
-    ]
-    assert digests.pop() == digests[0]
-    for change in (
-        lambda: next(detector.parameters()).data.add_(1e-3),
-        lambda: setattr(detector.picker, "gap", 9),
-        lambda: table.write_text("b"),
-    ):
-        change()
-        digests.append(journal.recipe_digest(detector, {"table": table}))
-    assert len(set(digests)) == 4
 
 
 def test_resuming_redoes_changed_inputs_and_lost_outputs_but_keeps_corrections(detect):

@@ -31,11 +31,11 @@ class OutputFolder:
         tracks: Sequence[Track],
         format: str,
         units: str,
-        recipe: str,
+        recipes: Sequence[str | None],
         names: Sequence[str] | None = None,
     ) -> None:
         self._folder, self._tracks = folder, tracks
-        self._format, self._units, self._recipe = format, units, recipe
+        self._format, self._units, self._recipes = format, units, recipes
         self._journal = journal = Journal(folder)
         owners = {name: entry.input for name, entry in journal.entries.items()}
         if any(map(channel_of, tracks)):
@@ -58,7 +58,7 @@ class OutputFolder:
         """Whether the output was made from this input with this recipe. It may have been edited since."""
         now = self._sources[position]
         then = self._journal.entries.get(now.output)
-        if not then or then.recipe != self._recipe:
+        if not (then and then.recipe and then.recipe in self._recipes):
             return False
         if (then.input, then.size, then.modified_ns) != (now.input, now.size, now.modified_ns):
             return False
@@ -111,7 +111,7 @@ class OutputFolder:
             written.append(
                 replace(
                     self._sources[position],
-                    recipe=self._recipe,
+                    recipe=self._recipes[0],
                     onsets=len(onsets.times),
                     duration=onsets.duration,
                     sample_rate=onsets.sample_rate,

@@ -65,7 +65,7 @@ def command(
     One file's onsets go to stdout. With -o out/, corpus/a/b.flac in the folder corpus/ gives out/a/b.onsets.
     A file that fails is reported, and the others are still written.
     """
-    from torchonset.corpus.journal import NAME, recipe_digest
+    from torchonset.corpus.journal import NAME
     from torchonset.corpus.outputs import OutputFolder
     from torchonset.inference.settings import Settings
     from torchonset.io.files.outputs import forced, refuse_overwriting
@@ -98,6 +98,8 @@ def command(
     from torchonset.corpus.channels import each_channel
     from torchonset.corpus.engines import check_settings
     from torchonset.corpus.job import run_job
+    from torchonset.corpus.recipe import recipe_of
+    from torchonset.corpus.released import released_digest
 
     check_settings(settings)
     detector = model.load(groups.Hardware("cpu"))  # each worker moves it to its own device
@@ -116,14 +118,11 @@ def command(
         tracks = each_channel(sources, settings.selection) if part.channel == "each" else sources
         outputs, kept = None, set[int]()
         if folder:
-            shaping = vars(picking) | model.method_options() | {"format": format, "units": units}
-            shaping |= {"backtrack": backtrack, "mixed_precision": settings.mixed_precision}
-            # Only if they are used, so that the outputs of runs from before they existed stay current.
-            if notes or (keeping, part) != (Keeping(), Part()):
-                shaping |= {"notes": notes, **vars(keeping), **vars(part)}
-            outputs = OutputFolder(
-                folder, inputs, tracks, format, units, recipe_digest(detector, shaping), names
-            )
+            shaping = finding | vars(part) | {"format": format, "units": units, "paper": model.paper}
+            shaping["mixed_precision"] = settings.mixed_precision
+            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
+            digests = recipe.digest, released_digest(detector, shaping, model.table)
+            outputs = OutputFolder(folder, inputs, tracks, format, units, digests, names)
             if summary:
                 check_summary_name(summary, map(outputs.path, range(len(tracks))))
             if skip_existing:

@@ -3,13 +3,17 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.errors import TorchonsetError
-from torchonset.evaluation.scoring import Score, merge_close, score_onsets, window_curve
+from torchonset.errors import TorchonsetError, UsageError
+from torchonset.evaluation.datasets import LabelledPair
+from torchonset.evaluation.intervals import Interval, f_interval
+from torchonset.evaluation.scoring import Matching, Score, match_onsets, merge_close, window_curve
 from torchonset.evaluation.sweep import counted, pool_curves, sweep_thresholds, telling_thresholds
 from torchonset.io.annotations import read_labels, read_onsets
 from torchonset.io.annotations.labels import Labels
@@ -26,20 +30,40 @@ Times = NDArray[np.float64]
 OnError = Callable[[TorchonsetError], None]
 
 _WINDOWS = tuple(milliseconds / 1000 for milliseconds in range(5, 105, 5))
+# Seconds by which writing an onset to a file can move it; MIDI's grid is the coarsest.
+_ROUNDING = 0.0006
+# With fewer onsets, a reference and an estimate can agree that closely by chance.
+_LEAST_FOR_A_COPY = 3
+
+_log = logging.getLogger("torchonset")
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """One method, or one set of estimates, over many files. The two curves are pooled."""
+    """The scores of one method, or of one set of estimates, on many files.
+
+    Attributes:
+        name: Of the method, the checkpoint or the estimates.
+        matchings: Each file, with its hits, false alarms and misses.
+        by_window: The pooled score at each window, in seconds.
+        threshold: The one that was used, if a detector was run.
+        by_threshold: The pooled score at each threshold that was tried.
+    """
 
     name: str
-    files: list[tuple[Pair, Score]]
+    matchings: list[tuple[Pair, Matching]]
     by_window: dict[float, Score]
     threshold: float | None = None
     by_threshold: dict[float, Score] = field(default_factory=dict)
 
+    @cached_property
+    def files(self) -> list[tuple[Pair, Score]]:
+        """Each file, with its score."""
+        return [(pair, matching.score) for pair, matching in self.matchings]
+
     @property
     def pooled(self) -> Score:
+        """The counts of all files, added up."""
         return sum((score for _, score in self.files), Score())
 
     @property
@@ -48,13 +72,41 @@ class Evaluation:
         used = self.threshold or 0.0
         return max(self.by_threshold, key=lambda each: (self.by_threshold[each].f_measure, -abs(each - used)))
 
-    def grouped(self, column: str) -> dict[str, Score]:
-        """Scores pooled over each value of a manifest's column."""
-        groups: dict[str, Score] = {}
-        for pair, score in self.files:
+    def groups(self, column: str) -> dict[str, "Evaluation"]:
+        """The files with each value of a manifest's `column`. They have no curves."""
+        groups: dict[str, Evaluation] = {}
+        for pair, matching in self.matchings:
             value = pair.tags.get(column) or "unknown"
-            groups[value] = groups.get(value, Score()) + score
+            groups.setdefault(value, Evaluation(value, [], {})).matchings.append((pair, matching))
         return dict(sorted(groups.items()))
+
+    def grouped(self, column: str) -> dict[str, Score]:
+        """The pooled score of each of `groups`."""
+        return {value: group.pooled for value, group in self.groups(column).items()}
+
+    def interval(self, baseline: "Evaluation | None" = None) -> Interval | None:
+        """The 95% interval of the pooled F, or of its difference from that of `baseline`."""
+        own = self._by_recording
+        if baseline is None:
+            return f_interval(list(own.values()))
+        if own.keys() != baseline._by_recording.keys():
+            raise UsageError(f"{self.name} and {baseline.name} were not scored on the same files")
+        return f_interval(list(own.values()), [baseline._by_recording[path] for path in own])
+
+    @cached_property
+    def _by_recording(self) -> dict[Path, Score]:
+        """The channels of one recording are not independent, so they are resampled together."""
+        scores: dict[Path, Score] = {}
+        for pair, score in self.files:
+            path = pair.partner.resolve()
+            scores[path] = scores.get(path, Score()) + score
+        return dict(sorted(scores.items()))
+
+
+def joined(name: str, parts: Sequence[Evaluation]) -> Evaluation:
+    """One evaluation from several on different files, such as the folds of a cross-validation."""
+    matchings = [item for part in parts for item in part.matchings]
+    return Evaluation(name, matchings, pool_curves(part.by_window for part in parts))
 
 
 def evaluate_estimates(
@@ -74,11 +126,10 @@ def evaluate_estimates(
     read = []
     for pair in pairs:
         try:
-            truth = _reference(pair, merge, None, selection, reading)
-            read.append((pair, truth, read_onsets(pair.partner)))
+            read.append((pair, _reference(pair, None, selection, reading), read_onsets(pair.partner)))
         except TorchonsetError as error:
             on_error(error)
-    return _score(name, read, window)
+    return _score(name, read, window, merge)
 
 
 def evaluate_detectors(
@@ -92,6 +143,7 @@ def evaluate_detectors(
     selection: Selection = WHOLE,
     each_channel: bool = False,
     reading: Mapping[str, Any] | None = None,
+    names: Sequence[str] = (),
 ) -> list[Evaluation]:
     """Run every detector on every recording. A failed file is left out for all, so they stay comparable."""
     from torchonset.inference.pipeline import analyse
@@ -101,55 +153,65 @@ def evaluate_detectors(
         try:
             info = audio_info(pair.partner, selection) if each_channel or selection.end else None
             for channel in range(1, info.channels + 1) if info and each_channel else [selection.channel]:
-                heard = replace(selection, channel=channel)
-                analyses = [analyse(detector, pair.partner, selection=heard) for detector in detectors]
+                part = replace(selection, channel=channel)
+                analyses = [analyse(detector, pair.partner, selection=part) for detector in detectors]
                 reached = float(analyses[0].selection.file_times(analyses[0].duration))
-                truth = _reference(
-                    pair, merge, info.duration if info and selection.end else reached, heard, reading
-                )
-                done.append(
-                    (
-                        replace(pair, name=f"{pair.name}.ch{channel}") if each_channel else pair,
-                        truth,
-                        analyses,
-                    )
-                )
+                labels = _reference(pair, info.duration if info and selection.end else reached, part, reading)
+                name = f"{pair.name}.ch{channel}" if each_channel else pair.name
+                done.append((replace(pair, name=name), labels, analyses))
         except TorchonsetError as error:
             on_error(error)
     evaluations = []
     for index, detector in enumerate(detectors):
         level = detector.threshold if threshold is None else threshold
-        found = [(pair, truth, analyses[index].onsets(level).times) for pair, truth, analyses in done]
-        labelled = [(truth, analyses[index]) for _, truth, analyses in done]
-        curve = sweep_thresholds(
-            labelled, sorted({level, *telling_thresholds(labelled)}), window=window, merge=0
-        )
-        evaluations.append(replace(_score(detector.name, found, window), threshold=level, by_threshold=curve))
+        found = [(pair, labels, analyses[index].onsets(level).times) for pair, labels, analyses in done]
+        labelled = [(_merged(labels, merge), analyses[index]) for _, labels, analyses in done]
+        levels = sorted({level, *telling_thresholds(labelled)})
+        curve = sweep_thresholds(labelled, levels, window=window, merge=0)
+        scored = _score(names[index] if names else detector.name, found, window, merge)
+        evaluations.append(replace(scored, threshold=level, by_threshold=curve))
     return evaluations
 
 
 def _reference(
-    pair: Pair, merge: float, duration: float | None, selection: Selection, reading: Mapping[str, Any] | None
+    pair: Pair, duration: float | None, selection: Selection, reading: Mapping[str, Any] | None
 ) -> Labels:
+    if isinstance(pair, LabelledPair):
+        return pair.labels
     # An estimate bears the name of its recording.
     recording = (
         pair.partner if duration or has_audio_suffix(pair.partner.name) else pair.partner.with_suffix("")
     )
     labels = read_labels(pair.reference, duration=duration, recording=recording, **(reading or {}))
     if labels.checked is not None and not len(labels.checked):
-        logging.getLogger("torchonset").warning(
-            "%s: nothing in it is checked, so none of it counts", pair.reference
-        )
+        _log.warning("%s: nothing in it is checked, so none of it counts", pair.reference)
     if selection.start or selection.end:
         last = np.nextafter(selection.end or 1e9, 0)
         labels = replace(labels, checked=labels.stretches(last).clip(min=selection.start))
-    return replace(labels, times=merge_close(labels.times, merge))
+    return labels
 
 
-def _score(name: str, given: Sequence[tuple[Pair, Labels, Times]], window: float) -> Evaluation:
-    items = [(pair, counted(labels), counted(labels, found)) for pair, labels, found in given]
-    files = [(pair, score_onsets(truth, found, window=window, merge=0)) for pair, truth, found in items]
+def _merged(labels: Labels, distance: float) -> Labels:
+    return replace(labels, times=merge_close(labels.times, distance))
+
+
+def _is_copy(labels: Labels, found: Times) -> bool:
+    reference, estimate = counted(labels), np.sort(counted(labels, found))
+    same_count = len(reference) == len(estimate) >= _LEAST_FOR_A_COPY
+    return same_count and bool(np.abs(reference - estimate).max() <= _ROUNDING)
+
+
+def _score(name: str, given: Sequence[tuple[Pair, Labels, Times]], window: float, merge: float) -> Evaluation:
+    # Output that was redirected or copied bears no mark of where it came from, so only its times can tell.
+    if copies := [pair.reference for pair, labels, found in given if _is_copy(labels, found)]:
+        _log.warning(
+            "%s%s: holds the same onsets as %s; if it is unedited detector output, the score means nothing",
+            copies[0],
+            f" and {len(copies) - 1} more" * (len(copies) > 1),
+            name,
+        )
+    items = [(pair, counted(_merged(labels, merge)), counted(labels, found)) for pair, labels, found in given]
+    matchings = [(pair, match_onsets(truth, found, window=window, merge=0)) for pair, truth, found in items]
     windows = sorted({*_WINDOWS, window})
-    return Evaluation(
-        name, files, pool_curves(window_curve(truth, found, windows, merge=0) for _, truth, found in items)
-    )
+    curves = (window_curve(truth, found, windows, merge=0) for _, truth, found in items)
+    return Evaluation(name, matchings, pool_curves(curves))

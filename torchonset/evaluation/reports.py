@@ -1,10 +1,13 @@
-"""Evaluations as a table for people, or as JSON for programs."""
+"""Evaluations as a table for people, or as JSON and CSV for programs."""
 
+import csv
+import io
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchonset.evaluation.comparison import Evaluation
+from torchonset.evaluation.intervals import Interval
 from torchonset.evaluation.scoring import Score
 from torchonset.io.annotations.pairing import Pairing
 
@@ -12,11 +15,36 @@ REPORT_FORMAT = "torchonset.evaluation"
 REPORT_VERSION = 1
 
 _HEADINGS = ("hits", "false", "missed", "precision", "recall", "F", "bias ms", "error ms")
+_INTERVAL = "95% of F"
 
 
-def render_table(evaluations: Sequence[Evaluation], *, by: str | None, per_file: bool, curves: bool) -> str:
-    """For one evaluation, its files and groups; for several, a row for each."""
-    tables = [_detail(evaluations[0], by, per_file)] if len(evaluations) == 1 else _overview(evaluations, by)
+def render_table(
+    evaluations: Sequence[Evaluation],
+    *,
+    by: str | None = None,
+    per_file: bool = False,
+    curves: bool = False,
+    intervals: bool = False,
+) -> str:
+    """The table that `torchonset evaluate` prints.
+
+    Args:
+        evaluations: Several get a row each.
+        by: A column of the manifest; each of its values is also pooled.
+        per_file: Add a row for each file, if there is one evaluation.
+        curves: Add the scores at other thresholds and windows.
+        intervals: Add the 95% interval of each F, and of each difference from the first evaluation.
+
+    Example:
+        >>> print(render_table(torchonset.evaluation.evaluate("corpus", ["hfc", "superflux"])))
+        method     threshold  hits ...
+    """
+    if len(evaluations) == 1:
+        tables = [_detail(evaluations[0], by, per_file, intervals)]
+    else:
+        tables = [_overview(evaluations, intervals)]
+        tables += [_by_group(evaluations, by, intervals)] if by else []
+        tables += [_differences(evaluations, by)] if intervals else []
     for each in evaluations if curves else ():
         if each.by_threshold:
             rows = [[f"{level:g}", *_cells(score)] for level, score in each.by_threshold.items()]
@@ -34,45 +62,81 @@ def render_json(
     window: float,
     merge: float,
     by: str | None,
+    intervals: bool = False,
 ) -> str:
     document = {
         "format": REPORT_FORMAT,
         "version": REPORT_VERSION,
         "window": window,
         "merge": merge,
-        "results": [_result(each, by) for each in evaluations],
+        "results": [_result(each, by, evaluations[0] if intervals else None) for each in evaluations],
         "unpaired": [str(path) for path in (*pairing.lone_references, *pairing.lone_partners)],
         "errors": list(errors),
     }
     return json.dumps(document, indent=2)
 
 
-def _detail(evaluation: Evaluation, by: str | None, per_file: bool) -> str:
+def render_pairs(evaluations: Sequence[Evaluation]) -> bytes:
+    """CSV with a row for each hit. The deviation is the estimate minus the reference, in seconds."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["method", "file", "reference", "estimate", "deviation"])
+    for each in evaluations:
+        for pair, matching in each.matchings:
+            for hit, error in zip(matching.hits.tolist(), matching.errors.tolist(), strict=True):
+                writer.writerow([each.name, pair.name, *(f"{x:.6f}" for x in (hit - error, hit, error))])
+    return text.getvalue().encode(errors="surrogateescape")
+
+
+def _detail(evaluation: Evaluation, by: str | None, per_file: bool, intervals: bool) -> str:
+    def row(label: str, part: Evaluation) -> list[str]:
+        return [label, *_cells(part.pooled), *([_range(part.interval())] if intervals else [])]
+
     rows = [[pair.name, *_cells(score)] for pair, score in evaluation.files] if per_file else []
     if by:
-        rows += [[f"{by} {value}", *_cells(score)] for value, score in evaluation.grouped(by).items()]
-    rows.append(["pooled", *_cells(evaluation.pooled)])
+        rows += [row(f"{by} {value}", group) for value, group in evaluation.groups(by).items()]
+    rows.append(row("pooled", evaluation))
     if evaluation.by_threshold:
         best = evaluation.best_threshold
         rows[-1][0] += f" at threshold {evaluation.threshold:g}"
         rows.append([f"best, at threshold {best:g}", *_cells(evaluation.by_threshold[best])])
-    return _align(["file", *_HEADINGS], rows)
+    return _align(["file", *_HEADINGS, *[_INTERVAL] * intervals], rows)
 
 
-def _overview(evaluations: Sequence[Evaluation], by: str | None) -> list[str]:
+def _overview(evaluations: Sequence[Evaluation], intervals: bool) -> str:
     rows = []
     for each in evaluations:
-        best = each.best_threshold
-        at_best = [f"{each.by_threshold[best].f_measure:.3f}", f"{best:g}"]
-        rows.append([each.name, f"{each.threshold:g}", *_cells(each.pooled), *at_best])
-    tables = [_align(["method", "threshold", *_HEADINGS, "best F", "at"], rows)]
-    if by:
-        rows = [
-            [each.name, *(f"{score.f_measure:.3f}" for score in each.grouped(by).values())]
-            for each in evaluations
-        ]
-        tables.append(_align([f"F by {by}", *evaluations[0].grouped(by)], rows))
-    return tables
+        row = [each.name, "-" if each.threshold is None else f"{each.threshold:g}", *_cells(each.pooled)]
+        row += [_range(each.interval())] if intervals else []
+        if each.by_threshold:
+            row += [f"{each.by_threshold[each.best_threshold].f_measure:.3f}", f"{each.best_threshold:g}"]
+        rows.append(row)
+    return _align(["method", "threshold", *_HEADINGS, *[_INTERVAL] * intervals, "best F", "at"], rows)
+
+
+def _by_group(evaluations: Sequence[Evaluation], by: str, intervals: bool) -> str:
+    def cell(group: Evaluation) -> str:
+        return f"{group.pooled.f_measure:.3f}" + (f" {_range(group.interval())}" if intervals else "")
+
+    rows = [[each.name, *map(cell, each.groups(by).values())] for each in evaluations]
+    return _align([f"F by {by}", *evaluations[0].groups(by)], rows)
+
+
+def _differences(evaluations: Sequence[Evaluation], by: str | None) -> str:
+    def parts(evaluation: Evaluation) -> list[Evaluation]:
+        return [evaluation, *(evaluation.groups(by).values() if by else ())]
+
+    def cell(part: Evaluation, baseline: Evaluation) -> str:
+        difference = part.pooled.f_measure - baseline.pooled.f_measure
+        return f"{difference:+.3f} {_range(part.interval(baseline), '+')}"
+
+    first, baselines = evaluations[0], parts(evaluations[0])
+    rows = [[each.name, *map(cell, parts(each), baselines)] for each in evaluations[1:]]
+    return _align([f"F minus that of {first.name}", "pooled", *(part.name for part in baselines[1:])], rows)
+
+
+def _range(interval: Interval | None, sign: str = "") -> str:
+    return "-" if interval is None else f"[{interval[0]:{sign}.3f}, {interval[1]:{sign}.3f}]"
 
 
 def _cells(score: Score) -> list[str]:
@@ -85,9 +149,12 @@ def _cells(score: Score) -> list[str]:
 
 
 def _align(headings: list[str], rows: list[list[str]]) -> str:
+    """A row may lack its last cells."""
+    rows = [row + [""] * (len(headings) - len(row)) for row in rows]
     first, *others = (max(map(len, column)) for column in zip(headings, *rows, strict=True))
     return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in (headings, *rows)
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip()
+        for row in (headings, *rows)
     )
 
 
@@ -103,15 +170,30 @@ def _listed(key: str, scores: Mapping[Any, Score]) -> list[dict[str, Any]]:
     return [{key: value, **_fields(score)} for value, score in scores.items()]
 
 
-def _result(evaluation: Evaluation, by: str | None) -> dict[str, Any]:
+def _pooled_fields(evaluation: Evaluation, baseline: Evaluation | None) -> dict[str, Any]:
+    """With a `baseline`, also the interval of F, and the difference from any baseline but itself."""
+    fields: dict[str, Any] = _fields(evaluation.pooled)
+    if baseline is not None:
+        fields["f_interval"] = evaluation.interval()
+        if baseline is not evaluation:
+            fields["f_difference"] = evaluation.pooled.f_measure - baseline.pooled.f_measure
+            fields["f_difference_interval"] = evaluation.interval(baseline)
+    return fields
+
+
+def _result(evaluation: Evaluation, by: str | None, baseline: Evaluation | None) -> dict[str, Any]:
     result: dict[str, Any] = {
         "name": evaluation.name,
-        "pooled": _fields(evaluation.pooled),
+        "pooled": _pooled_fields(evaluation, baseline),
         "files": [{"name": pair.name, **_fields(score)} for pair, score in evaluation.files],
         "window_curve": _listed("window", evaluation.by_window),
     }
     if by:
-        result["groups"] = _listed("group", evaluation.grouped(by))
+        groups = evaluation.groups(by)
+        baselines = groups if baseline is evaluation else baseline.groups(by) if baseline else {}
+        result["groups"] = [
+            {"group": value, **_pooled_fields(group, baselines.get(value))} for value, group in groups.items()
+        ]
     if evaluation.by_threshold:
         best = evaluation.best_threshold
         result["threshold"] = evaluation.threshold

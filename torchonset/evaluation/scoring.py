@@ -76,6 +76,12 @@ class Matching(NamedTuple):
     misses: NDArray[np.float64]
     errors: NDArray[np.float64]
 
+    @property
+    def score(self) -> Score:
+        """The counts of this matching."""
+        sums = float(self.errors.sum()), float(np.abs(self.errors).sum())
+        return Score(len(self.hits), len(self.false_alarms), len(self.misses), *sums)
+
 
 def merge_close(times: ArrayLike, distance: float = DEFAULT_MERGE) -> NDArray[np.float64]:
     """Replace annotations within `distance` seconds of each other by their mean; 0 merges nothing.
@@ -151,8 +157,7 @@ def score_onsets(
         >>> score_onsets([0.5, 1.0, 1.5], [0.51, 1.2]).f_measure
         0.4
     """
-    hits, false_alarms, misses, errors = match_onsets(reference, estimated, window=window, merge=merge)
-    return Score(len(hits), len(false_alarms), len(misses), float(errors.sum()), float(np.abs(errors).sum()))
+    return match_onsets(reference, estimated, window=window, merge=merge).score
 
 
 def threshold_curve(

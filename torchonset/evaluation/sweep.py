@@ -1,4 +1,4 @@
-"""The one threshold sweep: pooled scores of analysed recordings at many thresholds, and the best of them."""
+"""Pooled scores of analysed recordings at many thresholds, and the choice of the best one."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial

@@ -51,6 +51,16 @@ def command(
     curves: Annotated[
         bool, typer.Option("--curves", help="Add scores at other thresholds and windows.")
     ] = False,
+    intervals: Annotated[
+        bool,
+        typer.Option(
+            "--intervals", help="Add 95% intervals over the files, to F and to its difference from the first."
+        ),
+    ] = False,
+    pairs_file: Annotated[
+        Path | None,
+        typer.Option("--pairs", metavar="FILE", help="Write each matched onset and its deviation, as CSV."),
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print everything as JSON.")] = False,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the precision/recall and F/tolerance curves.")
@@ -62,13 +72,13 @@ def command(
     """Score onsets against a reference.
 
     Give ESTIMATES to score files that are already written, or --method to run detectors on the recordings
-    and also find their best thresholds.
+    and also find their best thresholds. A checkpoint can stand among the methods: -m learned,own.safetensors.
     """
     from tqdm import tqdm
 
     from torchonset.evaluation import comparison, figures, reports
     from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
-    from torchonset.io.files.outputs import forced
+    from torchonset.io.files.outputs import forced, refuse_overwriting, write_output
 
     if estimates is None and models.method is None and models.checkpoint is None:
         raise UsageError("give ESTIMATES to score, or --method NAME to run a detector")
@@ -79,6 +89,8 @@ def command(
     selection, keywords = part.selection(), reading.keywords()
     if plot:
         figures.check_picture(plot)
+    if pairs_file and pairs_file.is_dir():
+        raise UsageError(f"{pairs_file}: is a folder; --pairs takes the name of a CSV file")
     filters = {name: ",".join(given).split(",") for name, given in (("set", sets), ("fold", folds)) if given}
     with audio_path(audio) if audio else nullcontext((None, "")) as (source, stem):
         if estimates:
@@ -93,6 +105,9 @@ def command(
         if by and by not in pairing.pairs[0].tags:
             raise UsageError(f"--by needs a manifest with a {by!r} column")
 
+        if pairs_file:
+            inputs = (path for pair in pairing.pairs for path in (pair.reference, pair.partner))
+            refuse_overwriting(pairs_file, reference, *inputs)
         errors: list[str] = []
 
         def note(error: TorchonsetError) -> None:
@@ -130,11 +145,18 @@ def command(
     if not results[0].files:
         raise typer.Exit(1)
     if as_json:
-        print(reports.render_json(results, pairing, errors, window=window, merge=merge, by=by))
+        print(
+            reports.render_json(
+                results, pairing, errors, window=window, merge=merge, by=by, intervals=intervals
+            )
+        )
     else:
-        print(reports.render_table(results, by=by, per_file=not summary, curves=curves))
-    if plot:
-        with forced(force):
+        print(reports.render_table(results, by=by, per_file=not summary, curves=curves, intervals=intervals))
+    with forced(force):
+        if pairs_file:
+            with write_output(pairs_file, "table") as file:
+                file.write(reports.render_pairs(results))
+        if plot:
             figures.save_figure(figures.plot_curves(results), plot)
     if errors or not complete:
         raise typer.Exit(1)

@@ -1,0 +1,81 @@
+"""`torchonset evaluate --method` as a Python call."""
+
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from torchonset.errors import AnnotationError, TorchonsetError
+from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
+from torchonset.evaluation.datasets import dataset_pairs, is_dataset
+from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW
+from torchonset.io.annotations.pairing import Pair, pair_with_audio
+
+if TYPE_CHECKING:
+    from torchonset.detector import Detector
+
+# The method that runs each kind of checkpoint.
+_METHOD_OF_KIND = {"fusion": "learned", "ica": "ica", "classifier": "adaptive"}
+
+
+def method_and_checkpoint(name: str) -> tuple[str, Path | None]:
+    """Read an entry in a list of methods. A checkpoint stands for the method that runs it."""
+    if not name.lower().endswith(".safetensors"):
+        return name, None
+    from torchonset.core.checkpoint import read_checkpoint
+
+    return _METHOD_OF_KIND.get(read_checkpoint(name).kind, "learned"), Path(name)
+
+
+def evaluate(
+    data: Any,
+    methods: "Sequence[str | os.PathLike[str] | Detector] | str | os.PathLike[str] | Detector" = "learned",
+    *,
+    threshold: float | None = None,
+    window: float = DEFAULT_WINDOW,
+    merge: float = DEFAULT_MERGE,
+    device: str = "auto",
+    audio: str | None = None,
+    annotation: str | None = None,
+) -> list[Evaluation]:
+    """Run each method on labelled recordings, and score it. A file that cannot be read raises its error.
+
+    Args:
+        data: A folder, a recording or a manifest; or a mirdata dataset, or a list of its tracks.
+        methods: Names of methods, `.safetensors` checkpoints, or detectors.
+        threshold: In place of each method's own.
+        window, merge: As for `score_onsets`.
+        device: As for `detect`.
+        audio, annotation: The attributes of a mirdata track to use, such as "audio_mix_path" and "notes_a2".
+
+    Example:
+        >>> [each.pooled.f_measure > 0.9 for each in evaluate("corpus", ["learned", "superflux"])]
+        [True, True]
+    """
+    from torchonset.detector import Detector
+    from torchonset.inference.models import prepare_detector
+
+    pairs = dataset_pairs(data, audio, annotation) if is_dataset(data) else _pairs_in(Path(data))
+    if not pairs:
+        raise AnnotationError(f"{'the dataset' if is_dataset(data) else data}: found nothing to score")
+    detectors, names = [], []
+    for method in methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]:
+        given = (method, None) if isinstance(method, Detector) else method_and_checkpoint(os.fspath(method))
+        detectors.append(prepare_detector(*given, device))
+        names.append(method.name if isinstance(method, Detector) else os.fspath(method))
+    return evaluate_detectors(
+        detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=_raise, names=names
+    )
+
+
+def _pairs_in(path: Path) -> list[Pair]:
+    pairing = pair_with_audio(path, None, {})
+    unlabelled = (f"{lone}: has no reference, and is not scored" for lone in pairing.lone_partners)
+    for line in (*pairing.doubts, *unlabelled):
+        logging.getLogger("torchonset").warning("%s", line)
+    return pairing.pairs
+
+
+def _raise(error: TorchonsetError) -> NoReturn:
+    raise error

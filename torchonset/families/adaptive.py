@@ -6,21 +6,21 @@ from torch import Tensor, nn
 from torchonset.core.framewise import SAMPLE_RATE, as_batch, hop_length
 from torchonset.core.picking import PeakPicker
 from torchonset.detector import Choice, Detector
-from torchonset.errors import ConfigError
+from torchonset.errors import ConfigError, UsageError
 from torchonset.families.classifier import SURE_ABOVE, FamilyClassifier, answer
-from torchonset.families.table import FamilyTable
+from torchonset.families.table import FamilyTable, Route
 from torchonset.fusion.inputs import DetectorFactory
 from torchonset.strength.curve import FRAME_RATE
 
 
 def table_rows(probabilities: Tensor, confidence: float) -> Tensor:
-    """`(..., families)` -> the likeliest family's index, or one past the last where it is too unsure."""
+    """`(..., families)` -> the likeliest family's index, or one past the last where `answer` is unsure."""
     best, family = probabilities.max(-1)
-    return family.masked_fill(best < confidence, probabilities.size(-1))
+    return family.masked_fill(best <= confidence, probabilities.size(-1))
 
 
 def shared_picker(frame_rate: float) -> PeakPicker:
-    """That of `adaptive`. At any other than the usual rate it serves a network, whose peaks lie closer."""
+    """The peak picker of `adaptive`. Any but the usual rate means a network, whose peaks lie closer."""
     span = 0.03 if frame_rate == FRAME_RATE else 0.02
     return PeakPicker(frame_rate, before=span, after=span, gap=span)
 
@@ -34,7 +34,7 @@ def check_frame_rates(classifier: FamilyClassifier, frame_rate: float) -> None:
 
 
 class Candidate(Detector):
-    """A detector with its strength cleared away from its own peaks, so that one picker serves all."""
+    """A detector whose strength is zero except around its own peaks, so that one picker fits every method."""
 
     def __init__(self, detector: Detector, picker: PeakPicker) -> None:
         super().__init__(
@@ -60,6 +60,21 @@ class Candidate(Detector):
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
         strength = self.detector.finish(curves, lengths)
         return self.picker.around(strength, self.detector.picker(strength, 0.0))
+
+
+def build_candidate(route: Route, detectors: DetectorFactory, frame_rate: float) -> Candidate:
+    """The detector of a route, at the frame rate that all of a table's detectors share."""
+    weights = {"checkpoint": route.checkpoint} if route.checkpoint else {}
+    try:
+        detector = detectors(route.method, frame_rate=frame_rate, **weights)
+    except UsageError as error:
+        raise ConfigError(str(error)) from error
+    if detector.hop != hop_length(SAMPLE_RATE, frame_rate):
+        raise ConfigError(
+            f"a table's networks must share one frame rate, but {route.checkpoint or route.method} has"
+            f" {detector.frame_rate:g} and another {frame_rate:g}"
+        )
+    return Candidate(detector, shared_picker(frame_rate))
 
 
 class AdaptiveDetector(Detector):
@@ -88,15 +103,16 @@ class AdaptiveDetector(Detector):
                 f"{family!r} is not one of the classifier's families, {', '.join(classifier.classes)}"
             )
         check_frame_rates(classifier, frame_rate)
-        routes = [table.families.get(family, table.fallback) for family in classifier.classes] + [
-            table.fallback
-        ]
-        methods = list(dict.fromkeys(route.method for route in routes))
-        candidates = [Candidate(detectors(method, frame_rate=frame_rate), self.picker) for method in methods]
-        # A row for each family and a last one for the fallback, with one entry, under its method.
-        scales = torch.zeros(len(routes), len(methods))
+        routes = [table.families.get(family, table.fallback) for family in classifier.classes]
+        routes.append(table.fallback)
+        # Routes that differ only in their threshold or gap share a detector.
+        members = [Route(route.method, checkpoint=route.checkpoint) for route in routes]
+        distinct = list(dict.fromkeys(members))
+        candidates = [build_candidate(member, detectors, frame_rate) for member in distinct]
+        # A row for each family and a last one for the fallback. Its one entry is in its detector's column.
+        scales = torch.zeros(len(routes), len(distinct))
         for row, route in enumerate(routes):
-            column = methods.index(route.method)
+            column = distinct.index(members[row])
             scales[row, column] = 1 / (route.threshold or candidates[column].threshold)
         self.register_buffer("scales", scales, persistent=False)
         gaps = [round((route.min_gap or 0) * frame_rate) for route in routes]

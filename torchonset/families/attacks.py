@@ -1,4 +1,4 @@
-"""The classifier's ear for how notes begin and die away, which its long window blurs."""
+"""Short-window attack and decay features, which the classifier's long window would blur."""
 
 import math
 

@@ -1,7 +1,7 @@
 """Instrument-family recognition: a small network and pooling over time, where Zhu (2014) has an HMM."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from os import PathLike
 from typing import Any
 
@@ -21,15 +21,19 @@ from torchonset.fusion.network import Stem, Trunk, check_layers
 FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
 UNSURE = "unsure"
 SURE_ABOVE = 0.5
+# Bands that are evenly spaced in log(hertz + 700) are on the mel scale.
+MEL_KNEE = 700.0
 
 
 @dataclass(frozen=True)
 class ClassifierSettings:
-    """The architecture. With `mfccs`, the network reads that many MFCCs in place of the log-mel bands.
+    """The architecture.
 
-    The bands stop below where codecs and low sample rates cut, which would give the source away.
-    `attacks` is a number of coarse bands in which it also follows each attack and decay, in finer time.
-    An `open_set` classifier has an output for none of its classes, whose probability they share equally.
+    Attributes:
+        max_frequency: It lies below where codecs and low sample rates cut off, so that those are not learnt.
+        mfccs: Read so many MFCCs in place of the log-mel bands.
+        attacks: Also follow each attack and decay, with a short window, in so many coarse bands.
+        open_set: Have an output for sounds of no class, whose probability the classes share equally.
     """
 
     frame_rate: float = 175 / 6
@@ -40,8 +44,6 @@ class ClassifierSettings:
     width: int = 64
     dilations: tuple[int, ...] = (1, 2, 4, 8)
     dropout: float = 0.1
-    knee: float = 700.0
-    pool: int = 1
     attacks: int = 0
     open_set: bool = False
 
@@ -49,8 +51,31 @@ class ClassifierSettings:
         check_layers(self.width, self.dilations, self.dropout, self.channels)
         if self.bands < 1 or not 0 <= self.mfccs <= self.bands:
             raise ConfigError("bands must be 1 or more, and mfccs from 0 to that many")
-        if self.knee <= 0 or self.pool < 1 or self.attacks < 0:
-            raise ConfigError("knee must be above 0, pool 1 or more, and attacks 0 or more")
+        if self.attacks < 0:
+            raise ConfigError("attacks must be 0 or more")
+
+
+@dataclass(frozen=True)
+class RetiredSettings(ClassifierSettings):
+    """With two settings that only checkpoints and configs of version 0.2.0 can hold."""
+
+    knee: float = MEL_KNEE
+    pool: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.knee <= 0 or self.pool < 1:
+            raise ConfigError("knee must be above 0, and pool 1 or more")
+
+
+def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
+    """Settings of any version. Retired ones are dropped, unless they change the model."""
+    settings = RetiredSettings(**stored)
+    if (settings.knee, settings.pool) != (MEL_KNEE, 1):
+        return settings
+    return ClassifierSettings(
+        **{each.name: getattr(settings, each.name) for each in fields(ClassifierSettings)}
+    )
 
 
 class FamilyClassifier(Framewise):
@@ -82,12 +107,13 @@ class FamilyClassifier(Framewise):
             window=0.0696,
             bands=settings.bands,
             max_frequency=settings.max_frequency,
-            knee=settings.knee,
+            knee=getattr(settings, "knee", MEL_KNEE),
         )
         self.view = LogPower(settings.bands, self.frame_rate, causal=False)
         basis = cosine_basis(settings.mfccs, settings.bands) if settings.mfccs else torch.eye(settings.bands)
         self.register_buffer("basis", basis, persistent=False)
-        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=settings.pool)
+        pool = getattr(settings, "pool", 1)
+        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=pool)
         self.open_set, outputs = settings.open_set, 1 + len(classes) + settings.open_set
         self.trunk = Trunk(settings.width, settings.dilations, outputs, settings.dropout, causal=False)
         factor = self.hop // self.feature.hop
@@ -121,14 +147,22 @@ class FamilyClassifier(Framewise):
     def interior(self, segment: Tensor) -> Tensor:
         return self.evidence(self.prepare(segment))[:, self.frames_before : -self.frames_after - 1]
 
+    def pooled(self, total: Tensor) -> Tensor:
+        """Summed evidence -> the weighted mean of each output. The added weight keeps a blip unsure."""
+        return total[..., 1:] / (total[..., :1] + 0.5)
+
     def logits(self, total: Tensor, temperature: float | None = None) -> Tensor:
-        """Summed evidence -> logits. The added weight is a prior that keeps a mere blip from being sure."""
-        scale = self.temperature if temperature is None else temperature
-        logits = total[..., 1:] / ((total[..., :1] + 0.5) * scale)
+        """Summed evidence -> a logit for each class."""
+        logits = self.pooled(total) / (self.temperature if temperature is None else temperature)
         if not self.open_set:
             return logits
-        shares = logits.softmax(-1)
-        return (shares[..., :-1] + shares[..., -1:] / (shares.size(-1) - 1) + 1e-12).log()
+        count = logits.size(-1) - 1
+        known = 1 - logits.softmax(-1)[..., -1:]
+        # A sound that is probably of no class must be unsure, so then no class may exceed one half. With few
+        # classes, equal shares alone would not see to that.
+        most = 0.49 * (count - 2) / (count - 1)
+        known = torch.where(known < 0.5, known.clamp(max=most), known)
+        return (known * logits[..., :-1].softmax(-1) + (1 - known) / count + 1e-12).log()
 
     def finish(self, evidence: Tensor, lengths: Tensor) -> Tensor:
         """Pool the `(batch, frames, ...)` evidence of items of `lengths` samples."""
@@ -176,7 +210,7 @@ def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:
 
 def build_classifier(settings: dict[str, Any]) -> FamilyClassifier:
     """An untrained classifier from stored settings."""
-    model = ClassifierSettings(**settings["model"])
+    model = stored_settings(settings["model"])
     return FamilyClassifier(model, tuple(settings["classes"]), temperature=settings["temperature"])
 
 

@@ -1,6 +1,7 @@
 """The table from instrument family to detector and threshold, which users can edit."""
 
 import math
+import os
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -9,41 +10,56 @@ from typing import Any
 import yaml
 
 from torchonset.errors import ConfigError
+from torchonset.families.classifier import SURE_ABOVE
 from torchonset.io.files.outputs import write_output
 from torchonset.io.files.yaml_files import read_yaml
 
 FORMAT_VERSION = 1
+_KEYS = {"method", "threshold", "min_gap", "checkpoint"}
 _LONGEST_GAP = 2
 
 
 @dataclass(frozen=True)
 class Route:
-    """Without a `threshold`, the method's own is used. Within `min_gap` seconds the strongest onset stays."""
+    """What to run for a family.
+
+    Attributes:
+        threshold: By default the method's own.
+        min_gap: Of onsets within so many seconds, the strongest stays.
+        checkpoint: Weights in place of the method's shipped ones.
+    """
 
     method: str
     threshold: float | None = None
     min_gap: float | None = None
+    checkpoint: Path | None = None
 
 
 @dataclass(frozen=True)
 class FamilyTable:
-    """`fallback` serves families that are not listed, and any whose probability is under `confidence`."""
+    """`fallback` serves unlisted families, and recordings with no probability above `confidence`."""
 
     families: dict[str, Route]
     fallback: Route
-    confidence: float = 0.5
+    confidence: float = SURE_ABOVE
+
+    def routes(self) -> list[Route]:
+        return [*self.families.values(), self.fallback]
 
     def methods(self) -> list[str]:
-        return list(dict.fromkeys(route.method for route in [*self.families.values(), self.fallback]))
+        return list(dict.fromkeys(route.method for route in self.routes()))
 
 
 def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _route(entry: Any, place: str) -> Route:
-    if not isinstance(entry, dict) or not {"method"} <= entry.keys() <= {"method", "threshold", "min_gap"}:
-        raise ConfigError(f"{place}: expected {{method: NAME}}, with a threshold and a min_gap if you like")
+def _route(entry: Any, place: str, folder: Path) -> Route:
+    if not isinstance(entry, dict) or entry.keys() - _KEYS or not entry.keys() & {"method", "checkpoint"}:
+        raise ConfigError(
+            f"{place}: expected {{method: NAME}} or {{checkpoint: FILE}},"
+            " and optionally a threshold and a min_gap"
+        )
     threshold, gap = entry.get("threshold"), entry.get("min_gap")
     if threshold is not None and not (_is_number(threshold) and threshold > 0):
         raise ConfigError(f"{place}: the threshold must be a number above 0, like 0.25, not {threshold!r}")
@@ -51,25 +67,37 @@ def _route(entry: Any, place: str) -> Route:
         raise ConfigError(
             f"{place}: min_gap must be from 0 to {_LONGEST_GAP} seconds, like 0.08, not {gap!r}"
         )
-    return Route(str(entry["method"]), threshold, gap)
+    checkpoint = folder / Path(str(entry["checkpoint"])).expanduser() if "checkpoint" in entry else None
+    if checkpoint and not os.path.isfile(checkpoint):  # noqa: PTH113 (it raises for no name)
+        raise ConfigError(f"{place}: no such checkpoint, {checkpoint}; paths start from the table's folder")
+    return Route(str(entry.get("method", "learned")), threshold, gap, checkpoint)
 
 
 def read_table(path: str | PathLike[str]) -> FamilyTable:
     settings = read_yaml(path, version=FORMAT_VERSION)
     for key in settings.keys() - {"version", "confidence", "fallback", "families"}:
         raise ConfigError(f"{path}: {key}: unknown key")
-    families, confidence = settings.get("families"), settings.get("confidence", 0.5)
+    families, confidence = settings.get("families"), settings.get("confidence", SURE_ABOVE)
     if not isinstance(families, dict):
         raise ConfigError(f"{path}: families: expected a line for each family")
     if not (_is_number(confidence) and 0 <= confidence <= 1):
         raise ConfigError(f"{path}: confidence: must be a number from 0 to 1, not {confidence!r}")
-    routes = {str(family): _route(entry, f"{path}: families.{family}") for family, entry in families.items()}
-    return FamilyTable(routes, _route(settings.get("fallback"), f"{path}: fallback"), float(confidence))
+    folder = Path(path).parent
+    routes = {
+        str(name): _route(entry, f"{path}: families.{name}", folder) for name, entry in families.items()
+    }
+    fallback = _route(settings.get("fallback"), f"{path}: fallback", folder)
+    return FamilyTable(routes, fallback, float(confidence))
 
 
 def write_table(path: str | PathLike[str], table: FamilyTable, comment: str) -> None:
+    def written(value: Any) -> Any:
+        if isinstance(value, Path):
+            return Path(os.path.relpath(value.resolve(), Path(path).parent.resolve())).as_posix()
+        return value
+
     settings = asdict(
-        table, dict_factory=lambda items: {key: each for key, each in items if each is not None}
+        table, dict_factory=lambda items: {key: written(each) for key, each in items if each is not None}
     )
     text = yaml.safe_dump(
         {"version": FORMAT_VERSION, **settings},

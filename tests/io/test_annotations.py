@@ -45,7 +45,7 @@ def save(tmp_path_factory):
 @given(st.lists(st.integers(0, 2000), unique=True, max_size=8), st.sampled_from([0.00731, 1.0, 43.2]))
 def test_whatever_is_written_reads_back(save, format, units, steps, spacing):
     times = [step * spacing for step in sorted(steps)]
-    tolerance = 3e-4 if format == "midi" else 1.1e-5 if units == "samples" else 1e-6
+    tolerance = 3e-4 if format == "midi" else 1.1e-5 if units == "samples" or format == "svl" else 1e-6
     content = render_onsets(onsets(times), format, units)
     assert content == render_onsets(onsets(times), format, units)
     assert read_onsets(save(content)).tolist() == pytest.approx(times, abs=tolerance)

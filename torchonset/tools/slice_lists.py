@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchonset.io.formats import render_onsets
+from torchonset.io.formats.csv import escape_formula
 from torchonset.onsets import Onsets
 from torchonset.tools.slicing import Slice
 
@@ -31,7 +32,10 @@ def slice_table(slices: Sequence[Slice], paths: Sequence[Path], notes: Onsets) -
     table.writerow(_COLUMNS + _NOTE_COLUMNS)
     for row, (number, start, stop, note) in enumerate(slices):
         measures = (math.nan, math.nan) if note is None else (notes.levels[note], notes.pitches[note])
-        name, seconds = paths[row].name if paths else "", (f"{edge / rate:.6f}" for edge in (start, stop))
+        name, seconds = (
+            escape_formula(paths[row].name, is_path=True) if paths else "",
+            (f"{edge / rate:.6f}" for edge in (start, stop)),
+        )
         cells = ("" if math.isnan(value) else f"{value:.2f}" for value in measures)
         table.writerow([number, name, *seconds, start, stop, rate, *cells])
     return text.getvalue().encode(errors="surrogateescape")

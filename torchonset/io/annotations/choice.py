@@ -13,11 +13,11 @@ from torchonset.errors import TorchonsetError
 from torchonset.io.annotations.reading import read_labels
 from torchonset.io.files.outputs import backups_of, original_of
 from torchonset.io.files.stamps import DETECTED, stamps_of, written_as
-from torchonset.io.formats import FORMATS
+from torchonset.io.formats.table import SUFFIXES
 
 _PREFERRED = (".onsets", ".onsets.txt", ".jams", ".TextGrid", ".sv.csv", ".csv", ".tsv", ".lab", ".txt")
 # In order of preference, where a recording has several of one standing.
-ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *FORMATS.values()]))
+ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *SUFFIXES]))
 
 # Seconds by which two formats may round the same onset differently; MIDI's grid is the coarsest.
 _ROUNDING = 0.001

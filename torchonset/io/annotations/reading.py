@@ -14,13 +14,11 @@ from torchonset.io.annotations.tables import parse_table
 from torchonset.io.annotations.time_cells import UNIT_WORDS
 from torchonset.io.audio.source import MAX_HOURS
 from torchonset.io.files.paths import has_audio_suffix
-from torchonset.io.files.text import decode_text
-from torchonset.io.formats.documents import parse_json, parse_midi, parse_textgrid
-from torchonset.io.formats.marks import Hints, Marks
+from torchonset.io.formats.marks import Contents, Hints, Marks
+from torchonset.io.formats.table import read_marks
 from torchonset.io.formats.units import per_second, too_sparse_for_seconds
 
 MAX_MEGABYTES = 64
-_MAX_LINES = 3_000_000
 # Seconds by which a label may lie past the end of the sound, as codecs and editors disagree a little.
 _OVERHANG = 0.1
 _HOW_TO_STATE_UNITS = (
@@ -59,7 +57,7 @@ def read_labels(
     owner = Path(recording) if recording else Path(path).with_name(Path(path).stem or "_")
     try:
         hints = Hints(column, _scale(units, owner), tier, owner.absolute())
-        marks, checked = _parse(_contents(Path(path)), hints)
+        marks, checked = _parse(Contents(_contents(Path(path))), hints)
         marks.per_second = marks.per_second or hints.per_second
         return Labels(_to_seconds(marks, duration), checked)
     except FileNotFoundError as error:
@@ -133,19 +131,10 @@ def _contents(path: Path) -> bytes:
     return data
 
 
-def _parse(data: bytes, hints: Hints) -> tuple[Marks, NDArray[np.float64] | None]:
-    if data.startswith(b"MThd"):
-        return parse_midi(data), None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise AnnotationError("is not a text file; save a spreadsheet as CSV")
-    text = decode_text(data)
-    if text.count("\n") > _MAX_LINES:
-        raise AnnotationError(f"is over the limit of {_MAX_LINES:,} lines for an annotation file")
-    if re.match(r"\s*(\{|\[\s*([-\d{\[\]]|NaN))", text):
-        return parse_json(text, hints), None
-    if re.match(r'\s*(File type\s*=\s*)?"ooTextFile', text):
-        return parse_textgrid(text, hints.tier), None
-    return parse_table(text, hints), parse_checked(text)
+def _parse(contents: Contents, hints: Hints) -> tuple[Marks, NDArray[np.float64] | None]:
+    if marks := read_marks(contents, hints):
+        return marks, None
+    return parse_table(contents.text, hints), parse_checked(contents.text)
 
 
 def _to_seconds(marks: Marks, duration: float | None) -> NDArray[np.float64]:

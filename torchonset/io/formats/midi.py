@@ -1,13 +1,18 @@
-"""Onsets as a MIDI file of one voice."""
+"""Standard MIDI files. Onsets are written as one voice, and read from all tracks."""
 
 import io
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.errors import import_extra
+from torchonset.errors import AnnotationError, import_extra
+from torchonset.io.formats.marks import Contents, Hints, Marks
 from torchonset.onsets import Onsets
+
+# mido needs about 100 bytes of memory for each byte of the file.
+MAX_MEGABYTES = 8
 
 _TICKS_PER_BEAT = 960
 _MICROSECONDS_PER_BEAT = 500_000
@@ -19,7 +24,7 @@ _MOST_TICKS = 10_000_000 - 1
 _BENT_TICKS = 1000
 
 
-def render_midi(onsets: Onsets) -> bytes:
+def write(onsets: Onsets, units: str) -> bytes:
     mido = import_extra("mido", "formats")
     resolution = _resolution(onsets)
     starts, ends = _ticks(onsets, resolution)
@@ -38,6 +43,40 @@ def render_midi(onsets: Onsets) -> bytes:
     buffer = io.BytesIO()
     mido.MidiFile(type=0, ticks_per_beat=resolution, tracks=[track]).save(file=buffer)
     return buffer.getvalue()
+
+
+def recognises(contents: Contents) -> bool:
+    return contents.data.startswith(b"MThd")
+
+
+def read(contents: Contents, hints: Hints) -> Marks:
+    """The start of every note; a chord counts once."""
+    if len(contents.data) > MAX_MEGABYTES << 20:
+        raise AnnotationError(f"is over the limit of {MAX_MEGABYTES} MB for a MIDI file")
+    mido = import_extra("mido", "formats")
+    try:
+        song = mido.MidiFile(file=io.BytesIO(contents.data), clip=True)
+        if song.ticks_per_beat <= 0:
+            raise ValueError("it counts time in video frames")
+        if song.type == 2 and len(song.tracks) > 1:
+            raise ValueError("its tracks are separate pieces")
+    # mido has no error type of its own, and raises half a dozen built-in ones.
+    except Exception as error:
+        raise AnnotationError(f"cannot be read as MIDI ({str(error) or 'it is cut short'})") from error
+    # mido's own iteration copies every message twice, which takes longer than reading the file.
+    starts, tempi = set(), {0: _MICROSECONDS_PER_BEAT}
+    for track in song.tracks:
+        for tick, message in zip(accumulate(each.time for each in track), track, strict=True):
+            if message.type == "note_on" and message.velocity:
+                starts.add(tick)
+            elif message.type == "set_tempo":
+                tempi[tick] = message.tempo
+    changes, tempo = np.array(sorted(tempi.items()), dtype=np.float64).T
+    elapsed = np.concatenate([[0.0], np.cumsum(np.diff(changes) * tempo[:-1])])
+    ticks = np.array(sorted(starts), dtype=np.float64)
+    latest = np.searchsorted(changes, ticks, "right") - 1
+    seconds = (elapsed[latest] + (ticks - changes[latest]) * tempo[latest]) / (song.ticks_per_beat * 1e6)
+    return Marks(seconds.tolist(), list(range(1, len(ticks) + 1)), 1.0, "note")
 
 
 def _resolution(onsets: Onsets) -> int:

@@ -4,20 +4,21 @@ An output replaces only an unedited output of its own kind. Anything else in its
 aside, and the user is told through the `torchonset` logger.
 """
 
+import hashlib
 import logging
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import BinaryIO, Literal
 
 from torchonset.errors import UsageError
-from torchonset.io.files.atomic import atomic_write
-from torchonset.io.files.stamps import add_stamp, digest_of, stamps_of, written_as
+from torchonset.io.files.atomic import atomic_write, sync_folder
+from torchonset.io.files.stamps import add_stamp, digest_of, stamp_open_file, stamps_of, written_as
 
 __all__ = [
     "Kind",
@@ -25,23 +26,26 @@ __all__ = [
     "forced",
     "is_forced",
     "is_own",
+    "listing_backups_once",
     "move_aside",
     "refuse_overwriting",
     "remove_own",
     "write_output",
+    "write_stdout",
 ]
 
 # "onsets" are a detector's, and "labels" are a person's.
 Kind = Literal["onsets", "labels", "audio", "slice", "table", "picture", "model", "export", "demo"]
 
-# These cannot simply be made again, so they must survive a power cut.
-_PRECIOUS = ("labels", "model")
+# Syncing each of these to the disk would take longer than making it again after a power cut.
+_WRITTEN_IN_BULK = ("onsets", "slice")
 _LONGEST_NAME = 255
 _LINK_RETRIES = 10
 _BACKUP = re.compile(r"(.+)\.backup(?:-(\d+))?", re.S)
 
 _log = logging.getLogger("torchonset")
 _forced = ContextVar("forced", default=False)
+_backup_listings: ContextVar[dict[Path, dict[str, list[str]]] | None] = ContextVar("listings", default=None)
 
 
 def write_output(path: str | os.PathLike[str], kind: Kind) -> AbstractContextManager[BinaryIO]:
@@ -61,7 +65,20 @@ def write_output(path: str | os.PathLike[str], kind: Kind) -> AbstractContextMan
         ...     [(each.name, each.read_text()) for each in (path, *backups_of(path))]
         [('take.onsets', '0.25'), ('take.onsets.backup', '0.5')]
     """
-    return atomic_write(path, partial(_install, kind=kind, force=is_forced()))
+    digest, force = hashlib.sha256(), is_forced()
+
+    def install(temporary: Path, target: Path) -> None:
+        _install(temporary, target, kind, digest.hexdigest(), force)
+
+    return atomic_write(path, install, durable=kind not in _WRITTEN_IN_BULK, on_block=digest.update)
+
+
+def write_stdout(data: bytes, kind: Kind) -> None:
+    """Write to stdout. If the shell sends that to a file, stamp it like any other output."""
+    sys.stdout.buffer.write(data)
+    sys.stdout.buffer.flush()
+    with suppress(OSError, ValueError):
+        stamp_open_file(sys.stdout.fileno(), kind, data)
 
 
 @contextmanager
@@ -100,7 +117,22 @@ def move_aside(path: Path) -> Path:
 
 def backups_of(path: Path) -> list[Path]:
     """The files that were moved aside from `path`, the latest first."""
-    return [backup for _, backup in sorted(_numbered_backups(path), reverse=True)]
+    listings = _backup_listings.get()
+    if listings is None:
+        listings = {}
+    if path.parent not in listings:
+        listings[path.parent] = _list_backups(path.parent)
+    return [path.with_name(name) for name in listings[path.parent].get(path.name, [])]
+
+
+@contextmanager
+def listing_backups_once() -> Iterator[None]:
+    """Within the block, `backups_of` lists each folder once. For code that asks often and writes nothing."""
+    token = _backup_listings.set({})
+    try:
+        yield
+    finally:
+        _backup_listings.reset(token)
 
 
 def original_of(backup: Path) -> Path | None:
@@ -116,16 +148,12 @@ def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
             raise UsageError(f"{output}: is an input and would be overwritten; choose another output")
 
 
-def _install(temporary: Path, target: Path, *, kind: Kind, force: bool) -> None:
-    digest = digest_of(temporary)
-    if kind in _PRECIOUS:
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
+def _install(temporary: Path, target: Path, kind: Kind, digest: str, force: bool) -> None:
     if not force and target.is_file() and not is_own(target, kind):
         if not _holds(target, temporary.stat().st_size, digest):
             _back_up(target)
         elif kind != "labels":
-            # It stays whoever's it is. The new time is for build tools.
+            # The same bytes are there, so keep the file and its stamp. The new time is for build tools.
             with suppress(OSError):
                 os.utime(target)
             return
@@ -144,12 +172,13 @@ def _back_up(path: Path) -> Path:
     """Give a file a second name. It keeps its first where links exist, so that it is never missing."""
     edited = bool(stamps_of(path)) and written_as(path) is None
     # Only a second backup needs a look through the folder.
-    taken = _numbered_backups(path) if os.path.lexists(_backup_name(path, 1)) else []
-    for number in count(max(taken, default=(0,))[0] + 1):
+    taken = _list_backups(path.parent).get(path.name) if os.path.lexists(_backup_name(path, 1)) else None
+    for number in count(_backup_number(taken[0]) + 1 if taken else 1):
         backup = _backup_name(path, number)
         with suppress(FileExistsError):
             _link_or_move(path, backup)
             break
+    sync_folder(path.parent)
     cause = "was edited since torchonset wrote it" if edited else "is not an earlier output of this kind"
     _log.warning("%s: %s, so it is kept as %s (--force keeps no copy)", path, cause, backup.name)
     return backup
@@ -182,12 +211,15 @@ def _backup_name(path: Path, number: int) -> Path:
     return path.with_name(name + ending)
 
 
-def _numbered_backups(path: Path) -> list[tuple[int, Path]]:
-    try:
-        names = os.listdir(path.parent)  # noqa: PTH208
-    except OSError:
-        return []
-    matches = (_BACKUP.fullmatch(name) for name in names if name.startswith(f"{path.name}.backup"))
-    return [
-        (int(match[2] or 1), path.with_name(match[0])) for match in matches if match and match[1] == path.name
-    ]
+def _list_backups(folder: Path) -> dict[str, list[str]]:
+    """The names of the backups in a folder, the latest first, under the names of their originals."""
+    backups: dict[str, list[str]] = {}
+    with suppress(OSError):
+        for name in os.listdir(folder):  # noqa: PTH208
+            if ".backup" in name and (match := _BACKUP.fullmatch(name)):
+                backups.setdefault(match[1], []).append(name)
+    return {original: sorted(names, key=_backup_number, reverse=True) for original, names in backups.items()}
+
+
+def _backup_number(name: str) -> int:
+    return int(name.rpartition(".backup")[2].lstrip("-") or 1)

@@ -1,10 +1,13 @@
 """Finding input files."""
 
+import logging
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 __all__ = ["AUDIO_SUFFIXES", "find_audio"]
+
+OnError = Callable[[OSError], object]
 
 _LOSSLESS = "aif aifc aiff ape au bwf caf flac rf64 w64 wav wave wv"
 _LOSSY = "aac ac3 amr m4a m4b mka mp2 mp3 oga ogg opus wma"
@@ -21,30 +24,56 @@ def without_audio_suffix(name: str) -> str:
     return stem if dot + suffix.lower() in AUDIO_SUFFIXES else name
 
 
-def find_audio(folder: str | os.PathLike[str]) -> list[Path]:
-    """Every audio or video file below `folder`, by its suffix in any case, sorted."""
-    return find_files(folder, AUDIO_SUFFIXES)
+def find_audio(folder: str | os.PathLike[str], on_error: OnError | None = None) -> list[Path]:
+    """Every audio or video file below `folder`, by its suffix in any case, sorted. See `find_files`."""
+    return find_files(folder, AUDIO_SUFFIXES, on_error)
 
 
-def find_files(folder: str | os.PathLike[str], suffixes: Collection[str]) -> list[Path]:
+def find_files(
+    folder: str | os.PathLike[str], suffixes: Collection[str], on_error: OnError | None = None
+) -> list[Path]:
     """Every file below `folder` with one of the lower-case `suffixes`, sorted.
 
-    Hidden names, such as the `._take.wav` that macOS leaves, are passed over. Links are followed.
+    Hidden names, such as the `._take.wav` that macOS leaves, are passed over. Links are followed, except
+    to a folder that they lie in. A broken link with a matching name is listed, and fails when it is opened.
+
+    Args:
+        on_error: Gets the error of each subfolder or link that cannot be entered, and the search goes on.
+            By default it is logged as a warning. An error of `folder` itself is raised.
     """
-    endings = tuple(suffixes)
+    endings, report = tuple(suffixes), on_error or _warn
+    found = []
+    # The folders from `folder` down to the current one, each with its remaining entries. A dictionary
+    # serves as the stack, as a tree may be deeper than Python can recurse.
+    stack = {_identity(folder): _entries(folder)}
+    while stack:
+        entry = next(next(reversed(stack.values())), None)
+        if entry is None:
+            stack.popitem()
+            continue
+        matches = entry.name.lower().endswith(endings)
+        try:
+            # Unlike the entry's own test, that of a Path does not raise for a link that loops.
+            is_folder = Path(entry).is_dir() if matches and entry.is_symlink() else entry.is_dir()
+            if not is_folder:
+                found += [Path(entry)] * matches
+            elif (identity := _identity(entry)) not in stack:
+                stack[identity] = _entries(entry)
+        except OSError as error:
+            report(error)
+    return found
 
-    def walk(parent: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
-        real = parent.resolve()
-        if real in ancestors:
-            return
-        with os.scandir(parent) as listing:
-            entries = sorted(listing, key=lambda entry: entry.name)
-        for entry in entries:
-            if entry.name.startswith("."):
-                continue
-            if entry.is_dir():
-                yield from walk(parent / entry.name, ancestors | {real})
-            elif entry.name.lower().endswith(endings):
-                yield parent / entry.name
 
-    return list(walk(Path(folder), frozenset()))
+def _entries(folder: str | os.PathLike[str]) -> Iterator[os.DirEntry[str]]:
+    with os.scandir(folder) as listing:
+        return iter(sorted((each for each in listing if each.name[0] != "."), key=lambda each: each.name))
+
+
+def _identity(folder: str | os.PathLike[str]) -> object:
+    status = Path(folder).stat()
+    # Some network drives give every file the number 0.
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(folder)
+
+
+def _warn(error: OSError) -> None:
+    logging.getLogger("torchonset").warning("%s: %s, so it is passed over", error.filename, error.strerror)

@@ -2,7 +2,7 @@
 
 A stamp is a file's name, kind and digest. It is kept in an extended attribute of the file, so that it
 changes no byte and adds nothing to the folder; where there are none, in a ledger in the folder. A corpus's
-journal vouches for its outputs too, which holds after a copy that drops attributes.
+journal also lists the digests of its outputs, so they are recognised after a copy that drops attributes.
 
 A file with no stamp counts as a person's, so a lost or unreadable stamp costs at most a needless backup.
 """
@@ -44,11 +44,19 @@ def digest_of(path: Path) -> str:
 
 
 def add_stamp(temporary: Path, target: Path, kind: str, sha256: str) -> None:
-    """Vouch for a finished file that is about to be renamed to `target`."""
+    """Stamp a finished file that is about to be renamed to `target`."""
     stamp = Stamp(target.name, kind, sha256)
     if not _set_attribute(temporary, _encode(stamp)):
         with suppress(OSError):
-            _records(target.absolute().with_name(LEDGER)).append(stamp)
+            _stamp_file(target.absolute().with_name(LEDGER)).append(stamp)
+
+
+def stamp_open_file(descriptor: int, kind: str, data: bytes) -> None:
+    """Stamp the file behind a descriptor, if `data` is all that it holds. Only Linux tells its name."""
+    if sys.platform == "linux" and os.fstat(descriptor).st_size == len(data):
+        path = Path(f"/proc/self/fd/{descriptor}").resolve()
+        if path.is_file():
+            _set_attribute(path, _encode(Stamp(path.name, kind, hashlib.sha256(data).hexdigest())))
 
 
 def written_as(path: str | os.PathLike[str]) -> str | None:
@@ -70,10 +78,10 @@ def stamps_of(path: Path) -> list[Stamp]:
         path = path.resolve()
     if stamp:
         return [stamp] if stamp.output == path.name else []
-    found = _records(path.with_name(LEDGER)).about(path.name)
+    found = _stamp_file(path.with_name(LEDGER)).about(path.name)
     for folder in path.parents:
         if os.path.exists(journal := folder / JOURNAL):  # noqa: PTH110
-            found += _records(journal).about(path.relative_to(folder).as_posix())
+            found += _stamp_file(journal).about(path.relative_to(folder).as_posix())
     return found
 
 
@@ -105,7 +113,7 @@ def _decode(line: bytes, implied: dict[str, Any] | None = None) -> Stamp | None:
         return None
 
 
-class _Records:
+class _StampFile:
     """The stamps in a ledger or a journal: JSON Lines that other processes may be appending to."""
 
     def __init__(self, path: Path) -> None:
@@ -158,4 +166,4 @@ class _Records:
                 self._by_name[stamp.output] = [*self._by_name.get(stamp.output, [])[-1:], stamp]
 
 
-_records = lru_cache(maxsize=64)(_Records)
+_stamp_file = lru_cache(maxsize=64)(_StampFile)

@@ -26,9 +26,7 @@ class Downmixer:
         block = np.ascontiguousarray(block, dtype=np.float32)
         if block.shape[1] == 1:
             return block[:, 0]
-        self._products += block.T @ block
-        previous, weights = self._weights, self._choose_weights()
-        self._weights = weights
+        previous, weights = self._weights, self.update(block.T @ block)
         mono = block @ weights
         if previous is not None and not np.array_equal(previous, weights):
             # A sudden change of weights would click, and a click is an onset.
@@ -37,6 +35,12 @@ class Downmixer:
                 1, 0, len(head), dtype=np.float32
             )
         return mono
+
+    def update(self, products: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Take in the `(channels, channels)` inner products of the next block, and return its weights."""
+        self._products += products
+        self._weights = self._choose_weights()
+        return self._weights
 
     def _choose_weights(self) -> NDArray[np.float32]:
         power = self._products.diagonal()

@@ -208,17 +208,23 @@ def _float_blocks(frames: NDArray[np.number], full_scale: float, first: int, rat
 def _mono_blocks(
     blocks: Iterable[Frames], info: AudioInfo, sample_rate: int, slow: float
 ) -> Iterator[NDArray[np.float32]]:
-    mono = map(Downmixer(info.channels), blocks)
-    if info.sample_rate / slow == sample_rate:
+    return resampled(map(Downmixer(info.channels), blocks), info.sample_rate, sample_rate, slow)
+
+
+def resampled(
+    mono: Iterable[NDArray[np.float32]], source_rate: int, sample_rate: int, slow: float = 1.0
+) -> Iterator[NDArray[np.float32]]:
+    """Mono blocks at `sample_rate`."""
+    if source_rate / slow == sample_rate:
         yield from mono
         return
-    resampler = soxr.ResampleStream(info.sample_rate / slow, sample_rate, 1)
+    resampler = soxr.ResampleStream(source_rate / slow, sample_rate, 1)
     # Slowed, one block would become many.
     step = round(BLOCK_FRAMES / slow)
     for block in mono:
         for start in range(0, len(block), step):
-            if len(resampled := resampler.resample_chunk(block[start : start + step])):
-                yield resampled
+            if len(chunk := resampler.resample_chunk(block[start : start + step])):
+                yield chunk
     if len(rest := resampler.resample_chunk(np.zeros(0, np.float32), last=True)):
         yield rest
 

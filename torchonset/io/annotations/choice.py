@@ -1,4 +1,4 @@
-"""Which of a recording's annotations to use. A person's outrank what a detector wrote and nobody edited."""
+"""Which of a recording's annotations to use. A person's labels come before unedited detector output."""
 
 import os
 import re
@@ -10,17 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import TorchonsetError
+from torchonset.io.annotations.layouts import annotations_of
 from torchonset.io.annotations.reading import read_labels
 from torchonset.io.files.outputs import backups_of, original_of
 from torchonset.io.files.stamps import DETECTED, stamps_of, written_as
-from torchonset.io.formats.table import SUFFIXES
-
-_PREFERRED = (".onsets", ".onsets.txt", ".jams", ".TextGrid", ".sv.csv", ".csv", ".tsv", ".lab", ".txt")
-# In order of preference, where a recording has several of one standing.
-ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *SUFFIXES]))
 
 # Seconds by which two formats may round the same onset differently; MIDI's grid is the coarsest.
 _ROUNDING = 0.001
+_UNEDITED = "is unedited detector output, not a person's labels"
 
 
 @dataclass(frozen=True)
@@ -39,20 +36,23 @@ class Choice:
     doubt: str | None = None
 
 
-def choose_annotation(audio_path: str | os.PathLike[str]) -> Choice | None:
-    """Choose among the annotations beside a recording, such as `take.flac.onsets` and `take.txt`."""
-    audio = Path(audio_path)
-    found: list[Path] = []
-    for suffix in ANNOTATION_SUFFIXES:
-        for stem in (audio.name, audio.stem):
-            spellings = (audio.with_name(stem + each) for each in (suffix, suffix.lower(), suffix.upper()))
-            # Where case is ignored, all three are one file.
-            found += [path for path in spellings if os.path.isfile(path)][:1]  # noqa: PTH113
-    return choose_reference(list(dict.fromkeys(found)), audio) if found else None
+def choose_annotation(audio_path: str | os.PathLike[str], named: Path | None = None) -> Choice | None:
+    """Choose among a recording's annotations, such as `take.flac.onsets` and `../annotations/take.txt`.
+
+    Args:
+        named: The file that the user or a manifest names. It is used whatever else there is.
+    """
+    if named:
+        detected = written_as(named) == DETECTED
+        return Choice(named, (), detected, f"{named}: {_UNEDITED}" if detected else None)
+    found = annotations_of(Path(audio_path))
+    return choose_reference(found, Path(audio_path)) if found else None
 
 
 def find_annotation(audio_path: str | os.PathLike[str]) -> Path | None:
-    """The annotation beside a recording, or None. A person's comes before unedited detector output.
+    """A recording's annotation, or None. A person's labels come before unedited detector output.
+
+    It lies beside the recording, or in a folder such as `annotations` beside the recording's `audio`.
 
     Args:
         audio_path: The recording, which need not exist.
@@ -75,7 +75,7 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
     personal += [backup for path in outputs for backup in backups_of(path)[:1]]
     if len(candidates) == 1 and personal == candidates:
         return Choice(candidates[0])
-    # Saved in the review page: the person has seen the other files, and this is their last word.
+    # Labels from the review page come first, as the person who saved them has seen the other files.
     reviewed = [path for path in personal if written_as(path) == "labels"]
     times = {path: _times(path, recording) for path in (*reviewed, *personal)}
     readable = [path for path in times if times[path] is not None]
@@ -83,15 +83,15 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
     others = tuple(path for path in candidates if path != chosen)
     if chosen in outputs:
         unread = f"; {personal[0].name} cannot be read as onsets" if personal else ""
-        return Choice(
-            chosen, others, True, f"{chosen}: is unedited detector output, not a person's labels{unread}"
-        )
-    rivals = [path for path in readable if not _agree(times[chosen], times[path])]
+        return Choice(chosen, others, True, f"{chosen}: {_UNEDITED}{unread}")
+    rivals = [path for path in readable if not same_onsets(times[chosen], times[path])]
     doubt = None
     if original := original_of(chosen):
         doubt = (
             f"{chosen}: is used, as {original.name} is now unedited detector output; delete it if it is stale"
         )
+    elif twin := next((each for each in outputs if _is_copy(chosen, each, times[chosen], recording)), None):
+        doubt = f"{chosen}: holds the same onsets as {twin.name}, which {_UNEDITED}"
     elif rivals and chosen in readable and reviewed != [chosen]:
         doubt = f"{chosen}: is used, but {rivals[0].name} holds other onsets; remove or rename the wrong one"
     return Choice(chosen, others, False, doubt)
@@ -104,8 +104,15 @@ def choose_estimate(candidates: list[Path]) -> Choice:
     return Choice(chosen, tuple(path for path in candidates if path != chosen), bool(outputs))
 
 
+def _is_copy(path: Path, output: Path, times: NDArray[np.float64] | None, recording: Path | None) -> bool:
+    """Whether a file repeats a detector's output. Labels that were saved as checked may do so by right."""
+    if times is None or not len(times) or written_as(path) == "labels":
+        return False
+    return same_onsets(times, _times(output, recording))
+
+
 def _may_be_output(path: Path) -> bool:
-    """Version 0.1.0 recorded its outputs, but nothing that shows whether they were edited."""
+    """Version 0.1.0 listed its outputs, but nothing that shows whether they were edited."""
     stamps = stamps_of(path)
     return bool(stamps) and not any(stamp.sha256 for stamp in stamps)
 
@@ -118,7 +125,9 @@ def _first(personal: Iterable[Path], readable: list[Path], outputs: list[Path]) 
 
 def _is_meant_as_labels(path: Path) -> bool:
     name = (original_of(path) or path).name.lower()
-    if name.endswith((".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".lab")):
+    if name.endswith(
+        (".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".svl", ".lab", ".selections.txt")
+    ):
         return True
     try:
         with path.open("rb") as file:
@@ -136,7 +145,8 @@ def _times(path: Path, recording: Path | None) -> NDArray[np.float64] | None:
         return None
 
 
-def _agree(one: NDArray[np.float64] | None, other: NDArray[np.float64] | None) -> bool:
+def same_onsets(one: NDArray[np.float64] | None, other: NDArray[np.float64] | None) -> bool:
+    """Whether two ascending lists of times differ by no more than a format rounds them."""
     if one is None or other is None or len(one) != len(other):
         return False
     return bool((np.abs(one - other) <= _ROUNDING).all())

@@ -8,14 +8,26 @@ from pathlib import Path
 
 from torchonset.errors import AnnotationError, UsageError
 from torchonset.io.annotations.choice import (
-    ANNOTATION_SUFFIXES,
     Choice,
     choose_annotation,
     choose_estimate,
     choose_reference,
 )
+from torchonset.io.annotations.layouts import (
+    ANNOTATION_SUFFIXES,
+    annotations_of,
+    audio_folders_beside,
+    layout_free,
+)
 from torchonset.io.annotations.manifest import is_manifest, read_manifest, whole_number
-from torchonset.io.files.paths import AUDIO_SUFFIXES, find_audio, find_files, without_audio_suffix
+from torchonset.io.files.outputs import listing_backups_once
+from torchonset.io.files.paths import (
+    AUDIO_SUFFIXES,
+    find_audio,
+    find_files,
+    has_audio_suffix,
+    without_audio_suffix,
+)
 
 _SUFFIXES = [suffix.lower() for suffix in ANNOTATION_SUFFIXES]
 
@@ -51,6 +63,7 @@ class Pairing:
             self.doubts.append(reference.doubt)
 
 
+@listing_backups_once()
 def pair_with_estimates(reference: Path, estimates: Path, filters: Mapping[str, Collection[str]]) -> Pairing:
     """Two files; or a folder or manifest, and a folder that mirrors it."""
     _require(reference, estimates)
@@ -68,6 +81,7 @@ def pair_with_estimates(reference: Path, estimates: Path, filters: Mapping[str, 
     return _match(references, {name: choose_estimate(paths) for name, paths in estimated.items()})
 
 
+@listing_backups_once()
 def pair_with_audio(reference: Path, audio: Path | None, filters: Mapping[str, Collection[str]]) -> Pairing:
     """A recording, an annotation, a folder or a manifest. `audio` says where the sound is, if elsewhere."""
     _require(reference, audio or reference)
@@ -79,10 +93,42 @@ def pair_with_audio(reference: Path, audio: Path | None, filters: Mapping[str, C
     if not reference.is_dir():
         recording = audio if audio and not audio.is_dir() else _recording_of(reference, audio)
         return _one_pair(recording.name, reference, recording)
-    folder = audio or reference
-    return _match(
-        _annotations_in(reference), {_name(path, folder): Choice(path) for path in find_audio(folder)}
-    )
+    if audio:
+        return _match(
+            _annotations_in(reference), {_name(path, audio): Choice(path) for path in find_audio(audio)}
+        )
+    return _from_folder(reference)
+
+
+def _from_folder(folder: Path) -> Pairing:
+    """The recordings in a folder; or for a folder of annotations alone, those beside it that it labels."""
+    references, pairing = _annotations_in(folder), Pairing()
+    inside = find_audio(folder, on_error=lambda _: None)  # The search for annotations has reported them.
+    outside = [] if inside else [path for each in audio_folders_beside(folder) for path in find_audio(each)]
+    listed = {_absolute(path) for paths in references.values() for path in paths}
+    used = set()
+    for recording in inside or outside:
+        name = _name(recording, folder)
+        # These names are compared whatever the case of the suffix and the spelling of accents.
+        beside = [path for key in (name, without_audio_suffix(name)) for path in references.get(key, ())]
+        others = [path for path in annotations_of(recording) if not is_manifest(path)]
+        candidates: dict[str, Path] = {}
+        for path in (*beside, *others):
+            if inside or _absolute(path) in listed:
+                candidates.setdefault(_absolute(path), path)
+        if candidates:
+            shown = name.lstrip("./") if outside else name
+            pairing.add(shown, choose_reference(list(candidates.values()), recording), Choice(recording))
+            used.update(candidates)
+        elif inside:
+            pairing.lone_partners.append(recording)
+    pairing.lone_references += [paths[0] for paths in references.values() if _absolute(paths[0]) not in used]
+    return pairing
+
+
+def _absolute(path: Path) -> str:
+    """The same for every spelling of a path, also where the file system ignores case."""
+    return unicodedata.normalize("NFC", os.path.abspath(path)).casefold()  # noqa: PTH100
 
 
 def _require(*paths: Path) -> None:
@@ -101,7 +147,7 @@ def _refuse_filters(reference: Path, filters: Mapping[str, Collection[str]]) -> 
 
 def _one_pair(name: str, reference: Path, partner: Path) -> Pairing:
     is_audio = reference.suffix.lower() in AUDIO_SUFFIXES
-    choice = choose_annotation(reference) if is_audio else Choice(reference)
+    choice = choose_annotation(reference) if is_audio else choose_annotation(partner, reference)
     if choice is None:
         raise AnnotationError(f"{reference}: has no annotation beside it, such as {reference.stem}.onsets")
     pairing = Pairing()
@@ -113,8 +159,16 @@ def _recording_of(path: Path, folder: Path | None) -> Path:
     if path.suffix.lower() in AUDIO_SUFFIXES:
         return path
     stem = _split_suffix(path.name)[0]
-    for other in sorted((folder or path.parent).iterdir()):
-        if other.suffix.lower() in AUDIO_SUFFIXES and stem in (other.stem, other.name):
+    near = [each for each in sorted((folder or path.parent).iterdir()) if has_audio_suffix(each.name)]
+    for other in near:
+        if stem in (other.stem, other.name):
+            return other
+    if not folder:
+        near += [each for beside in audio_folders_beside(path.parent) for each in find_audio(beside)]
+    for other in near:
+        if layout_free(other.name) == layout_free(stem) and (
+            folder or _absolute(path) in map(_absolute, annotations_of(other))
+        ):
             return other
     raise AnnotationError(f"{path}: has no recording of the same name; give one with --audio")
 
@@ -146,15 +200,23 @@ def _preference(path: Path) -> int:
 
 
 def _match(references: dict[str, list[Path]], partners: dict[str, Choice]) -> Pairing:
-    """Either side may keep the recording's suffix in its name: `take.wav.onsets`."""
+    """Match by name. Either side may keep the recording's suffix, or lie in a folder such as `audio`."""
     by_stem: dict[str, list[str]] = {}
+    by_layout: dict[str, list[str]] = {}
     for name in references:
         by_stem.setdefault(without_audio_suffix(name), []).append(name)
+        by_layout.setdefault(layout_free(name), []).append(name)
     pairing, unclaimed = Pairing(), dict(references)
     for name, partner in partners.items():
         keys = [key for key in dict.fromkeys((name, without_audio_suffix(name))) if key in references]
         if not keys and len(by_stem.get(name, ())) == 1:
             keys = by_stem[name]
+        if not keys:
+            # Only a name with no ending of its own: `take_mic` must not get the labels of `take_mix`.
+            stem = layout_free(name).rpartition("/")[2]
+            alike = by_layout.get(layout_free(name), [])
+            own = (stem, without_audio_suffix(name).rpartition("/")[2], name.rpartition("/")[2])
+            keys = [key for key in alike if key.rpartition("/")[2] in own]
         if not keys:
             pairing.lone_partners.append(partner.path)
             continue
@@ -183,6 +245,8 @@ def _from_manifest(manifest: Path, filters: Mapping[str, Collection[str]], estim
     if estimates and not estimates.is_dir():
         raise UsageError(f"{estimates} must be a folder, as {manifest} is a manifest")
     rows, pairing = read_manifest(manifest), Pairing()
+    if "set" in filters and "set" not in rows[0] and "split" in rows[0]:
+        filters = {"split" if column == "set" else column: values for column, values in filters.items()}
     wanted = {column: _spellings(manifest, rows, column, values) for column, values in filters.items()}
     estimated = _annotations_in(estimates) if estimates else {}
     unclaimed = dict(estimated)
@@ -193,7 +257,9 @@ def _from_manifest(manifest: Path, filters: Mapping[str, Collection[str]], estim
         unclaimed.pop(key, None)
         if any(row[column] not in values for column, values in wanted.items()):
             continue
-        reference = choose_annotation(audio)
+        reference = choose_annotation(
+            audio, manifest.parent / row["annotation"] if row.get("annotation") else None
+        )
         partner = (
             choose_estimate(estimated[key]) if key in estimated else None if estimates else Choice(audio)
         )

@@ -4,14 +4,17 @@ import io
 import os
 import shutil
 import stat
+import tarfile
 import tempfile
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import BinaryIO, TypeGuard
+from typing import BinaryIO, TypeGuard, cast
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import ogg, riff
@@ -29,8 +32,10 @@ from torchonset.io.audio.source import (
 from torchonset.io.files.window import read_at, window
 from torchonset.io.selection import WHOLE, Selection
 
-AudioFile = str | os.PathLike[str] | BinaryIO
+AudioFile = str | os.PathLike[str] | BinaryIO | bytes
 
+# A stream of up to this many bytes is held in memory, and a longer one in a temporary file.
+_MOST_BYTES_IN_MEMORY = 32 << 20
 # A file of no bytes has no header to ask.
 _EMPTY = AudioInfo(44_100, 1, 0.0)
 
@@ -38,8 +43,9 @@ _EMPTY = AudioInfo(44_100, 1, 0.0)
 class Recording:
     """An audio file, to be read once. Every failure is an AudioError that starts with its name.
 
-    An open file is read from its beginning and left open; a pipe is first copied to a temporary file.
-    `info` describes the whole file, but for the channels that `selection` leaves out.
+    An open file is read from its beginning and left open; a pipe is copied first. Bytes are a
+    file's contents, never its name. `info` describes the whole file, except for the channels that
+    `selection` leaves out.
     """
 
     def __init__(self, path: AudioFile, selection: Selection = WHOLE) -> None:
@@ -87,6 +93,7 @@ class Recording:
         self.close()
 
     def _open(self, given: AudioFile) -> Source | None:
+        given = _bytes_as_file(given)
         if not is_open_file(given):
             status = self.path.stat()
             if not stat.S_ISREG(status.st_mode):
@@ -124,6 +131,7 @@ def is_open_file(source: object) -> TypeGuard[BinaryIO]:
 
 def name_of(source: AudioFile) -> str:
     """What messages call a file."""
+    source = _bytes_as_file(source)
     name = getattr(source, "name", None) if is_open_file(source) else source
     return os.fsdecode(name) if isinstance(name, str | bytes | os.PathLike) else "<audio file>"
 
@@ -131,6 +139,7 @@ def name_of(source: AudioFile) -> str:
 @contextmanager
 def as_path(source: AudioFile) -> Iterator[Path]:
     """A path to the same audio, to read it twice or in another process. An open file is copied."""
+    source = _bytes_as_file(source)
     if not is_open_file(source):
         yield Path(name_of(source))
         return
@@ -138,12 +147,16 @@ def as_path(source: AudioFile) -> Iterator[Path]:
         source.seek(0)
     with tempfile.TemporaryDirectory(prefix="torchonset-") as folder:
         path = Path(folder, "audio")
-        with path.open("wb") as copy:
-            shutil.copyfileobj(source, copy)
         try:
+            with path.open("wb") as copy:
+                _copy(source, copy, f"{path}: ")
             yield path
         except AudioError as error:
             raise AudioError(str(error).replace(str(path), name_of(source))) from error
+
+
+def _bytes_as_file(source: AudioFile) -> str | os.PathLike[str] | BinaryIO:
+    return io.BytesIO(source) if isinstance(source, bytes | bytearray | memoryview) else source
 
 
 def _can_seek(file: BinaryIO) -> bool:
@@ -154,15 +167,25 @@ def _can_seek(file: BinaryIO) -> bool:
         binary = False
     if not binary:
         raise UsageError(f"{name_of(file)}: an audio file must be open for reading, in binary mode ('rb')")
-    return hasattr(file, "seekable") and file.seekable()
+    try:
+        return file.seekable()
+    except AttributeError:  # also raised from within, by a member of a tar that is opened as a stream
+        return False
 
 
 @contextmanager
 def _spooled(pipe: BinaryIO) -> Iterator[BinaryIO]:
     """Most formats cannot be read without seeking, and a recording may not fit in memory."""
-    with tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(pipe, copy)
-        yield copy
+    with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as copy:
+        _copy(pipe, cast(BinaryIO, copy))
+        yield cast(BinaryIO, copy)
+
+
+def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
+    try:
+        shutil.copyfileobj(source, target)
+    except (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error) as error:
+        raise AudioError(f"{prefix}truncated or damaged in its archive ({error})") from error
 
 
 def _open_links(file: BinaryIO, size: int) -> Source:

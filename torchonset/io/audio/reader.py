@@ -62,7 +62,7 @@ class AudioReader:
     The file is opened at once, and closed after the last block, on an error or by `close`.
 
     Args:
-        path: A file's name, or a binary file that is open.
+        path: A file's name, its contents as bytes, or a binary file that is open. That need not seek.
         sample_rate: Of the blocks.
         selection: The part to read, which then stands for the whole file.
 

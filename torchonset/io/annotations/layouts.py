@@ -1,0 +1,70 @@
+"""Where a recording's annotations lie: beside it, or in a folder of their own as in public data sets."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+from torchonset.io.files.paths import without_audio_suffix
+from torchonset.io.formats.table import SUFFIXES
+
+_PREFERRED = (".onsets", ".onsets.txt", ".jams", ".TextGrid", ".sv.csv", ".csv", ".tsv", ".lab", ".txt")
+_RAVEN = (".selections.txt", ".Table.1.selections.txt")
+# In order of preference.
+ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *SUFFIXES, *_RAVEN]))
+
+_ANNOTATION_FOLDERS = ("annotations", "annotation", "onsets", "labels", "midi")
+# Such as `audio`, `wavs`, or GuitarSet's `audio_mono-mic`.
+_AUDIO_FOLDER = re.compile(r"audio[-_ ].*|(audio|wav|flac|sound|recording)s?", re.I)
+# GuitarSet has four recordings of each performance, and one JAMS file for all of them.
+_GUITARSET_ENDING = re.compile(r"_(mic|mix|hex|hex_cln)$")
+_MOST_FOLDERS_UP = 3
+
+
+def annotations_of(audio: Path) -> list[Path]:
+    """The files that may hold a recording's labels, in order of preference."""
+    names = [(stem, suffix) for suffix in ANNOTATION_SUFFIXES for stem in (audio.name, audio.stem)]
+    names.append((_GUITARSET_ENDING.sub("", audio.stem), ".jams"))
+    found: list[Path] = []
+    for folder in (audio.parent, *_annotation_folders(audio.parent)):
+        for stem, suffix in dict.fromkeys(names):
+            # Where case is ignored, all three are one file. Plain strings are several times faster here.
+            spelled = dict.fromkeys((suffix, suffix.lower(), suffix.upper()))
+            spellings = (os.path.join(folder, stem + each) for each in spelled)  # noqa: PTH118
+            found += map(Path, list(filter(os.path.isfile, spellings))[:1])
+    return found
+
+
+def audio_folders_beside(folder: Path) -> list[Path]:
+    """The folders of recordings that belong to a folder such as `annotations` or `annotations/onsets`."""
+    for level, name in zip(_upwards(folder), reversed(Path(os.path.abspath(folder)).parts), strict=False):  # noqa: PTH100
+        if name.lower() in _ANNOTATION_FOLDERS:
+            siblings = sorted(level.iterdir())
+            if found := [each for each in siblings if _AUDIO_FOLDER.fullmatch(each.name) and each.is_dir()]:
+                return found
+    return []
+
+
+def layout_free(name: str) -> str:
+    """A relative name without what only the layout adds: `a/x` for `audio/a/x_mic.wav` and `labels/a/x`."""
+    *folders, stem = PurePosixPath(without_audio_suffix(name)).parts or ("",)
+    kept = [
+        each for each in folders if not (_AUDIO_FOLDER.fullmatch(each) or each.lower() in _ANNOTATION_FOLDERS)
+    ]
+    return "/".join([*kept, _GUITARSET_ENDING.sub("", stem)])
+
+
+def _annotation_folders(folder: Path) -> Iterator[Path]:
+    """The folders that mirror one: `annotations/onsets/a` and `annotations/a` for `audio/a`."""
+    names = Path(os.path.abspath(folder)).parts  # noqa: PTH100
+    for depth, root in enumerate(_upwards(folder), 1):
+        if depth < len(names) and _AUDIO_FOLDER.fullmatch(names[-depth]):
+            below = [name for name in names[-depth:] if not _AUDIO_FOLDER.fullmatch(name)]
+            for name in _ANNOTATION_FOLDERS:
+                if top := next(filter(os.path.isdir, (root / name, root / name.title())), None):
+                    yield from filter(os.path.isdir, (top.joinpath("onsets", *below), top.joinpath(*below)))
+
+
+def _upwards(folder: Path) -> Iterator[Path]:
+    """The nearest folders above one. They are relative if it is, as they appear in messages."""
+    return (Path(os.path.normpath(folder.joinpath(*[".."] * (up + 1)))) for up in range(_MOST_FOLDERS_UP))

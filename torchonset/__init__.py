@@ -8,11 +8,13 @@ from torchonset.errors import TorchonsetError
 
 if TYPE_CHECKING:
     from torchonset.api import classify, classify_stretches, detect, detect_notes
+    from torchonset.core.picking import PeakPicker
     from torchonset.corpus import detect_many
-    from torchonset.detector import Detector
-    from torchonset.export.model import export_model
+    from torchonset.detector import Detector, Resampled
+    from torchonset.export import export_model, save_detector
     from torchonset.families.classifier import load_classifier
-    from torchonset.methods import create_detector, list_methods
+    from torchonset.fusion.cue import Cue
+    from torchonset.methods import create_detector, list_methods, register_method
     from torchonset.stream.onset_stream import OnsetStream
 
 __version__ = "0.2.0"
@@ -21,8 +23,11 @@ forward_moved_modules()
 
 # Imported on first use, so that `--help` and decoding workers never wait for torch.
 _HOMES = {
+    "Cue": "fusion.cue",
     "Detector": "detector",
     "OnsetStream": "stream",
+    "PeakPicker": "core.picking",
+    "Resampled": "detector",
     "classify": "api",
     "classify_stretches": "api",
     "create_detector": "methods",
@@ -32,11 +37,16 @@ _HOMES = {
     "export_model": "export",
     "list_methods": "methods",
     "load_classifier": "families.classifier",
+    "register_method": "methods",
+    "save_detector": "export",
 }
 
 __all__ = [
+    "Cue",
     "Detector",
     "OnsetStream",
+    "PeakPicker",
+    "Resampled",
     "TorchonsetError",
     "classify",
     "classify_stretches",
@@ -47,6 +57,8 @@ __all__ = [
     "export_model",
     "list_methods",
     "load_classifier",
+    "register_method",
+    "save_detector",
 ]
 
 

@@ -1,18 +1,23 @@
 """The contract that every onset detector keeps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchonset.core.framewise import Framewise, as_batch, length_mask
+from torchonset.core.context import warn_of_short_context
+from torchonset.core.framewise import Framewise, as_batch, in_type, length_mask
 from torchonset.core.picking import PeakPicker
+from torchonset.core.resampling import Resampler
+from torchonset.errors import UsageError
+
+Model = TypeVar("Model", bound=Framewise)
 
 
-class Choice(NamedTuple):
-    """For one recording: a routing detector's strength is that of `detector` times `scale`.
+class ChosenDetector(NamedTuple):
+    """What an adaptive detector runs on one recording: its strength is that of `detector` times `scale`.
 
-    Of its peaks within `gap` frames of each other, the highest stays.
+    Of the peaks within `gap` frames of each other, the highest stays.
     """
 
     family: str
@@ -22,15 +27,18 @@ class Choice(NamedTuple):
     gap: int = 0
 
 
+Choice = ChosenDetector
+
+
 class Detector(Framewise):
     """An onset detector in two stages.
 
-    The local stage, `local`, maps audio to a few curves with a bounded context, so it can be
-    batched and chunked. The global stage, `combine`, sees the curves of a whole recording and
-    gives the onset strength. Onsets are the peaks of the strength at or above `threshold`.
+    The local stage maps audio to a few curves with a bounded context, so it can be batched and
+    chunked. A subclass implements it as `local` or as `interior`; each defaults to the other.
+    The global stage, `combine`, reads the curves of a whole recording and gives the onset strength.
+    Onsets are the peaks of the strength at or above `threshold`.
 
-    A recording that is cut off sounds like a click, so the strength is zero over the last
-    `end_guard` samples, whose frames would hear the cut.
+    A recording that is cut off ends in a click, so the strength is zero over its last `end_guard` samples.
 
     Args:
         sample_rate: Of the mono audio that it takes, in hertz.
@@ -58,28 +66,41 @@ class Detector(Framewise):
         self.end_guard = 0
         # True where `combine` works frame by frame and the look-ahead is short enough for a stream.
         self.causal = False
+        # What a registered method was built with; None for any other detector.
+        self._options: dict[str, Any] | None = None
 
     def local(self, waveform: Tensor) -> Tensor:
         """`(batch, time)` -> `(batch, time // hop + 1, curve_count)`.
 
         Frames within the declared reach of either end are never used.
         """
-        raise NotImplementedError
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
+            if type(self).interior is Detector.interior:
+                raise NotImplementedError(f"{type(self).__name__} must implement `local` or `interior`")
+        return self.frames(waveform)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        return self.local(segment)[:, self.frames_before : -self.frames_after - 1]
 
     def combine(self, curves: Tensor, valid: Tensor) -> Tensor:
         """`(batch, frames, curves)` and a `(batch, frames)` mask -> `(batch, frames)` strength."""
         return curves[..., 0]
 
-    def router(self) -> Framewise | None:
-        """A model that hears a recording first, so that only the detector that `choose` names has to run."""
+    def finish_reach(self) -> tuple[int, int] | None:
+        """How many frames before and after a frame `finish` reads; None if it may read them all."""
         return None
 
-    def choose(self, probabilities: Tensor) -> Choice:
+    def at_rates(self, sample_rate: int, frame_rate: float) -> "Detector":
+        """This detector for other rates, if it can change them; otherwise itself."""
+        return self
+
+    def router(self) -> Framewise | None:
+        """A model that runs on a recording first, so that only the detector that `choose` names has to."""
+        return None
+
+    def choose(self, probabilities: Tensor) -> ChosenDetector:
         """The choice for one recording, from what the `finish` of the `router` gives for it."""
         raise NotImplementedError
-
-    def interior(self, segment: Tensor) -> Tensor:
-        return self.local(segment)[:, self.frames_before : -self.frames_after - 1]
 
     @torch.jit.export
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
@@ -92,7 +113,8 @@ class Detector(Framewise):
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Onset strength: `(..., time)` -> `(..., time // hop + 1)`.
 
-        `lengths` gives each item's true length in samples; the strength past it is zero.
+        `lengths` gives each item's true length in samples; the strength past it is zero. A `(batch,)`
+        of lengths also serves a `(batch, stems, time)` waveform.
         """
         batch, lengths = as_batch(waveform, lengths)
         strength = self.finish(self.frames(batch), lengths)
@@ -106,3 +128,57 @@ class Detector(Framewise):
         """
         batch, _ = as_batch(strength, lengths)
         return self.picker(batch, self.threshold if threshold is None else threshold).reshape(strength.shape)
+
+
+class Resampled(Detector):
+    """A detector behind a differentiable resampler, so that `forward` takes audio and `lengths` at any rate.
+
+    Its frames need not lie a whole number of samples apart: frame `i` is at `i / frame_rate` seconds.
+
+    Args:
+        detector: Any detector. Both share their weights and their `threshold`.
+        sample_rate: Of the audio that `forward` takes, in hertz.
+
+    Example:
+        >>> detector = Resampled(torchonset.create_detector("superflux"), 22050)
+        >>> detector(torch.zeros(2, 22050)).shape
+        torch.Size([2, 101])
+    """
+
+    def __init__(self, detector: Detector, sample_rate: int) -> None:
+        detector = detector.detector if isinstance(detector, Resampled) else detector
+        resampler = Resampler(sample_rate, detector.sample_rate)
+        frame_rate = resampler.output_rate / detector.hop
+        super().__init__(resampler.input_rate, frame_rate, threshold=0.0, picker=detector.picker)
+        self.name, self.threshold, self.frame_rate = detector.name, detector.threshold, frame_rate
+        self.resampler, self.detector = resampler.to(detector._empty), detector
+        self.training = detector.training
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("name", "threshold") and "detector" in self._modules:
+            setattr(self.detector, name, value)
+
+    def local(self, waveform: Tensor) -> Tensor:
+        raise UsageError("a resampled detector has only `forward` and `pick`; use its `detector`")
+
+    @torch.jit.export
+    def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        return self.detector.finish(curves, self.resampler.lengths(lengths))
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        if not torch.jit.is_scripting():
+            batch = in_type(batch, self.resampler.kernel.dtype)
+        strength = self.detector(self.resampler(batch), self.resampler.lengths(lengths))
+        return strength.reshape(list(waveform.shape[:-1]) + list(strength.shape[1:]))
+
+
+def for_recordings(model: Model) -> Model:
+    """A user's model, ready to run on recordings in chunks.
+
+    Recordings are resampled as they are read, so a `Resampled` gives way to its detector.
+    """
+    model = cast(Model, model.detector) if isinstance(model, Resampled) else model
+    warn_of_short_context(model)
+    return model

@@ -1,60 +1,43 @@
 """The one table of methods. The command line, export, benchmarks and tests all iterate over it."""
 
-import inspect
+import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import entry_points
 from os import PathLike
 from typing import Any
 
+from torchonset.core.framewise import SAMPLE_RATE, hop_length
+from torchonset.core.precision import float32_by_default
 from torchonset.core.resources import shipped_checkpoint, shipped_config
-from torchonset.detector import Detector
-from torchonset.errors import ConfigError, UsageError
+from torchonset.detector import Detector, Resampled
+from torchonset.errors import CheckpointError, ConfigError, UsageError
 from torchonset.families.adaptive import AdaptiveDetector
 from torchonset.families.classifier import load_classifier
 from torchonset.families.table import read_table
 from torchonset.fusion.decision import DecisionFusion
 from torchonset.fusion.head import load_head
+from torchonset.fusion.inputs import INPUTS
 from torchonset.recipes import bello, benetos, boeck, holzapfel, zhu
-from torchonset.recipes.recipe import Recipe, check_revision
+from torchonset.recipes.entries import Method, Plugin, RegisteredMethod, as_build, registered_in
+from torchonset.recipes.recipe import check_revision
 from torchonset.strength.curve import FRAME_RATE
 from torchonset.strength.revision import REVISION
 
 DEFAULT_METHOD = "learned"
-
-
-@dataclass(frozen=True)
-class Method:
-    """An entry of the table.
-
-    Args:
-        build: Takes the method's options as keywords.
-        summary: What it listens for.
-        rule_based: It has no network.
-        published: The recipe whose frame rate `paper=True` brings, where that is not the method's usual one.
-
-    Example:
-        >>> METHODS["hfc"].options
-        ['frame_rate', 'paper', 'baseline', 'revision']
-    """
-
-    build: Callable[..., Detector]
-    summary: str
-    rule_based: bool = True
-    published: Recipe | None = None
-
-    @property
-    def options(self) -> list[str]:
-        return list(inspect.signature(self.build).parameters)
-
-    def create(self, options: dict[str, Any]) -> Detector:
-        if self.published and options.get("paper") and options.get("revision") != 1:
-            options = {"frame_rate": self.published.frame_rate, **options}
-        return self.build(**options)
+ENTRY_POINT_GROUP = "torchonset.methods"
+_HOW_TO_REGISTER = "if it is your own, call register_method or install the package that provides it"
 
 
 def _learned(name: str, summary: str) -> Method:
     def build(*, checkpoint: str | PathLike[str] | None = None) -> Detector:
+        # So that a checkpoint alone, with the default method, is enough for a registered method too.
+        if checkpoint and (stored := registered_in(checkpoint)):
+            if not isinstance(entry := METHODS.get(stored), RegisteredMethod):
+                raise CheckpointError(
+                    f"{checkpoint}: needs the unknown method {stored!r}; {_HOW_TO_REGISTER}"
+                )
+            return entry.load(checkpoint, {})
         return load_head(checkpoint or shipped_checkpoint(name), create_rule_based)
 
     return Method(build, summary, rule_based=False)
@@ -63,8 +46,11 @@ def _learned(name: str, summary: str) -> Method:
 def create_rule_based(method: str, **options: Any) -> Detector:
     """A method that can be part of the head's input."""
     if method not in METHODS or not METHODS[method].rule_based:
+        advice = "" if method in METHODS else f" ({_HOW_TO_REGISTER})"
         names = ", ".join(name for name, entry in METHODS.items() if entry.rule_based)
-        raise ConfigError(f"{method!r} is not one of the rule-based methods, {names}")
+        raise ConfigError(f"{method!r} is not one of the rule-based methods{advice}, {names}")
+    if "revision" not in METHODS[method].options:  # a registered method has no revisions
+        options.pop("revision", None)
     return create_detector(method, **options)
 
 
@@ -72,7 +58,8 @@ def is_network(method: str) -> bool:
     """Whether a family table's entry is one of the learned methods, and not a rule-based one."""
     if method not in METHODS or method == "adaptive":
         names = ", ".join(name for name in METHODS if name != "adaptive")
-        raise ConfigError(f"{method!r} is not one of the methods that a table can name, {names}")
+        advice = "" if method in METHODS else f"; {_HOW_TO_REGISTER}"
+        raise ConfigError(f"{method!r} is not one of the methods that a table can name, {names}{advice}")
     return not METHODS[method].rule_based
 
 
@@ -84,7 +71,7 @@ def table_frame_rate(methods: Iterable[str]) -> float:
 
 def table_member(method: str, **options: Any) -> Detector:
     """An entry of a family table. `options` are for a rule-based one."""
-    return create_detector(method, **({} if is_network(method) else options))
+    return create_detector(method) if is_network(method) else create_rule_based(method, **options)
 
 
 def _adaptive(
@@ -154,6 +141,51 @@ METHODS: dict[str, Method] = {
     "correlation": Method(zhu.CORRELATION.build, "dips in the warping-compensated correlation of spectra"),
     "adaptive": Method(_adaptive, "the rule-based method that suits the instrument family", rule_based=False),
 }
+# Names that already mean something to `--method`, or as an input of a head.
+_RESERVED = {*METHODS, *INPUTS, "all", "classifier"}
+
+
+def _is_free(name: str) -> bool:
+    return isinstance(name, str) and name not in _RESERVED and bool(re.fullmatch(r"\w[\w-]*", name))
+
+
+def register_method(name: str, build: Callable[..., Detector] | Detector, *, summary: str = "") -> None:
+    """Give your own detector a name, which then serves wherever that of a rule-based method does.
+
+    The name holds in this process. For the command line, declare it as an entry point in the group
+    "torchonset.methods". Registering a name again replaces it.
+
+    Args:
+        name: Letters, digits, "-" and "_". It cannot be that of a shipped method.
+        build: A detector, such as a `Cue`, which is copied for each use. Or a function that returns a new
+            one; its keywords are the method's options.
+        summary: One line that describes it.
+
+    Example:
+        >>> register_method("soft-hfc", create_detector("hfc", baseline="mean"))  # doctest: +SKIP
+        >>> torchonset.detect("take.flac", method="soft-hfc+superflux")  # doctest: +SKIP
+    """
+    if not _is_free(name):
+        raise UsageError(
+            f"{name!r} cannot name a method: it is taken, or has more than letters, digits, - and _"
+        )
+    METHODS[name] = RegisteredMethod(as_build(build), summary or "registered by this program", name=name)
+
+
+def _add_plugins() -> None:
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        if _is_free(entry.name):
+            METHODS.setdefault(
+                entry.name, RegisteredMethod(Plugin(entry), f"from {entry.value}", name=entry.name)
+            )
+
+
+_add_plugins()
+
+
+def is_registered(method: str) -> bool:
+    """Whether a method, or a member of a fusion, is a user's. Its name may then change its meaning."""
+    return any(name not in _RESERVED for name, _ in _members(method))
 
 
 def list_methods() -> list[str]:
@@ -203,30 +235,46 @@ def _fuse(method: str, options: dict[str, Any]) -> Detector:
     if "adaptive" in names:
         raise UsageError("adaptive cannot be part of a fusion; name the methods that it would choose from")
     takers = [name for name in names if "checkpoint" in METHODS[name].options]
+    if "checkpoint" in options and is_registered(method):
+        stored = registered_in(options["checkpoint"])
+        shipped = [name for name in takers if name in _RESERVED]
+        takers = [stored] if stored in takers else shipped or takers
     if "checkpoint" in options and len(takers) > 1:
         raise UsageError(f"a checkpoint fits one method, but could be for any of {', '.join(takers)}")
 
     def build(name: str, **more: Any) -> Detector:
-        given = {**more, **options}
-        return create_detector(name, **{key: given[key] for key in given if key in METHODS[name].options})
+        accepted = [key for key in METHODS[name].options if key != "checkpoint" or name in takers]
+        return create_detector(
+            name, **{key: each for key, each in (more | options).items() if key in accepted}
+        )
 
     members = [build(name) for name in names]
     # A network is bound to its frame rate, so the others take that; without one, the first member's.
     networks = [member for member in members if not METHODS[member.name].rule_based]
     leader = (networks or members)[0]
-    members = [m if m.hop == leader.hop else build(m.name, frame_rate=leader.frame_rate) for m in members]
+    rates = SAMPLE_RATE, hop_length(SAMPLE_RATE, leader.frame_rate)
+    members = [
+        member if (member.sample_rate, member.hop) == rates else build(name, frame_rate=leader.frame_rate)
+        for name, member in zip(names, members, strict=True)
+    ]
     return DecisionFusion(members, weights=weights, graded=not options.get("paper", False))
 
 
 def create_detector(
-    method: str = DEFAULT_METHOD, *, checkpoint: str | PathLike[str] | None = None, **options: Any
+    method: str = DEFAULT_METHOD,
+    *,
+    checkpoint: str | PathLike[str] | None = None,
+    sample_rate: int | None = None,
+    **options: Any,
 ) -> Detector:
-    """Build a detector, in eval mode.
+    """Build a detector, in eval mode and in float32.
 
     Args:
         method: One of `list_methods()`. Or several with + between them, each with a weight after a
             colon if that is not 1, for the fusion of their decisions.
         checkpoint: Replaces the shipped weights of a method that has any.
+        sample_rate: Of the audio and the `lengths` that the detector is to take. The audio is resampled,
+            differentiably, if that is not the method's own rate, which is 44100 for the shipped ones.
         options: The method's own keywords, such as `paper=True` for its published settings.
 
     Example:
@@ -242,6 +290,10 @@ def create_detector(
     accepted = method_options(method)
     for option in options.keys() - set(accepted):
         raise UsageError(f"{method} takes no {option!r}; its options are {', '.join(accepted)}")
-    detector = METHODS[method].create(options) if method in METHODS else _fuse(method, options)
-    detector.name = method
+    with float32_by_default():
+        detector = METHODS[method].create(options) if method in METHODS else _fuse(method, options)
+        if detector._options is None:  # a registered method keeps its name, also when a checkpoint named it
+            detector.name = method
+        if sample_rate is not None and sample_rate != detector.sample_rate:
+            detector = Resampled(detector, sample_rate)
     return detector.eval()

@@ -57,7 +57,8 @@ class FrameFilter(nn.Module):
         super().__init__()
         self.after = len(taps) // 2 if after is None else after
         self.before = len(taps) - 1 - self.after
-        self.register_buffer("taps", taps.float().reshape(1, 1, -1, 1), persistent=False)
+        taps = taps.to(torch.get_default_dtype())
+        self.register_buffer("taps", taps.reshape(1, 1, -1, 1), persistent=False)
 
     def forward(self, frames: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
@@ -70,7 +71,9 @@ class FrameFilter(nn.Module):
         padded = F.pad(frames, [0, 0, self.before, self.after]).unsqueeze(0).flatten(0, -3)
         # Depthwise over a channels-last view, so nothing is transposed in memory.
         image = padded.unsqueeze(2).permute(0, 3, 1, 2)
-        filtered = F.conv2d(image, self.taps.expand(channels, 1, -1, 1), groups=channels)
+        # A real copy: MPS may read an expanded weight as if it were contiguous (pytorch issue 192212).
+        weight = self.taps.expand(channels, 1, -1, 1).contiguous()
+        filtered = F.conv2d(image, weight, groups=channels)
         return filtered.squeeze(3).transpose(1, 2).reshape(frames.shape)
 
 

@@ -14,9 +14,10 @@ from torchonset.core.precision import autocast_is_on, full_precision
 from torchonset.errors import AudioError, UsageError
 
 SAMPLE_RATE = 44100
-# In frames. With more, few frames are silent all through.
+# Silence is skipped only up to this context, in frames. With a longer one, few frames are wholly silent.
 _SHORT_CONTEXT = 16
-# Set by callers that want values alone. Code that is traced or differentiated must not depend on the samples.
+# Lets modules compute a run of digital silence once. Off by default: that makes shapes depend on the
+# samples, which tracing and gradients do not allow.
 SKIP_SILENCE = ContextVar("skip_silence", default=False)
 
 
@@ -37,23 +38,49 @@ def _as_tensor(values: Any) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values, order="C"))
 
 
+def in_type(waveform: Tensor, dtype: torch.dtype) -> Tensor:
+    """Float samples as `dtype`. Integers are refused, as their full scale is not 1."""
+    if not waveform.is_floating_point():
+        raise AudioError(f"a module takes float samples, not {waveform.dtype}; `detect` takes integers too")
+    return waveform if waveform.dtype == dtype else waveform.to(dtype)
+
+
+def _for_each_item(lengths: Tensor, items: list[int]) -> Tensor:
+    """`lengths`, repeated over the last axes of the shape `items` that it lacks, and flattened."""
+    count = 1
+    for size in items:
+        count *= size
+    if lengths.numel() == count:
+        return lengths.reshape(count)
+    shape = list(lengths.shape) + [1] * (len(items) - lengths.dim())
+    fits = len(shape) == len(items)
+    for axis in range(len(items)):
+        fits = fits and (shape[axis] == 1 or shape[axis] == items[axis])
+    if not fits:
+        raise UsageError(f"lengths of shape {list(lengths.shape)} do not fit a batch of shape {items}")
+    return lengths.reshape(shape).expand(items).reshape(count)
+
+
 def as_batch(waveform: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """`(..., time)` -> `(batch, time)` with zeros past each item's end, and `(batch,)` lengths."""
+    """`(..., time)` -> `(batch, time)` with zeros past each item's end, and `(batch,)` lengths.
+
+    `lengths` has the leading axes of `waveform`, or the first few: `(batch,)` serves `(batch, stems, time)`.
+    """
     if not torch.jit.is_scripting():
         waveform, lengths = _as_tensor(waveform), None if lengths is None else _as_tensor(lengths)
     size = waveform.size(-1)
     batch = waveform.unsqueeze(0).flatten(0, -2)
     if lengths is None:
         return batch, torch.full([batch.size(0)], size, dtype=torch.long, device=batch.device)
-    lengths = lengths.to(batch.device).reshape(batch.size(0)).clamp(max=size)
+    lengths = _for_each_item(lengths.to(batch.device), list(waveform.shape[:-1])).clamp(max=size)
     return batch.masked_fill(~length_mask(lengths, size), 0.0), lengths
 
 
 def without_silence(steps: NDArray[np.float32], context: int) -> tuple[Tensor, Tensor] | None:
-    """Fewer `(steps, values)`, and where each frame lies among those of the result; None if little is gained.
+    """Shorten the runs of digital silence in `(steps, values)`, all of whose frames are equal.
 
-    A frame is computed from `1 + context` steps. Short clips lie in digital silence, all of whose frames are
-    equal, so one of each run is enough.
+    A frame is computed from `1 + context` steps. Returns the remaining steps, and for each original frame
+    its index among their frames; or None if there is too little silence to pay.
     """
     silent = steps[:, 0] == 0
     if silent.sum() < max(0.1 * len(steps), context + 2):
@@ -64,12 +91,14 @@ def without_silence(steps: NDArray[np.float32], context: int) -> tuple[Tensor, T
 
 
 class Framewise(nn.Module):
-    """Audio to frames, each of which depends on a bounded stretch of audio alone.
+    """Audio to frames, each of which depends only on a bounded stretch of audio, its context.
 
-    Frame `i` is centred on sample `i * hop`, and sees from `reach_before` samples before that to
+    Frame `i` is centred on sample `i * hop`, and reads from `reach_before` samples before that to
     `reach_after` samples after. Outside the recording there is silence. It follows that chunks,
     padded batches and whole files all give the same frames. Subclasses implement `interior`.
     """
+
+    _empty: Tensor
 
     def __init__(self, sample_rate: int, frame_rate: float, *, tile: int) -> None:
         super().__init__()
@@ -78,6 +107,8 @@ class Framewise(nn.Module):
         self.frame_rate = sample_rate / self.hop
         self.tile = tile
         self.set_reach(0, 0)
+        # Follows `.to()`, so that even a module without filters or weights has a dtype and a device.
+        self.register_buffer("_empty", torch.empty(0), persistent=False)
 
     def set_reach(self, before: int, after: int) -> None:
         """Declare the context, in samples."""
@@ -87,9 +118,9 @@ class Framewise(nn.Module):
         self.frames_after = math.ceil(self.reach_after / self.hop)
 
     def frames_between(self) -> int:
-        """The frames of silence that keep two recordings from hearing each other, when laid end to end.
+        """The frames of silence needed between two recordings in one row, so that neither affects the other.
 
-        The whole reach always does. A module that knows that less will do makes short files cheaper.
+        The whole context is always enough. A subclass that needs less makes short files cheaper.
         """
         return max(self.frames_before, self.frames_after)
 
@@ -107,23 +138,13 @@ class Framewise(nn.Module):
     def frames(self, waveform: Tensor) -> Tensor:
         """`(..., time)` of any float type -> `(..., time // hop + 1, channels)`."""
         if not torch.jit.is_scripting():
-            waveform = self._in_own_type(_as_tensor(waveform))
+            waveform = in_type(_as_tensor(waveform), self._empty.dtype)
         batch = waveform.unsqueeze(0).flatten(0, -2)
         size = batch.size(1)
         count = size // self.hop + 1
         padded = F.pad(batch, [self.frames_before * self.hop, (count + self.frames_after) * self.hop - size])
         frames = self.tiled(padded)
         return frames.reshape(list(waveform.shape[:-1]) + list(frames.shape[1:]))
-
-    def _in_own_type(self, waveform: Tensor) -> Tensor:
-        if waveform.dtype == torch.float32:
-            return waveform
-        if not waveform.is_floating_point():
-            raise AudioError(
-                f"a module takes float samples, not {waveform.dtype}; `detect` takes integers too"
-            )
-        types = (buffer.dtype for buffer in self.buffers() if buffer.is_floating_point())
-        return waveform.to(next(types, torch.float32))
 
     def tiled(self, segment: Tensor) -> Tensor:
         """`interior`, in cache-sized tiles on the CPU and in one piece anywhere else."""
@@ -153,11 +174,11 @@ class Framewise(nn.Module):
         total = rows * span - context
         if total <= self.tile:
             return self.interior(segment)
-        # The rows laid end to end: one loop serves any batch, and frames across a seam are dropped.
-        tape = segment.reshape(1, -1)
+        # Joining the rows lets one loop serve any batch. Frames that span two rows are dropped.
+        joined = segment.reshape(1, -1)
         step = (total - 1) // ((total - 1) // self.tile + 1) + 1
         tiles = [
-            self.interior(tape[:, start * self.hop : (start + step + context) * self.hop])[0]
+            self.interior(joined[:, start * self.hop : (start + step + context) * self.hop])[0]
             for start in range(0, total, step)
         ]
         tiles.append(tiles[0].new_zeros([context, tiles[0].size(1)]))
@@ -166,6 +187,8 @@ class Framewise(nn.Module):
 
 class Feature(Framewise):
     """A differentiable time-frequency representation: `(..., time)` -> `(..., frames, channels)`.
+
+    A subclass implements `interior`, sets `channels`, and states its context with `set_reach`.
 
     Args:
         sample_rate: Of the audio, in hertz.

@@ -57,11 +57,19 @@ def masked_deviation(curves: Tensor, valid: Tensor) -> Tensor:
 
 
 class PeakPicker(nn.Module):
-    """Mark the frames that top their neighbourhood and reach a threshold (Böck 2013, section 2.3).
+    """Mark the frames that are local maxima and reach a threshold (Böck 2013, section 2.3).
 
-    A peak is higher than the `before` seconds that precede it, no lower than the `after` seconds
-    that follow, and has no other peak in the `gap` seconds before it.
-    Shape: `(..., frames)`, in and out.
+    Call it with a `(..., frames)` strength and a threshold, for a mask of the same shape.
+
+    Args:
+        frame_rate: Of the strength, in hertz.
+        before: A peak is higher than the strength over this many seconds before it.
+        after: It is no lower than the strength over this many seconds after it.
+        gap: It has no other peak in this many seconds before it.
+
+    Example:
+        >>> PeakPicker(100)(torch.tensor([0.0, 0.8, 0.0, 0.9, 0.0]), 0.5).nonzero().item()
+        3
     """
 
     def __init__(
@@ -79,6 +87,10 @@ class PeakPicker(nn.Module):
         if self.gap > min(self.before, self.after):
             peaks = peaks & (delay(moving_max(peaks.to(curve.dtype), self.gap - 1, 0), 1) == 0)
         return peaks.squeeze(-1)
+
+    def reach(self) -> tuple[int, int]:
+        """How many frames before and after a frame decide whether it is a peak."""
+        return self.before + self.gap, self.after
 
     def around(self, strength: Tensor, peaks: Tensor) -> Tensor:
         """`strength` near `peaks` and zero elsewhere, so that they are its only peaks."""

@@ -1,5 +1,6 @@
 """Differentiable modules from a `(..., time)` waveform to `(..., frames, channels)`."""
 
+from torchonset.core.framewise import Feature
 from torchonset.features.auditory import AuditorySpectrogram
 from torchonset.features.group_delay import BandGroupDelay, GroupDelay, PhaseSlope
 from torchonset.features.hps import HarmonicPitch
@@ -12,6 +13,7 @@ __all__ = [
     "AuditorySpectrogram",
     "BandGroupDelay",
     "BandSpectrogram",
+    "Feature",
     "GroupDelay",
     "HarmonicPitch",
     "PhaseSlope",

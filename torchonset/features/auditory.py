@@ -52,12 +52,12 @@ class _Octave(nn.Module):
             "leak": leak / leak.sum() * (4 / drive),
         }
         for name, value in buffers.items():
-            self.register_buffer(name, value.float().contiguous(), persistent=False)
+            self.register_buffer(name, value.to(torch.get_default_dtype()).contiguous(), persistent=False)
         # Samples of the previous frame that the low-pass still remembers.
         self.memory = min(math.ceil(5 * _MEMBRANE * rate), step)
 
     def filtered(self, spectrum: Tensor, filters: Tensor) -> Tensor:
-        part, filters = spectrum[:, None, : filters.size(1)], filters.float()
+        part, filters = spectrum[:, None, : filters.size(1)], filters.to(spectrum.dtype)
         if torch.compiler.is_compiling():  # ONNX has no complex arithmetic
             turned = torch.stack([-filters[..., 1], filters[..., 0]], -1)
             pairs = part[..., :1] * filters + part[..., 1:] * turned
@@ -142,7 +142,7 @@ class AuditorySpectrogram(Feature):
             needed = min(_OVERSAMPLING * float(group[-1]), 2.15 * highest) / self.frame_rate
             octaves.append(_Octave(group, next(step for step in _STEPS if step >= needed), self, timed))
         self.octaves = nn.ModuleList(reversed(octaves))
-        self.register_buffer("frequencies", centres[:-1].float(), persistent=False)
+        self.register_buffer("frequencies", centres[:-1].to(torch.get_default_dtype()), persistent=False)
 
     def interior(self, segment: Tensor) -> Tensor:
         count = segment.size(1) // self.hop - self.frames_before - self.frames_after

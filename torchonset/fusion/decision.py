@@ -1,7 +1,8 @@
 """Decision fusion of any detectors (Holzapfel 2010, section III-D; Benetos 2010, section III-D)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from torchonset.core.filters import hann_smoother
 from torchonset.core.framewise import length_mask
 from torchonset.core.picking import PeakPicker
-from torchonset.detector import Detector
+from torchonset.detector import Detector, Resampled
 from torchonset.errors import UsageError
 
 # The default threshold, as a share of all the weights, for graded votes and for whole ones.
@@ -22,11 +23,11 @@ class DecisionFusion(Detector):
     Cues peak at slightly different times, which is why decisions are fused and not curves.
 
     Args:
-        members: Detectors of one frame rate. Each votes by its own `threshold`.
+        members: Detectors of one frame rate; a `Cue` takes that of the others. Each votes by its `threshold`.
         weights: What each member's vote is worth; 1 by default.
         threshold: The least sum of votes for an onset; by default a share of all the weights.
         smoothing: The length of the Hann window, in seconds, within which votes add up.
-        spacing: An onset tops the sum for this many seconds on each side.
+        spacing: An onset is the maximum of the sum for this many seconds on each side.
         graded: Every peak votes: with the member's weight at its threshold, less below it, and up
             to twice as much above. Without, a peak has a whole vote or none, as in the papers.
         sharpness: How steeply a graded vote grows with its peak.
@@ -53,6 +54,7 @@ class DecisionFusion(Detector):
         sharpness: float = 1.0,
     ) -> None:
         weights = [1.0] * len(members) if weights is None else [float(weight) for weight in weights]
+        members = _at_common_rates(members)
         _check(members, weights)
         if threshold is None:
             threshold = round((_GRADED_SHARE if graded else _WHOLE_SHARE) * sum(weights), 9)
@@ -86,6 +88,16 @@ class DecisionFusion(Detector):
         strength = self.gain * self.smooth(votes.unsqueeze(-1)).squeeze(-1)
         return strength * length_mask(torch.div(lengths, self.hop, rounding_mode="floor"), strength.size(1))
 
+    def finish_reach(self) -> tuple[int, int] | None:
+        before = after = 0
+        for member in cast(Iterable[Detector], self.members):
+            if (reach := member.finish_reach()) is None:
+                return None
+            before = max(before, reach[0] + member.picker.reach()[0])
+            after = max(after, reach[1] + member.picker.reach()[1])
+        # One more: the last frame of a recording is cleared.
+        return before + self.smooth.before, after + self.smooth.after + 1
+
 
 class SharedFeatureFusion(DecisionFusion):
     """A `DecisionFusion` whose members, all `CurveDetector`s, read the first one's feature. Same arguments.
@@ -102,6 +114,14 @@ class SharedFeatureFusion(DecisionFusion):
         return torch.cat([member.curves(features) for member in self.members], -1)  # type: ignore[operator]
 
 
+def _at_common_rates(members: Sequence[Detector]) -> list[Detector]:
+    """The members that can change their rates, at those of the first that cannot, or else of the first."""
+    if any(isinstance(member, Resampled) for member in members):
+        raise UsageError("build the members without a sample_rate, and wrap their fusion in `Resampled`")
+    fixed = [member for member in members if type(member).at_rates is Detector.at_rates] or members
+    return [member.at_rates(fixed[0].sample_rate, fixed[0].frame_rate) for member in members]
+
+
 def _check(members: Sequence[Detector], weights: Sequence[float]) -> None:
     if not members or len(weights) != len(members):
         raise UsageError(
@@ -112,6 +132,7 @@ def _check(members: Sequence[Detector], weights: Sequence[float]) -> None:
             raise UsageError(f"the weight of {member.name} must be a number above 0, not {weight:g}")
         if not member.threshold > 0:
             raise UsageError(f"{member.name} needs a threshold above 0 to vote by, not {member.threshold:g}")
-    if len({(member.sample_rate, member.hop) for member in members}) > 1:
-        rates = ", ".join(f"{member.name} has {member.frame_rate:g}" for member in members)
-        raise UsageError(f"the members of a fusion need one frame rate, but {rates}")
+    for rate in ("sample_rate", "frame_rate"):
+        if len({getattr(member, rate) for member in members}) > 1:
+            rates = ", ".join(f"{member.name} has {getattr(member, rate):g}" for member in members)
+            raise UsageError(f"the members of a fusion need one {rate.replace('_', ' ')}, but {rates}")

@@ -1,5 +1,6 @@
-"""What the fusion head can listen to, and how each input is scaled for it."""
+"""The inputs that the fusion head can have, and how each input is scaled for it."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,6 +20,7 @@ from torchonset.features.level import RelativeLevel
 from torchonset.features.mfcc import MFCC
 from torchonset.features.stft import BandSpectrogram
 from torchonset.features.yin import Yin
+from torchonset.fusion.cue import Cue
 
 DetectorFactory = Callable[..., Detector]
 
@@ -27,9 +29,9 @@ DetectorFactory = Callable[..., Detector]
 class InputSettings:
     """One input of the head.
 
-    `module` is a key of `INPUTS` or the name of a rule-based method, and `options` are its keyword
-    arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem,
-    which ends with the maximum over every `pool` bands; that makes it less bound to the pitches it has heard.
+    `module` is a key of `INPUTS`, or the name of a rule-based or registered method, and `options` are its
+    keyword arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem,
+    which ends with the maximum over every `pool` bands, so that it depends less on the training pitches.
     """
 
     module: str
@@ -43,7 +45,7 @@ class InputSettings:
             raise ConfigError("pool must be 1 or more")
 
     def pinned(self, revision: int) -> "InputSettings":
-        """If this is a whole method and names no revision of it, that `revision`."""
+        """These settings, with `revision` added if they name a whole method but no revision of it."""
         return (
             self if self.module in INPUTS else replace(self, options={"revision": revision, **self.options})
         )
@@ -137,13 +139,17 @@ class Cepstrum(View):
 
 
 class DetectorCurves(Feature):
-    """The local stage of a whole detector, as a feature."""
+    """The local stage of a whole detector, or each channel of a `Cue`, as a feature. It is never trained."""
 
     def __init__(self, detector: Detector) -> None:
-        super().__init__(detector.sample_rate, detector.frame_rate, tile=detector.tile)
-        self.detector = detector
-        self.set_reach(detector.reach_before, detector.reach_after)
-        self.channels = detector.curve_count
+        source = detector.feature if isinstance(detector, Cue) else detector
+        super().__init__(source.sample_rate, source.frame_rate, tile=source.tile)
+        self.detector = copy.deepcopy(source).requires_grad_(False).eval()
+        self.set_reach(source.reach_before, source.reach_after)
+        self.channels = detector.feature.channels if isinstance(detector, Cue) else detector.curve_count
+
+    def train(self, mode: bool = True) -> "DetectorCurves":
+        return super().train(False)
 
     def interior(self, segment: Tensor) -> Tensor:
         return self.detector.interior(segment).asinh()

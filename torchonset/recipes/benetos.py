@@ -27,14 +27,14 @@ _SATURATING = partial(_AUDITORY, saturation=0.01, integration=0.016)
 _PRINTED = partial(Picking, spacing=0.04)
 _PRINTED_RATE = 125.0
 
-# The defaults listen to faint channels. There the seams between the model's blocks would show, and so
-# would the rounding in hair cells that were quite linear; these bend only near full scale.
+# The defaults use faint channels, where two errors would show: the ripple between the model's FFT blocks,
+# which the margin lowers, and the rounding of fully linear hair cells. These saturate near full scale.
 _MARGIN = 0.1
 _SEAMLESS = partial(_AUDITORY, saturation=1.0, margin=_MARGIN)
 
 
 def _with_margin(feature: Feature, novelty: Novelty, picking: Picking) -> CurveDetector:
-    """The margin holds nothing but ripple, so a recording's end is not heard through it."""
+    """A `CurveDetector` whose end guard leaves out the margin, which affects the ripple and not the curve."""
     detector = CurveDetector(feature, novelty, picking)
     detector.end_guard -= round(_MARGIN * detector.sample_rate)
     return detector

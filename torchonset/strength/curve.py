@@ -45,8 +45,8 @@ class CurveDetector(Detector):
             feature.reach_before + (novelty.before + self.baseline.before + max(-self.lag, 0)) * self.hop,
             feature.reach_after + (novelty.after + self.baseline.after + max(self.lag, 0)) * self.hop,
         )
-        heard = feature.reach_after + (self.baseline.smooth.after + self.lag) * self.hop
-        self.end_guard = max(heard, 2 * self.hop)
+        lookahead = feature.reach_after + (self.baseline.smooth.after + self.lag) * self.hop
+        self.end_guard = max(lookahead, 2 * self.hop)
 
     def local(self, waveform: Tensor) -> Tensor:
         return self.curves(self.feature(waveform))
@@ -62,6 +62,10 @@ class CurveDetector(Detector):
 
     def combine(self, curves: Tensor, valid: Tensor) -> Tensor:
         return self.normalised(curves, valid)
+
+    def finish_reach(self) -> tuple[int, int] | None:
+        # A subclass that replaces `combine` may read the whole recording.
+        return (0, 0) if self.normalise == "none" and type(self).combine is CurveDetector.combine else None
 
     def normalised(self, curves: Tensor, valid: Tensor) -> Tensor:
         """What `conditioned` gives -> `(batch, frames)` strength."""

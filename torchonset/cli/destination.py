@@ -1,7 +1,5 @@
 """Where the outputs of `detect` go."""
 
-import json
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,9 +8,6 @@ from torchonset.errors import UsageError
 
 if TYPE_CHECKING:
     from torchonset.onsets import Onsets
-
-# The formats that can hold several channels in one stream.
-WITH_CHANNELS = ("times", "csv", "json")
 
 
 def choose_destination(
@@ -50,23 +45,15 @@ def check_summary_name(summary: Path, outputs: Iterable[Path]) -> None:
 
 def deliver(onsets: "Onsets", channel: int | None, file: Path | None, format: str, units: str) -> None:
     """Write one recording's onsets to `file`, or else to stdout. `channel` is set if each is heard."""
-    from torchonset.io.files.outputs import write_output
-    from torchonset.io.formats import channel_name, render_onsets
+    from torchonset.io.files.outputs import write_output, write_stdout
+    from torchonset.io.formats import TABLE, channel_name, render_onsets
 
     data = render_onsets(onsets, format, units)
     if file:
         with write_output(file.with_name(channel_name(file.name, channel)), "onsets") as stream:
             stream.write(data)
     else:
-        sys.stdout.buffer.write(_with_channel(data.decode(), format, channel).encode() if channel else data)
-
-
-def _with_channel(text: str, format: str, channel: int) -> str:
-    """A last column, under one header for all channels; or for JSON, a line for each."""
-    if format == "json":
-        return json.dumps(json.loads(text) | {"channel": channel}) + "\n"
-    lines = text.splitlines()
-    head = lines.pop(0) if format == "csv" or text.startswith("#") else ""
-    rows = [line + ("," if format == "csv" else "\t") + str(channel) for line in lines]
-    heads = [head + ",channel" * (format == "csv")] if head and channel == 1 else []
-    return "".join(f"{line}\n" for line in (*heads, *rows))
+        add_channel = TABLE[format].add_channel
+        write_stdout(
+            add_channel(data.decode(), channel).encode() if channel and add_channel else data, "onsets"
+        )

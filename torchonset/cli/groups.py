@@ -6,7 +6,7 @@ field that is added here reaches every command that takes the group.
 
 import inspect
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -109,7 +109,8 @@ class Models(Model):
     method: options.Methods = None
 
     def load_all(self, hardware: Hardware) -> list["Detector"]:
-        """The detectors for "a,b" or "all". Among several, an option goes to those that take it."""
+        """The detectors for "a,b", "a,own.safetensors" or "all". An option goes to those that take it."""
+        from torchonset.evaluation.experiments import method_and_checkpoint
         from torchonset.methods import DEFAULT_METHOD, METHODS, method_options
 
         names = DEFAULT_METHOD if self.method is None else self.method
@@ -117,18 +118,21 @@ class Models(Model):
         chosen = list(METHODS if names == "all" else listed)
         if not chosen:
             raise UsageError("--method names no method")
-        given = {option: value for option, value in asdict(self).items() if value and option != "method"}
-        takers = {
-            option: [name for name in chosen if option in method_options(name)] or chosen for option in given
-        }
-        if len(fitting := takers.get("checkpoint", [])) > 1:
-            raise UsageError(f"--checkpoint fits one method, but could be for any of {', '.join(fitting)}")
-        return [
-            Model(name, **{option: given[option] for option in given if name in takers[option]}).load(
-                hardware
-            )
-            for name in chosen
-        ]
+        models = {name: Model(*method_and_checkpoint(name)) for name in chosen}
+        for option, value in asdict(self).items():
+            if option == "method" or not value:
+                continue
+            free = [name for name in chosen if not getattr(models[name], option)]
+            takers = [name for name in free if option in method_options(str(models[name].method))] or free
+            if option == "checkpoint" and len(takers) != 1:
+                could = f"could be for any of {', '.join(takers)}" if takers else "--method names none"
+                raise UsageError(f"--checkpoint fits one method, but {could}")
+            models |= {name: replace(models[name], **{option: value}) for name in takers}
+        detectors = {name: model.load(hardware) for name, model in models.items()}
+        for name, detector in detectors.items():
+            if name != models[name].method:
+                detector.name = name
+        return list(detectors.values())
 
 
 def spread_groups(command: Callable[..., None]) -> Callable[..., None]:

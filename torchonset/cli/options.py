@@ -40,7 +40,9 @@ Method = Annotated[
 ]
 Methods = Annotated[
     str | None,
-    typer.Option("--method", "-m", metavar="NAMES", help="A method, several with commas between, or `all`."),
+    typer.Option(
+        "--method", "-m", metavar="NAMES", help="Methods or checkpoints, with commas between, or `all`."
+    ),
 ]
 Threshold = Annotated[
     float | None,

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from torchonset.cli import groups, options
-from torchonset.cli.destination import WITH_CHANNELS, check_summary_name, choose_destination, deliver
+from torchonset.cli.destination import check_summary_name, choose_destination, deliver
 from torchonset.cli.inputs import given_inputs, with_stdin
 from torchonset.cli.messages import report, warnings_last
 from torchonset.cli.part import Force, Keeping, Part
 from torchonset.cli.progress import Tally
 from torchonset.errors import UsageError
+from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of
 
 if TYPE_CHECKING:
     from torchonset.corpus.outputs import OutputFolder
     from torchonset.inference.results import FileResult
 
-_FORMATS = "times, csv, json, audacity, sonic-visualiser, jams, textgrid, midi or reaper"
+_FORMATS = ", ".join(TABLE)
 
 
 def command(
@@ -69,7 +70,6 @@ def command(
     from torchonset.corpus.outputs import OutputFolder
     from torchonset.inference.settings import Settings
     from torchonset.io.files.outputs import forced, refuse_overwriting
-    from torchonset.io.formats import DEFAULT_FORMAT, check_format, format_of
 
     started = time.perf_counter()
     paths = paths or []
@@ -81,9 +81,9 @@ def command(
         raise UsageError("--skip-existing needs --output")
     format = format or (file and format_of(file)) or ("csv" if notes else DEFAULT_FORMAT)
     check_format(format, units)
-    if part.channel == "each" and single and not (folder or file) and format not in WITH_CHANNELS:
+    if part.channel == "each" and single and not (folder or file) and not TABLE[format].add_channel:
         raise UsageError(f"the {format} format holds one channel; for each, give --output")
-    if notes and format in ("times", "sonic-visualiser") and not quiet:
+    if notes and not TABLE[format].notes and not quiet:
         report(f"the {format} format holds only the onsets; for the notes, choose another, such as csv")
     if summary:
         check_summary_name(summary, [file] if file else [])

@@ -15,11 +15,12 @@ from torchonset.evaluation.datasets import LabelledPair
 from torchonset.evaluation.intervals import Interval, f_interval
 from torchonset.evaluation.scoring import Matching, Score, match_onsets, merge_close, window_curve
 from torchonset.evaluation.sweep import counted, pool_curves, sweep_thresholds, telling_thresholds
-from torchonset.io.annotations import read_labels, read_onsets
+from torchonset.io.annotations import read_labels, read_onsets, same_onsets
 from torchonset.io.annotations.labels import Labels
 from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
 from torchonset.io.files.paths import has_audio_suffix
+from torchonset.io.files.stamps import written_as
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:
@@ -30,8 +31,6 @@ Times = NDArray[np.float64]
 OnError = Callable[[TorchonsetError], None]
 
 _WINDOWS = tuple(milliseconds / 1000 for milliseconds in range(5, 105, 5))
-# Seconds by which writing an onset to a file can move it; MIDI's grid is the coarsest.
-_ROUNDING = 0.0006
 # With fewer onsets, a reference and an estimate can agree that closely by chance.
 _LEAST_FOR_A_COPY = 3
 
@@ -195,15 +194,16 @@ def _merged(labels: Labels, distance: float) -> Labels:
     return replace(labels, times=merge_close(labels.times, distance))
 
 
-def _is_copy(labels: Labels, found: Times) -> bool:
-    reference, estimate = counted(labels), np.sort(counted(labels, found))
-    same_count = len(reference) == len(estimate) >= _LEAST_FOR_A_COPY
-    return same_count and bool(np.abs(reference - estimate).max() <= _ROUNDING)
+def _is_copy(pair: Pair, labels: Labels, found: Times) -> bool:
+    """Redirected or copied output bears no stamp, so only its times can tell what it is."""
+    reference = counted(labels)
+    if len(reference) < _LEAST_FOR_A_COPY or isinstance(pair, LabelledPair):
+        return False
+    return same_onsets(reference, np.sort(counted(labels, found))) and not written_as(pair.reference)
 
 
 def _score(name: str, given: Sequence[tuple[Pair, Labels, Times]], window: float, merge: float) -> Evaluation:
-    # Output that was redirected or copied bears no mark of where it came from, so only its times can tell.
-    if copies := [pair.reference for pair, labels, found in given if _is_copy(labels, found)]:
+    if copies := [pair.reference for pair, labels, found in given if _is_copy(pair, labels, found)]:
         _log.warning(
             "%s%s: holds the same onsets as %s; if it is unedited detector output, the score means nothing",
             copies[0],

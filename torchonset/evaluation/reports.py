@@ -10,6 +10,7 @@ from torchonset.evaluation.comparison import Evaluation
 from torchonset.evaluation.intervals import Interval
 from torchonset.evaluation.scoring import Score
 from torchonset.io.annotations.pairing import Pairing
+from torchonset.io.formats.csv import escape_formula
 
 REPORT_FORMAT = "torchonset.evaluation"
 REPORT_VERSION = 1
@@ -83,8 +84,9 @@ def render_pairs(evaluations: Sequence[Evaluation]) -> bytes:
     writer.writerow(["method", "file", "reference", "estimate", "deviation"])
     for each in evaluations:
         for pair, matching in each.matchings:
+            names = escape_formula(each.name), escape_formula(pair.name, is_path=True)
             for hit, error in zip(matching.hits.tolist(), matching.errors.tolist(), strict=True):
-                writer.writerow([each.name, pair.name, *(f"{x:.6f}" for x in (hit - error, hit, error))])
+                writer.writerow([*names, *(f"{x:.6f}" for x in (hit - error, hit, error))])
     return text.getvalue().encode(errors="surrogateescape")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -21,8 +21,6 @@ from torchonset.fusion.network import Stem, Trunk, check_layers
 FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
 UNSURE = "unsure"
 SURE_ABOVE = 0.5
-# Bands that are evenly spaced in log(hertz + 700) are on the mel scale.
-MEL_KNEE = 700.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,9 @@ class ClassifierSettings:
     dropout: float = 0.1
     attacks: int = 0
     open_set: bool = False
+    # Fixed: the bands are on the mel scale, and the stem keeps them all.
+    knee: ClassVar[float] = 700.0
+    pool: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, self.channels)
@@ -59,8 +60,8 @@ class ClassifierSettings:
 class RetiredSettings(ClassifierSettings):
     """With two settings that only checkpoints and configs of version 0.2.0 can hold."""
 
-    knee: float = MEL_KNEE
-    pool: int = 1
+    knee: float = 700.0  # type: ignore[misc]
+    pool: int = 1  # type: ignore[misc]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,7 +72,7 @@ class RetiredSettings(ClassifierSettings):
 def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
     """Settings of any version. Retired ones are dropped, unless they change the model."""
     settings = RetiredSettings(**stored)
-    if (settings.knee, settings.pool) != (MEL_KNEE, 1):
+    if (settings.knee, settings.pool) != (ClassifierSettings.knee, ClassifierSettings.pool):
         return settings
     return ClassifierSettings(
         **{each.name: getattr(settings, each.name) for each in fields(ClassifierSettings)}
@@ -107,13 +108,12 @@ class FamilyClassifier(Framewise):
             window=0.0696,
             bands=settings.bands,
             max_frequency=settings.max_frequency,
-            knee=getattr(settings, "knee", MEL_KNEE),
+            knee=settings.knee,
         )
         self.view = LogPower(settings.bands, self.frame_rate, causal=False)
         basis = cosine_basis(settings.mfccs, settings.bands) if settings.mfccs else torch.eye(settings.bands)
         self.register_buffer("basis", basis, persistent=False)
-        pool = getattr(settings, "pool", 1)
-        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=pool)
+        self.stem = Stem(basis.size(1), settings.channels, settings.width, causal=False, pool=settings.pool)
         self.open_set, outputs = settings.open_set, 1 + len(classes) + settings.open_set
         self.trunk = Trunk(settings.width, settings.dilations, outputs, settings.dropout, causal=False)
         factor = self.hop // self.feature.hop

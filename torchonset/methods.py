@@ -14,7 +14,7 @@ from torchonset.detector import Detector, Resampled
 from torchonset.errors import CheckpointError, ConfigError, UsageError
 from torchonset.families.adaptive import AdaptiveDetector
 from torchonset.families.classifier import load_classifier
-from torchonset.families.table import read_table
+from torchonset.families.table import Route, read_table
 from torchonset.fusion.decision import DecisionFusion
 from torchonset.fusion.head import load_head
 from torchonset.fusion.inputs import INPUTS
@@ -63,15 +63,19 @@ def is_network(method: str) -> bool:
     return not METHODS[method].rule_based
 
 
-def table_frame_rate(methods: Iterable[str]) -> float:
-    """The rate at which `adaptive` runs these methods: a network is bound to its own."""
-    networks = [method for method in methods if is_network(method)]
-    return create_detector(networks[0]).frame_rate if networks else FRAME_RATE
+def table_frame_rate(routes: Iterable[Route | str]) -> float:
+    """The rate at which `adaptive` runs these routes or methods: a network is bound to its own."""
+    for route in (Route(each) if isinstance(each, str) else each for each in routes):
+        if is_network(route.method):
+            return create_detector(route.method, checkpoint=route.checkpoint).frame_rate
+    return FRAME_RATE
 
 
-def table_member(method: str, **options: Any) -> Detector:
+def table_member(method: str, *, checkpoint: str | PathLike[str] | None = None, **options: Any) -> Detector:
     """An entry of a family table. `options` are for a rule-based one."""
-    return create_detector(method) if is_network(method) else create_rule_based(method, **options)
+    if is_network(method):
+        return create_detector(method, checkpoint=checkpoint)
+    return create_rule_based(method, checkpoint=checkpoint, **options)
 
 
 def _adaptive(
@@ -89,7 +93,7 @@ def _adaptive(
     path = table or shipped_config("adaptive-paper" if paper else "adaptive")
     routes, classifier = read_table(path), load_classifier(checkpoint)
     try:
-        rate = table_frame_rate(routes.methods())
+        rate = table_frame_rate(routes.routes())
         return AdaptiveDetector(classifier, routes, members, soft=soft, frame_rate=rate)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from error

@@ -19,7 +19,7 @@ import torchonset
 from torchonset import Cue, Detector, PeakPicker, create_detector, detect, register_method, save_detector
 from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
-from torchonset.core.context import context_fault
+from torchonset.core.context import context_fault, fingerprint
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.core.picking import peak_positions
 from torchonset.errors import CheckpointError, UsageError
@@ -152,6 +152,13 @@ def test_a_subclass_with_too_short_a_context_gets_one_warning(caplog):
             torchonset.detector.for_recordings(short)
     (message,) = caplog.messages
     assert message.startswith("Subclass reads about 0.2 s before")
+
+
+def test_the_fingerprint_follows_what_a_users_code_computes(monkeypatch):
+    before = fingerprint(create_detector("hfc+rise"))
+    assert before == fingerprint(create_detector("hfc+rise")) and not fingerprint(create_detector("hfc"))
+    monkeypatch.setattr(BandRise, "forward", lambda self, x, plain=BandRise.forward: plain(self, x).sqrt())
+    assert before != fingerprint(create_detector("hfc+rise"))
 
 
 def test_a_cue_is_fused_as_a_module_and_by_name():

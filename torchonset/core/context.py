@@ -1,4 +1,4 @@
-"""Testing that a module reads no more audio around a frame than it states.
+"""Running users' modules on noise, above all to test that they read no more context than they state.
 
 Recordings are processed in chunks that overlap by the stated context. If that is too short, the frames at
 the ends of each chunk differ from those of `forward`.
@@ -75,23 +75,37 @@ def context_fault(model: Framewise) -> str | None:
     )
 
 
+def fingerprint(model: Framewise) -> list[str]:
+    """A few rounded figures of what the users' modules within `model` compute; none if it has no such module.
+
+    A cache that is keyed by a method's name goes stale when its code is edited. These figures change then.
+    """
+    figures = []
+    for part in dict.fromkeys(_around_user_code(model, model)):
+        with evaluating(part), full_precision(part._empty.device):
+            frames = part.frames(trial_noise(2, part.sample_rate, part.sample_rate).to(part._empty))
+        for moment in (frames.abs().mean((1, 2)), frames.diff(dim=1).abs().mean((1, 2))):
+            figures += [f"{value:.3g}" for value in moment.tolist()]
+    return figures
+
+
 def warn_of_short_context(model: Framewise) -> None:
     """Log a warning, once, for each part of `model` that a user wrote and whose context is too short."""
     if model in _TESTED or model._empty.is_meta:
         return
     _TESTED.add(model)
     for part in dict.fromkeys(_around_user_code(model, model)):
-        if fault := context_fault(part):
+        # A `Cue` was tested when it was made, unless its user turned that off.
+        if not getattr(part, "wraps_user_module", False) and (fault := context_fault(part)):
             _log.warning(f"{type(part).__name__} {fault}; results on recordings will differ from `forward`")
             return
 
 
 def _around_user_code(module: nn.Module, nearest: Framewise) -> Iterator[Framewise]:
     """For each module of a user's class, the innermost `Framewise` that is it or holds it."""
-    if getattr(module, "tests_own_context", False):
-        return
     nearest = module if isinstance(module, Framewise) else nearest
     for child in module.children():
         yield from _around_user_code(child, nearest)
-    if type(module).__module__.partition(".")[0] not in ("torch", "torchonset"):
+    wraps_one = getattr(module, "wraps_user_module", False)
+    if wraps_one or type(module).__module__.partition(".")[0] not in ("torch", "torchonset"):
         yield nearest

@@ -94,7 +94,7 @@ class Cue(CurveDetector):
 class ModuleFrames(Feature):
     """A plain module as a `Feature`. The arguments are those of `Cue`."""
 
-    tests_own_context = True
+    wraps_user_module = True
 
     def __init__(
         self, module: nn.Module, sample_rate: int, frame_rate: float, context: float | tuple[float, float]

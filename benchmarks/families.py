@@ -20,7 +20,7 @@ from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.files.paths import find_audio
 from torchonset.methods import METHODS
 from torchonset.train.adaptive import fit_table, trials
-from torchonset.train.augment import hum, shaped_noise
+from torchonset.train.data.augment import hum, shaped_noise
 from torchonset.train.data.recordings import read_recordings
 
 # Three instruments that no soundfont has, and two whole sets.

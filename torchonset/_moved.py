@@ -53,7 +53,7 @@ _REGROUPED = [
     ("fusion", "families", "adaptive attacks classifier table"),
     ("cli", "cli.commands", "benchmark classify clicks demo detect evaluate export"),
     ("cli", "cli.commands", "methods plot review slice stream train"),
-    ("train", "train.data", "recordings"),
+    ("train", "train.data", "augment cache clips crops recordings sources"),
 ]
 MODULES |= {f"{old}.{name}": f"{new}.{name}" for old, new, names in _REGROUPED for name in names.split()}
 

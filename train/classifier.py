@@ -25,13 +25,13 @@ from torchonset.families.classifier import (
 )
 from torchonset.inference.frames import source_frames
 
-from .cache import CachedClip, FrontEnd, digest
 from .config import ClassifierConfig, Data
-from .crops import Batch, Pool
+from .data.cache import CachedClip, FrontEnd, digest
+from .data.crops import Batch, Pool
 from .data.recordings import Recording, Report, describe, read_recordings, report_split, say_nothing, split
+from .data.sources import RealSource, SyntheticSource
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
-from .sources import RealSource, SyntheticSource
 from .task import Task
 
 # A few validation recordings, all of them right, would call for a temperature of zero.

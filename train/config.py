@@ -21,6 +21,7 @@ Kind = Literal[
     "voice", "tones", "hits", "background", "events", "strokes", "rolls", "strums", "pianist",
     "chamber", "bank-bowed", "bank-wind", "bank-plucked", "bank-voice", "bank-drums",
     "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
+    "bank-piano", "outdoors", "song", "drum-rolls", "animals",
 ]  # fmt: skip
 
 
@@ -44,6 +45,10 @@ class Augmentation(Section):
     rustle: Chance = 0.0
     backdrop: Chance = 0.0
     contrast: Chance = 0.0
+    silence: Chance = 0.0
+    hall: Chance = 0.0
+    loud_noise: Chance = 0.0
+    auto_gain: Chance = 0.0
 
 
 class SetSettings(Section):
@@ -133,6 +138,7 @@ class Config(Section):
 class Teacher(Section):
     """A checkpoint whose output makes up `share` of the target; the labels make up the rest.
 
+    It reads each clip as it was before `hall`, `loud_noise` and `auto_gain`.
     `synthetic_share` is its share on synthetic clips, where that is to differ.
     """
 
@@ -201,9 +207,9 @@ def _override(settings: dict[str, Any], assignment: str) -> None:
 
 
 def _config_file(name: str | PathLike[str], folder: Path = Path()) -> Path:
-    """A file, or else a shipped config of that name."""
-    shipped = shipped_config(str(name))
-    return shipped if not (folder / name).is_file() and shipped.is_file() else folder / name
+    """A file, or else a shipped config of that name, current or retired."""
+    paths = folder / name, shipped_config(str(name)), shipped_config(f"retired/{name}")
+    return next((path for path in paths if path.is_file()), paths[0])
 
 
 def _extended(path: Path, extending: tuple[Path, ...] = ()) -> dict[str, Any]:

@@ -17,9 +17,9 @@ from torchonset.fusion.head import FusionHead, build_head, head_settings, load_h
 from torchonset.inference.models import placed
 from torchonset.methods import create_rule_based
 
-from .cache import FrontEnd, cached_clips, digest
 from .config import Data, FusionConfig, Teacher
-from .crops import Batch, Pool
+from .data.cache import FrontEnd, cached_clips, digest
+from .data.crops import Batch, Pool
 from .data.recordings import (
     Recording,
     Report,
@@ -29,11 +29,11 @@ from .data.recordings import (
     say_nothing,
     split,
 )
+from .data.sources import RealSource, Source, SyntheticSource
 from .growth import grow_from, settings_to_grow
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
-from .sources import RealSource, Source, SyntheticSource
-from .targets import onset_targets
+from .targets import frame_weights, onset_targets
 from .task import Task
 from .validation import Example, best_threshold
 
@@ -44,11 +44,11 @@ _SYNTHETIC_VALIDATION_HOURS = 0.3
 Split = tuple[list[Recording], list[Recording]]
 
 
-def _front_end(head: FusionHead) -> FrontEnd:
-    names = [
-        digest(item.module, item.options, item.summed, head.hop, head.causal) for item in head.settings.inputs
-    ]
-    return FrontEnd(head.prepare, names + [digest("gate", head.hop)] * (head.gate is not None))
+def _front_end(head: FusionHead, clean: bool = False) -> FrontEnd:
+    common = (head.hop, head.causal, clean)
+    names = [digest(item.module, item.options, item.summed, *common) for item in head.settings.inputs]
+    names += [digest("gate", head.lookahead, *common)] * (head.gate is not None)
+    return FrontEnd(head.prepare, names, clean=clean)
 
 
 class FusionTask(Task):
@@ -74,12 +74,10 @@ class FusionTask(Task):
         if teacher.hop != self.model.hop:
             raise ConfigError(f"{path}: a teacher must have the `frame_rate` of the model")
         self.teachers.append(teacher)
-        self.front_ends.append(
-            FrontEnd(
-                lambda *inputs: [teacher.logits(list(inputs)).sigmoid()],
-                [digest(content_digest(path))],
-                _front_end(teacher),
-            )
+        self.teacher_output = FrontEnd(
+            lambda *inputs: [teacher.logits(list(inputs)).sigmoid()],
+            [digest(content_digest(path))],
+            _front_end(teacher, clean=True),
         )
 
     def on_fit_start(self) -> None:
@@ -90,9 +88,11 @@ class FusionTask(Task):
         teacher, edge = self.config.teacher, round(_EDGE * self.model.frame_rate)
         logits = self.model.logits(inputs[:-1] if teacher else inputs)[..., 0].float()
         targets = onset_targets(batch.onsets, logits, self.model.frame_rate)
+        weights = frame_weights(batch.buried, targets, self.model.frame_rate)
         if teacher:
             targets = targets.lerp(inputs[-1][..., 0], batch.taught.unsqueeze(-1))
-        return F.binary_cross_entropy_with_logits(logits[:, edge:-edge], targets[:, edge:-edge])
+        losses = F.binary_cross_entropy_with_logits(logits, targets, weights, reduction="none")
+        return losses[:, edge:-edge].mean()
 
     def calibrate(self) -> dict[str, float]:
         if not self.validation:

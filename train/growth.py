@@ -19,7 +19,7 @@ def settings_to_grow(wanted: HeadSettings, start: HeadSettings, is_shipped: bool
     """
     revisions = [item.options.get("revision", REVISION) for item in start.inputs]
     inputs = tuple(map(InputSettings.pinned, wanted.inputs, chain(revisions, repeat(REVISION))))
-    wanted = replace(wanted, inputs=inputs, gate=0 if wanted.causal else max(wanted.gate, start.gate))
+    wanted = replace(wanted, inputs=inputs, gate=max(wanted.gate, start.gate))
     if not is_shipped:
         return wanted
     return replace(wanted, inputs=inputs + start.inputs[len(inputs) :], width=max(wanted.width, start.width))
@@ -29,7 +29,7 @@ def settings_to_grow(wanted: HeadSettings, start: HeadSettings, is_shipped: bool
 def grow_from(head: FusionHead, start: FusionHead) -> None:
     """Give `head` the weights of `start`, which may have fewer inputs, blocks or width, and no gate.
 
-    Whatever is new begins unheard by what is old, so training starts from the old accuracy.
+    What is new has no effect on what is old at first, so training starts from the old accuracy.
     """
     old, new = start.settings, head.settings
     shared = new.inputs[: len(old.inputs)]

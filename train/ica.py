@@ -11,7 +11,7 @@ from torchonset.core.checkpoint import Checkpoint, write_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.features.ica import IcaSurprise, component_cost
 
-from .clips import RATE
+from .data.clips import RATE
 from .data.recordings import LONGEST_HELD, Recording
 
 _SETTINGS = {"window": 384 / 22050, "max_frequency": 9000.0, "known": 256}

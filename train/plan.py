@@ -8,11 +8,11 @@ from lightning.pytorch.callbacks import Callback
 
 from torchonset.core.devices import resolve_device
 
-from .cache import CachedClip, cached_clips
-from .crops import Pool
+from .data.cache import CachedClip, cache_features, cached_clips
+from .data.crops import Pool
 from .data.recordings import Report
+from .data.sources import Source
 from .loop import check_resumable, fit, is_first_process, make_trainer, run_folder
-from .sources import Source
 from .task import Task, caches_features, loader_workers
 
 # So many hours of a source.
@@ -32,14 +32,14 @@ class Plan:
     def render(self, cache: Path, device: torch.device | None = None) -> None:
         """Give the task its clips, ready for `device`; by default the best one."""
         config, on_cpu = self.task.config, (device or resolve_device("auto")).type == "cpu"
-        front_ends = self.task.front_ends if caches_features(config, on_cpu) else []
 
         def clips_of(source: Source, hours: float) -> list[CachedClip]:
-            workers = loader_workers(config, on_cpu)
-            clips = cached_clips(source, hours, config.seed, cache, front_ends, workers)
+            clips = cached_clips(source, hours, config.seed, cache, loader_workers(config, on_cpu))
             return [clip for clip in clips if set(clip.sets).isdisjoint(config.data.left_out)]
 
         self.task.pools += [pool for pool in self.pools(clips_of) if pool.clips]
+        for pool in self.task.pools if caches_features(config, on_cpu) else []:
+            cache_features(pool.clips, self.task.front_ends_for(pool))
 
     def run(
         self, output: Path, resume: bool, callbacks: Sequence[Callback], report: Report

@@ -12,9 +12,9 @@ from torch.utils.data import DataLoader, Sampler
 
 from torchonset.core.precision import full_precision
 
-from .cache import FrontEnd
 from .config import Config
-from .crops import Batch, Crops, Pool
+from .data.cache import FrontEnd
+from .data.crops import Batch, Crops, Pool
 from .muon import Muon
 
 RESUME_VERSION = 2
@@ -70,6 +70,8 @@ class Task(lightning.LightningModule):
     def __init__(self, model: nn.Module, config: Config, front_ends: list[FrontEnd]) -> None:
         super().__init__()
         self.model, self.config, self.front_ends = model, config, front_ends
+        # Its one array follows those of `front_ends`.
+        self.teacher_output: FrontEnd | None = None
         self.pools: list[Pool] = []
         self.frames = round(config.optimiser.crop * self.model.frame_rate)
         self.best: dict[str, Any] = {}
@@ -89,14 +91,22 @@ class Task(lightning.LightningModule):
         """As a checkpoint holds them."""
         raise NotImplementedError
 
+    def front_ends_for(self, pool: Pool) -> list[FrontEnd]:
+        return self.front_ends + ([self.teacher_output] if self.teacher_output and pool.taught else [])
+
     def train_dataloader(self) -> DataLoader[Batch]:
-        folders = {clip.folder for pool in self.pools for clip in pool.clips}
-        cached = all(front_end.is_cached(folder) for front_end in self.front_ends for folder in folders)
+        cached = all(
+            front_end.is_cached(folder)
+            for pool in self.pools
+            for front_end in self.front_ends_for(pool)
+            for folder in {clip.folder for clip in pool.clips}
+        )
         names = [name for front_end in self.front_ends for name in front_end.names]
         on_cpu = self.device.type == "cpu"
         crops = Crops(
             self.pools,
             names if cached and caches_features(self.config, on_cpu) else [],
+            self.teacher_output.names[0] if self.teacher_output else None,
             self.config.optimiser.batch_size,
             self.frames,
             self.model.frame_rate,
@@ -122,6 +132,8 @@ class Task(lightning.LightningModule):
                 for front_end in self.front_ends
                 for array in front_end.compute(batch.audio.float(), batch.opening)
             ]
+            if self.teacher_output:
+                whole += self.teacher_output.compute(batch.clean.float(), batch.opening)
         frames = batch.first[:, None, None] + torch.arange(self.frames, device=self.device)[:, None]
         return [array.gather(1, frames.expand(-1, -1, array.size(2))) for array in whole]
 

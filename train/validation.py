@@ -15,9 +15,9 @@ from torchonset.inference.pipeline import analyse
 from torchonset.io.audio import Audio, load_audio
 from torchonset.io.selection import Selection
 
-from .cache import AUDIO, CachedClip
-from .clips import CLIP_SECONDS, RATE
 from .config import Data
+from .data.cache import AUDIO, CachedClip
+from .data.clips import CLIP_SECONDS, RATE
 from .data.recordings import LONGEST_HELD, Recording
 
 _THRESHOLDS = np.arange(0.15, 0.76, 0.025).round(3).tolist()

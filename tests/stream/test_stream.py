@@ -98,6 +98,39 @@ def test_block_size_changes_nothing(method, rate):
         np.testing.assert_array_equal(feed(stream, samples, sizes), expected)
 
 
+class OwnCombine(FusionHead):
+    def combine(self, curves, valid):
+        return super().combine(curves, valid)
+
+
+@pytest.mark.parametrize(("lookahead", "kind"), [(0, FusionHead), (2, FusionHead), (1, OwnCombine)])
+def test_a_gated_head_equals_the_whole_file(lookahead, kind):
+    head = random_head(InputSettings("spectrum"), gate=4, lookahead=lookahead, dilations=(1,))
+    torch.nn.init.normal_(head.gate.correct.weight)
+    head.__class__ = kind
+    assert_streams_like_a_file(head, SAMPLES * np.geomspace(1, 1e-3, len(SAMPLES), dtype=np.float32))
+
+
+@pytest.mark.parametrize("method", ["learned-online", "superflux"])
+@pytest.mark.parametrize("min_level", [-14, -26])
+def test_min_level_keeps_the_notes_that_reach_it_also_by_a_slow_attack(method, min_level):
+    time, levels = np.arange(SAMPLE_RATE // 2) / SAMPLE_RATE, np.array([-8, -32, -20, -8, -32])
+    shapes = [np.exp(-25 * time), np.minimum(0.4 + 10 * time, 1) * np.exp(-25 * (time - 0.06).clip(0))]
+    tone = sum(np.sin(2 * np.pi * 330 * n * time) / n for n in range(1, 9))
+    notes = [10 ** (level / 20) * tone / tone.max() * shapes[n in (2, 3)] for n, level in enumerate(levels)]
+    samples = np.concatenate([0 * time, *notes]).astype(np.float32)
+    every = feed(OnsetStream(SAMPLE_RATE, method=method, min_gap=0.2), samples)
+    np.testing.assert_allclose(every, 0.5 + 0.5 * np.arange(5), atol=0.02)
+    kept = feed(OnsetStream(SAMPLE_RATE, method=method, min_gap=0.2, min_level=min_level), samples)
+    np.testing.assert_array_equal(kept, every[levels > min_level])
+
+
+def test_a_mono_stream_takes_the_columns_of_an_audio_callback():
+    stream = OnsetStream(SAMPLE_RATE, method="superflux")
+    found = [stream.push(block[:, None]) for block in np.split(SAMPLES, [1, 1, 500, 30_000])]
+    np.testing.assert_allclose(torch.cat([*found, stream.finish()]), superflux_onsets(SAMPLES), **CLOSE)
+
+
 @pytest.mark.parametrize("method", ["learned-online", "superflux"])
 def test_any_ending_equals_the_whole_file(method):
     stream = OnsetStream(SAMPLE_RATE, method=method, threshold=0)

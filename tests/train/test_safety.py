@@ -18,9 +18,9 @@ from torchonset.core.checkpoint import read_checkpoint
 from torchonset.io.annotations.labels import Labels, write_labels
 from torchonset.train import read_recordings
 from torchonset.train.config import Data
+from torchonset.train.data.sources import RealSource
 from torchonset.train.fusion import FusionTask
 from torchonset.train.loop import read_state
-from torchonset.train.sources import RealSource
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -24,7 +24,7 @@ from torchonset.train import (
     load_config,
     train_fusion,
 )
-from torchonset.train.sources import RealSource
+from torchonset.train.data.sources import RealSource
 
 ON_STANDIN = [
     "trainer.accelerator=standin",

@@ -179,9 +179,11 @@ def test_splits_are_by_recording_and_follow_a_manifests_folds(folder):
 
 
 def test_every_shipped_config_is_valid():
-    paths = [path for path in shipped_config("learned").parent.glob("*.yaml") if "adaptive" not in path.name]
-    configs = [load_config(ClassifierConfig if "classifier" in p.name else FusionConfig, p) for p in paths]
-    assert len(configs) == 23
+    paths = [path for path in shipped_config("learned").parent.rglob("*.yaml") if "adaptive" not in path.name]
+    for path in paths:
+        kind = ClassifierConfig if "classifier" in path.name else FusionConfig
+        assert load_config(kind, path.stem) == load_config(kind, path)
+    assert {"learned", "learned-distil", "wide", "wide-last", "remake-learned"} <= {p.stem for p in paths}
 
 
 def write_tones_and_taps(folder, tones, count):

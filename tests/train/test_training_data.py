@@ -10,9 +10,9 @@ from sounds import CLICK_TIMES, CLICKS, RATE, errors, faded, harmonic, held_note
 from torchonset import detect
 from torchonset.errors import ConfigError
 from torchonset.train import augment
-from torchonset.train.clips import CLIP_SAMPLES, Clip, decibels, loudest, marks, mix
 from torchonset.train.config import Kind, Synthetic
-from torchonset.train.sources import SyntheticSource
+from torchonset.train.data.clips import CLIP_SAMPLES, Clip, decibels, loudest, marks, mix
+from torchonset.train.data.sources import SyntheticSource
 from torchonset.train.synthesis.banks import LEAD, load_instrument
 
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))

@@ -37,10 +37,10 @@ class FrameLevel(Feature):
 
     def __init__(self, sample_rate: int, frame_rate: float) -> None:
         super().__init__(sample_rate, frame_rate, tile=512)
-        self.channels = 1
+        self.channels, self.gain = 1, 1e10 / self.hop
         self.set_reach(0, self.hop)
 
     def interior(self, segment: Tensor) -> Tensor:
         hops = segment.unflatten(1, [-1, self.hop])[:, :-1]
         swing = torch.linalg.vector_norm(hops - hops.mean(-1, keepdim=True), dim=-1, keepdim=True)
-        return (1 + swing.square() * (1e10 / self.hop)).log10()
+        return (1 + swing.square() * self.gain).log10()

@@ -16,15 +16,18 @@ class LevelGate(nn.Module):
     """Corrects a logit by how loud the sound at its frame is beside the sounds around it.
 
     The network gives `size` traits of each frame's sound, so that what a level means can depend on the
-    sound. Nothing further than 2.5 s away is heard, and only differences of level count.
+    sound. Only differences of level within 2.5 s count. A `causal` gate reads only the past.
     """
 
-    __constants__ = ("CUES",)
+    __constants__ = ("CUES", "PER_BEL", "DEEPEST", "FADE")
     CUES = 7
+    # The cues count steps of 20 dB, down to 60 dB. The strength fades out over the last 8 dB.
+    PER_BEL, DEEPEST, FADE = 0.5, 3.0, 0.4
 
-    def __init__(self, size: int, frame_rate: float) -> None:
+    def __init__(self, size: int, frame_rate: float, causal: bool = False) -> None:
         super().__init__()
         self.near, self.short, self.long = (max(round(span * frame_rate), 1) for span in (0.05, 0.6, 2.5))
+        self.causal, self.ahead = causal, 0 if causal else self.near
         self.level = FrameLevel(SAMPLE_RATE, frame_rate)
         self.listen = nn.Linear(self.CUES, size, bias=False)
         self.correct = nn.Linear(size, 1, bias=False)
@@ -37,12 +40,12 @@ class LevelGate(nn.Module):
         The cues are how far the frame lies under the loudest sound before and after it, in steps of 20 dB,
         and whether it is at the start of the file. `opening` is that frame for each item.
         """
-        here, cues = moving_max(level, 1, self.near), []
+        here, cues = moving_max(level, 1, self.ahead), []
         for span in [self.short, self.long]:
             past = moving_max(F.pad(level, [0, 0, 0, span]), span, 0)
-            before, after = past[:, :-span], past[:, span:]
+            before, after = past[:, :-span], here if self.causal else past[:, span:]
             cues += [before, after, torch.minimum(before, after)]
-        under = (0.5 * (torch.cat(cues, -1) - here)).clamp(0.0, 3.0)
+        under = (self.PER_BEL * (torch.cat(cues, -1) - here)).clamp(0.0, self.DEEPEST)
         elapsed = torch.arange(level.size(1), device=level.device) - opening.unsqueeze(-1)
         return torch.cat([under, 2 * (elapsed.abs() < self.near).unsqueeze(-1).to(under.dtype)], -1)
 
@@ -51,7 +54,7 @@ class LevelGate(nn.Module):
 
         There the noise of a clean recording seems to swell, as that sound leaves the network's level window.
         """
-        return (7.5 - 2.5 * surroundings[..., :1]).clamp(0.0, 1.0)
+        return ((self.DEEPEST - surroundings[..., :1]) / self.FADE).clamp(0.0, 1.0)
 
     def forward(self, outputs: Tensor, surroundings: Tensor) -> Tensor:
         """`(batch, frames, 1 + size)`, a logit and its traits -> `(batch, frames, 1)`."""

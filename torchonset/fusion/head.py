@@ -43,8 +43,8 @@ class HeadSettings:
             raise ConfigError("lookahead must be 0 frames or more")
         if not 0 <= self.smoothing <= (0 if self.causal else 1):
             raise ConfigError("smoothing must be from 0 to 1 second, and 0 for a causal head")
-        if self.gate < 0 or (self.gate and self.causal):
-            raise ConfigError("gate must be 0 or more, and 0 for a causal head")
+        if self.gate < 0:
+            raise ConfigError("gate must be 0 or more")
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":
@@ -129,10 +129,13 @@ class FusionHead(Detector):
         self.features = nn.ModuleList(features)
         self.branches = nn.ModuleList(branches)
         self.trunk = Trunk(settings.width, settings.dilations, 1 + settings.gate, settings.dropout, causal)
-        self.gate = LevelGate(settings.gate, rate) if settings.gate else None
+        self.gate = LevelGate(settings.gate, rate, causal) if settings.gate else None
+        # A causal gate reads the level as far ahead as the network reads its inputs.
+        self.level_ahead = settings.lookahead if causal else 0
         self.curve_count = settings.gate + 2 if settings.gate else 1
         self.smooth = hann_smoother(settings.smoothing, rate)
         self.settings, self.causal, self.lookahead = settings, causal, settings.lookahead
+        after = after if self.gate is None else max(after, self.gate.level.reach_after)
         self.set_reach(
             before + self.trunk.before * self.hop, after + (self.trunk.after + self.lookahead) * self.hop
         )
@@ -150,7 +153,8 @@ class FusionHead(Detector):
         inputs = [branch.prepare(features[branch.source]) for branch in self.branches]
         if self.gate is not None:
             first = waveform.new_zeros([1]) if opening is None else opening / self.hop
-            inputs.append(self.gate.surroundings(self.gate.level(waveform), first.expand(waveform.size(0))))
+            level = delay(self.gate.level(waveform), -self.level_ahead)
+            inputs.append(self.gate.surroundings(level, first.expand(waveform.size(0))))
         return inputs
 
     def logits(self, inputs: list[Tensor]) -> Tensor:
@@ -187,12 +191,17 @@ class FusionHead(Detector):
         outputs = self.trunk(torch.stack(hidden).sum(0))
         outputs = _trimmed(outputs, self.trunk.before + self.lookahead, self.trunk.after).float()
         if self.gate is not None:
-            own = _trimmed(segment, self.frames_before * self.hop, (self.frames_after - 1) * self.hop)
+            skipped, spare = self.frames_before + self.level_ahead, self.frames_after - self.level_ahead - 1
+            own = _trimmed(segment, skipped * self.hop, spare * self.hop)
             return torch.cat([outputs, self.gate.level.tiled(own)], -1)
         return outputs.sigmoid()
 
     def local(self, waveform: Tensor) -> Tensor:
         return self.frames(waveform)
+
+    def finish_reach(self) -> tuple[int, int]:
+        gate = 0 if self.gate is None else self.gate.long
+        return gate + self.smooth.before, (0 if self.causal else gate) + self.smooth.after
 
     def combine(self, curves: Tensor, valid: Tensor) -> Tensor:
         if self.gate is not None:

@@ -68,13 +68,16 @@ class View(nn.Module):
 class LogPower(View):
     """Log power over the 70 dB below the local level."""
 
+    __constants__ = ("GAIN", "RANGE")
+    GAIN, RANGE = 0.125, 1e7
+
     def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
         super().__init__(channels, frame_rate, causal)
         self.level = RelativeLevel(frame_rate, after=0.0 if causal else 0.1)
         self.before, self.after = self.level.before, self.level.after
 
     def compress(self, power: Tensor) -> Tensor:
-        return 0.125 * (1 + 1e7 * self.level(power)).log()
+        return self.GAIN * (1 + self.RANGE * self.level(power)).log()
 
     def forward(self, features: Tensor) -> Tensor:
         return self.compress(features)

@@ -17,6 +17,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from torchonset.core.framewise import Feature
 from torchonset.features.stft import BandSpectrogram
+from torchonset.fusion.gate import LevelGate
 from torchonset.fusion.head import Branch, FusionHead
 from torchonset.fusion.inputs import LogPower, View
 from torchonset.fusion.network import ConvLayer, ResidualBlock, Stem, Trunk
@@ -65,7 +66,7 @@ class _LogPowerStep:
 
     def __call__(self, frames: Array) -> Array:
         level = float(self._taps.dot(frames).sum()) + self._floor
-        return 0.125 * np.log1p(frames[self._centre] * (1e7 / level))
+        return LogPower.GAIN * np.log1p(frames[self._centre] * (LogPower.RANGE / level))
 
 
 class _AffineStep:
@@ -152,8 +153,30 @@ class _BranchStep:
         return self._stem(values.mean(keepdims=True) if self._summed else values)
 
 
+class _GateStep:
+    """The network's outputs, the frame's hop of samples and its number -> the strength."""
+
+    def __init__(self, gate: LevelGate) -> None:
+        self._near, self._short, self._gain = gate.near, gate.short, gate.level.gain
+        self._listen, self._correct = as_array(gate.listen.weight.T), as_array(gate.correct.weight[0])
+        self._levels = History(gate.long + 1, 1)
+        self._cues = np.zeros(gate.CUES, np.float32)
+
+    def __call__(self, outputs: Array, hop: Array, frame: int) -> float:
+        if frame < 0:
+            return 0.0
+        swing = hop - hop.mean()
+        levels = self._levels.push(np.log10(1 + self._gain * swing.dot(swing))[None])[:, 0]
+        here, cues = max(levels[-2:]), self._cues
+        for index, loudest in ((0, levels[-self._short - 1 :].max()), (3, levels.max())):
+            cues[index] = min(LevelGate.PER_BEL * (loudest - here), LevelGate.DEEPEST)
+        cues[-1] = 2 * (frame < self._near)
+        logit = outputs[0] + np.maximum(outputs[1:] + cues.dot(self._listen), 0).dot(self._correct)
+        return float(expit(logit) * min((LevelGate.DEEPEST - cues[0]) / LevelGate.FADE, 1))
+
+
 class HeadStep:
-    """The step of a causal head, whose network runs `lookahead` frames ahead of the frame that it gives."""
+    """The strength of a causal head. Its network runs `lookahead` frames ahead of the frame in hand."""
 
     def __init__(self, head: FusionHead) -> None:
         self._features: list[FeatureHistory] = []
@@ -169,8 +192,14 @@ class HeadStep:
             )
             self._branches += [_BranchStep(branch, before) for branch in readers]
         self._trunk = _TrunkStep(head.trunk)
+        self._gate = None if head.gate is None else _GateStep(head.gate)
+        start = (head.frames_before + head.level_ahead) * head.hop
+        self._level_hop = slice(start, start + head.hop)
 
-    def __call__(self, segment: Array) -> Array:
+    def __call__(self, segment: Array, frame: int) -> float:
         features = [feature(segment) for feature in self._features]
         first, *others = (branch(features[branch.source]) for branch in self._branches)
-        return expit(self._trunk(sum(others, first)))
+        outputs = self._trunk(sum(others, first))
+        return (
+            self._gate(outputs, segment[self._level_hop], frame) if self._gate else float(expit(outputs[0]))
+        )

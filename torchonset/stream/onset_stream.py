@@ -1,7 +1,6 @@
 """Onsets from live audio."""
 
 import copy
-import math
 from os import PathLike
 from typing import Any
 
@@ -10,7 +9,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchonset.core.picking import peak_positions
 from torchonset.detector import Detector
 from torchonset.errors import AudioError, UsageError
 from torchonset.inference.models import own_copy, prepare_detector
@@ -19,9 +17,9 @@ from torchonset.inference.sources import read_samples
 from torchonset.io.audio.source import MAX_SAMPLE_RATE, AudioInfo, check_limits
 from torchonset.io.selection import Selection
 from torchonset.methods import METHODS
-from torchonset.stream.frames import Array, History
+from torchonset.stream.frames import Array
+from torchonset.stream.live import LivePicker, LiveStrength
 from torchonset.stream.resampler import create_resampler
-from torchonset.stream.steps import strength_step
 
 __all__ = ["OnsetStream"]
 
@@ -39,6 +37,8 @@ class OnsetStream:
         method: A name, or a causal detector, of which the stream keeps a copy on the CPU.
         channels: How many each block has. They are averaged, unless `channel` names one.
         threshold, checkpoint, min_gap, channel, slow: As for `detect`.
+        min_level: Drop onsets whose sound does not reach this many dBFS within 0.1 s, such as -40.
+            An onset is given once it has.
 
     Example:
         >>> stream = OnsetStream(48000, method="superflux")
@@ -59,8 +59,9 @@ class OnsetStream:
         min_gap: float | None = None,
         channel: int | None = None,
         slow: float = 1.0,
+        min_level: float | None = None,
     ) -> None:
-        check_picking(threshold, min_gap)
+        check_picking(threshold, min_gap, min_level)
         self._selection = Selection(channel=channel, slow=slow)
         if not (float(sample_rate).is_integer() and float(channels).is_integer()):
             raise UsageError(
@@ -74,7 +75,7 @@ class OnsetStream:
             raise UsageError(str(error)) from None
         self.detector = _causal_detector(method, checkpoint)
         self.threshold = self.detector.threshold if threshold is None else float(threshold)
-        self._min_gap = (min_gap or 0.0) * slow
+        self._min_gap, self._min_level = (min_gap or 0.0) * slow, min_level
         self.reset()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,15 +86,16 @@ class OnsetStream:
     def reset(self) -> None:
         """Forget all audio, and start again at time zero."""
         self._resample = create_resampler(self.sample_rate, self.detector.sample_rate, self._selection.slow)
-        self._strength = _LiveStrength(self.detector)
-        self._picker = _LivePicker(self.detector, self.threshold, self._min_gap)
+        self._strength = LiveStrength(self.detector)
+        self._picker = LivePicker(self.detector, self.threshold, self._min_gap, self._min_level)
         self._received = 0
         self._finished = False
 
     def push(self, block: Tensor | NDArray[Any]) -> Tensor:
         """Take `(time,)` or `(channels, time)` samples, and give the onsets that have become certain.
 
-        They are float64 seconds from the start of the stream. A block that is refused changes nothing.
+        A mono stream also takes the `(time, 1)` blocks of an audio callback. The onsets are float64 seconds
+        from the start of the stream. A block that is refused changes nothing.
         """
         if self._finished:
             raise UsageError("the stream has finished; reset() starts it again")
@@ -110,12 +112,13 @@ class OnsetStream:
             self._finished = True
             with torch.inference_mode():
                 rest = self._strength.finish(self._resample(np.zeros(0, np.float32), True))
-                times = self._picker.push(rest + [0.0] * self.detector.picker.after)
+                times = self._picker.push(rest + [(0.0, 0.0)] * self.detector.picker.after)
         return torch.tensor(times, dtype=torch.float64, device="cpu") / self._selection.slow
 
     def _to_mono(self, block: Tensor | NDArray[Any]) -> Array:
         block = block if isinstance(block, Tensor) else np.asarray(block)
-        rows = block[None] if block.ndim == 1 else block
+        is_mono = block.ndim == 1 or (self.channels == 1 and tuple(block.shape[1:]) == (1,))
+        rows = block.reshape(1, len(block)) if is_mono else block
         if rows.ndim != 2 or len(rows) != self.channels:
             wanted = "(time,)" if self.channels == 1 else f"({self.channels}, time)"
             raise AudioError(
@@ -149,74 +152,3 @@ def _causal_detector(method: str | Detector, checkpoint: str | PathLike[str] | N
             f" use the online form of one of {names}, or a checkpoint that was trained as causal"
         )
     return detector
-
-
-class _LiveStrength:
-    """Samples to strength. Frames are computed singly, so not even rounding depends on the blocks."""
-
-    def __init__(self, detector: Detector) -> None:
-        hop = detector.hop
-        self._detector, self._step = detector, strength_step(detector)
-        # A frame is certain when its reach has come, and the end guard can no longer cover it.
-        self._wait = max(detector.reach_after + 1, detector.end_guard)
-        self._size = (detector.frames_before + 1 + detector.frames_after) * hop
-        self._known = detector.frames_before * hop + self._wait
-        self._segment = np.zeros(max(self._size, self._known), np.float32)
-        # Silence comes before a recording, and it leaves its mark on the step's state.
-        self._frame = -detector.frames_before - math.ceil(self._wait / hop)
-        self._pending = np.zeros(0, np.float32)
-        self.push(np.zeros((1 - self._frame) * hop - self._wait, np.float32))
-
-    def push(self, samples: Array) -> list[float]:
-        hop, known, segment = self._detector.hop, self._known, self._segment
-        pending = np.concatenate([self._pending, samples])
-        used = len(pending) - len(pending) % hop
-        strength = []
-        for fresh in pending[:used].reshape(-1, hop):
-            heard = segment[:known]
-            heard[:-hop] = heard[hop:]
-            heard[-hop:] = fresh
-            value = self._step(segment[: self._size])
-            if self._frame >= 0:
-                strength.append(value)
-            self._frame += 1
-        self._pending = pending[used:].copy()
-        return strength
-
-    def finish(self, samples: Array) -> list[float]:
-        """The frames up to the end guard, with silence after `samples`."""
-        silence = np.zeros(self._wait - self._detector.end_guard, np.float32)
-        return self.push(np.concatenate([samples, silence]))
-
-
-class _LivePicker:
-    """Strength to onset times, by running the detector's picker on the frames around each candidate."""
-
-    def __init__(self, detector: Detector, threshold: float, min_gap: float) -> None:
-        picker = detector.picker
-        self._detector, self._threshold, self._min_gap = detector, np.float32(threshold), min_gap
-        self._centre = picker.before + picker.gap
-        self._history = History(self._centre + 1 + picker.after, 1)
-        self._frame = -picker.after
-        self._last_time = -math.inf
-
-    def push(self, strength: list[float]) -> list[float]:
-        times = []
-        for value in np.array(strength, np.float32)[:, None]:
-            time = self._onset_at_centre(self._history.push(value)[:, 0])
-            if time is not None and time - self._last_time >= self._min_gap:
-                times.append(time)
-                self._last_time = time
-            self._frame += 1
-        return times
-
-    def _onset_at_centre(self, window: Array) -> float | None:
-        detector, centre = self._detector, self._centre
-        left, top, right = window[centre - 1 : centre + 2]
-        if top < self._threshold or top <= left or top < right:  # nearly every frame ends here
-            return None
-        strength = torch.from_numpy(window)
-        if not detector.picker(strength, float(self._threshold))[centre]:
-            return None
-        offset = peak_positions(strength, torch.tensor([centre], device="cpu")).item() - centre
-        return max(self._frame + offset, 0.0) * detector.hop / detector.sample_rate

@@ -23,8 +23,8 @@ from torchonset.io.audio import AudioReader, load_audio
 from torchonset.io.files.paths import AUDIO_SUFFIXES, find_audio
 from torchonset.io.selection import Selection
 
-from ..clips import RATE, Samples
 from ..config import Data
+from .clips import RATE, Samples
 
 Report = Callable[[str], None]
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 from torch.nn import functional as F
 
-from ..clips import CLIP_SAMPLES, RATE, Samples, wander
+from ..data.clips import CLIP_SAMPLES, RATE, Samples, wander
 
 STEP = 90
 TIME = np.arange(CLIP_SAMPLES // STEP + 1) * STEP / RATE

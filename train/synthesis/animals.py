@@ -3,8 +3,19 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..augment import shaped_noise
-from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, add_at, decibels, log_uniform, marks, rms, wander
+from ..data.augment import shaped_noise
+from ..data.clips import (
+    CLIP_SAMPLES,
+    CLIP_SECONDS,
+    RATE,
+    Clip,
+    add_at,
+    decibels,
+    log_uniform,
+    marks,
+    rms,
+    wander,
+)
 from .sounds import Wave
 
 _TABLE = 2048

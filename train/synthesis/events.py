@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import uniform_filter1d
 
-from ..augment import hum, shaped_noise
-from ..clips import (
+from ..data.augment import hum, shaped_noise
+from ..data.clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
@@ -57,12 +57,14 @@ def _over_background(
     return samples + background * (faintest * decibels(-rng.uniform(clearance, 58)))
 
 
-def _sequence(rng: Generator, chances: Makers, pausing: float) -> tuple[Clip, float]:
+def _sequence(
+    rng: Generator, chances: Makers, pausing: float, longest_gap: float = 0.6
+) -> tuple[Clip, float]:
     """A small vocabulary of sounds, one after another with gaps between, and the gain of the faintest."""
     makers = list(chances)
     chosen = rng.choice(len(makers), rng.choice([1, 1, 1, 2, 4]), p=list(chances.values()))
     vocabulary = [_unit(makers[rng.choice(chosen)](rng)) for _ in range(rng.choice([1, 3, 8, 16, 16]))]
-    gap, dynamics = log_uniform(rng, 0.025, 0.6), rng.choice([0, 3, 7])
+    gap, dynamics = log_uniform(rng, 0.025, longest_gap), rng.choice([0, 3, 7])
     samples, onsets, gains = np.zeros(CLIP_SAMPLES, np.float32), [], []
     time, sound = log_uniform(rng, 0.1, 2), vocabulary[0]
     while time < CLIP_SECONDS:
@@ -70,9 +72,9 @@ def _sequence(rng: Generator, chances: Makers, pausing: float) -> tuple[Clip, fl
         gains.append(decibels(-min(abs(rng.normal(0, 1.4 * dynamics)), 24)))
         add_at(samples, sound * gains[-1], time)
         onsets.append(time + np.argmax(np.abs(sound) > 0.12) / RATE)
-        heard = len(sound) - np.argmax(np.abs(sound[::-1]) > 0.1)
+        audible = len(sound) - np.argmax(np.abs(sound[::-1]) > 0.1)
         pause = rng.uniform(0.3, 1.8) if rng.random() < pausing else gap * log_uniform(rng, 0.5, 2)
-        time += max(heard / RATE + pause, 0.055)
+        time += max(audible / RATE + pause, 0.055)
     return Clip(samples, marks(onsets, slack=0.003)).cut(0, CLIP_SAMPLES), min(gains)
 
 
@@ -91,6 +93,12 @@ def hushed(rng: Generator) -> Clip:
 def calls(rng: Generator) -> Clip:
     """Animals and signals, which are of no family."""
     return events(rng, {sounds.call: 0.9, sounds.beep: 0.1})
+
+
+def song(rng: Generator) -> Clip:
+    """Quick runs of short, high calls, as of a songbird."""
+    clip, faintest = _sequence(rng, {sounds.syllable: 0.85, sounds.burst: 0.15}, 0.06, longest_gap=0.12)
+    return clip.with_samples(_over_background(clip.samples, rng, faintest))
 
 
 def drones(rng: Generator) -> Clip:
@@ -122,7 +130,7 @@ def strokes(rng: Generator, hardest: float = 0.5) -> Clip:
             continue
         time, sound = beat + rng.normal(0, 0.003), kit[rng.integers(len(kit))]
         gain = decibels(fade * time / CLIP_SECONDS - ghost * (index % bar > 0) + rng.normal(0, 1))
-        # A stroke far under the tail of the last one could not be heard.
+        # A stroke far under the tail of the last one would be inaudible.
         gains.append(max(gain, 0.7 * rms(samples[round(time * RATE) :][: RATE // 100])))
         add_at(samples, sound * gains[-1], time)
         onsets.append(time)
@@ -147,6 +155,27 @@ def rolls(rng: Generator) -> Clip:
             onsets.append(time)
             time += step
         time += log_uniform(rng, 0.15, 0.8)
+    return Clip(_over_background(samples, rng, 1.0, 25), marks(onsets)).cut(0, CLIP_SAMPLES)
+
+
+def drum_rolls(rng: Generator) -> Clip:
+    """Long rolls on a drum that still rings when the next stroke comes."""
+    decay, hertz = log_uniform(rng, 0.012, 0.06), log_uniform(rng, 110, 500)
+    ring = np.arange(int(7 * decay * RATE)) / RATE
+    rattle = shaped_noise(rng, 3 * len(ring), rng.choice([0, 0, rng.uniform(-2, 5)]), rng.choice([0, 3]))
+    skin = log_uniform(rng, 0.1, 2.5) * np.sin(2 * np.pi * hertz * ring)
+    dynamics, varied = rng.choice([0, 0.7, 1.5]), rng.random() < 0.7
+    samples, onsets, time = np.zeros(CLIP_SAMPLES, np.float32), [], rng.uniform(0.1, 0.8)
+    while time < CLIP_SECONDS:
+        step, unevenness = log_uniform(rng, max(0.036, 0.75 * decay), 0.085), rng.choice([0, 0.002])
+        for _ in range(rng.integers(3, 36)):
+            stroke = (skin + rattle[varied * rng.integers(2 * len(ring)) :][: len(ring)]) * np.exp(
+                -ring / decay
+            )
+            add_at(samples, stroke * decibels(rng.normal(0, dynamics)), time)
+            onsets.append(time)
+            time += step + rng.normal(0, unevenness)
+        time += log_uniform(rng, 0.2, 1)
     return Clip(_over_background(samples, rng, 1.0, 25), marks(onsets)).cut(0, CLIP_SAMPLES)
 
 

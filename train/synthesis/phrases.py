@@ -8,7 +8,19 @@ from numpy.random import Generator
 
 from torchonset.errors import ConfigError
 
-from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, add_at, decibels, log_uniform, loudest, marks, mix
+from ..data.augment import shaped_noise
+from ..data.clips import (
+    CLIP_SAMPLES,
+    CLIP_SECONDS,
+    RATE,
+    Clip,
+    add_at,
+    decibels,
+    log_uniform,
+    loudest,
+    marks,
+    mix,
+)
 from .banks import LEAD, SLURS, Sample, instruments, load_instrument
 from .events import strummed
 from .instruments import pianist, solo
@@ -101,6 +113,25 @@ def _with_noises(clip: Clip, notes: list[Note], banks: Path, rng: Generator) -> 
     return clip.with_samples(sound)
 
 
+def _with_touches(clip: Clip, banks: Path, rng: Generator) -> Clip:
+    """The pick or finger meets the string a moment before it lets go. Only the note is an onset."""
+    noises, sound = _any_instrument(banks, "noises", rng), clip.samples.copy()
+    lead, level = log_uniform(rng, 0.025, 0.11), rng.uniform(14, 36)
+    for time in clip.onsets[rng.random(len(clip.onsets)) < 0.7, 0]:
+        before = lead * rng.uniform(0.7, 1.3)
+        if rng.random() < 0.5:
+            touch = _from_attack(noises[rng.integers(len(noises))], rng.uniform(-4, 8), before)
+        else:
+            size = int(before * RATE)
+            touch = shaped_noise(rng, size, rng.uniform(0, 7), 8) * np.exp(
+                -np.linspace(0, rng.uniform(1, 7), size)
+            )
+        note = loudest(clip.samples[max(round(time * RATE), 0) :][: RATE // 10])
+        gain = note * decibels(-level - rng.uniform(0, 6)) / loudest(touch)
+        add_at(sound, _faded(touch, 0.001, 0.005) * gain, time - before)
+    return clip.with_samples(sound)
+
+
 def _sung_slurs(samples: list[Sample], rng: Generator) -> Clip:
     sound, onsets, time = np.zeros(CLIP_SAMPLES, np.float32), [], rng.uniform(0.1, 0.8)
     voice = rng.uniform(-5, 9)
@@ -135,6 +166,8 @@ def phrase(banks: Path, family: str, rng: Generator, pulse: float | None = None)
     else:
         notes = melody(rng, centre - 7, centre + 7, pulse or random_pulse(rng), 0.02 if alone else 0.007)
     clip = _play(samples, notes, rng, plucked=plucked)
+    if alone and plucked and rng.random() < 0.6:
+        clip = _with_touches(clip, banks, rng)
     if alone and rng.random() < 0.7:
         clip = _with_noises(clip, notes, banks, rng)
     return replace(clip.cut(0, CLIP_SAMPLES), family=family)

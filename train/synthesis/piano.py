@@ -9,8 +9,8 @@ import soxr
 from numpy.random import Generator
 from scipy import signal
 
-from ..augment import reverberate
-from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, log_uniform, marks, merged
+from ..data.augment import reverberate
+from ..data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, log_uniform, marks, merged
 from .banks import LEAD, Sample, instruments, load_instrument
 from .score import Note, chords, melody, random_pulse, sparse_notes, two_hands
 

@@ -5,8 +5,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..augment import shaped_noise
-from ..clips import RATE, log_uniform, rms, wander
+from ..data.augment import shaped_noise
+from ..data.clips import RATE, log_uniform, rms, wander
 
 Wave = NDArray[np.floating]
 
@@ -74,10 +74,20 @@ def drone(rng: Generator) -> Wave:
 
 
 def call(rng: Generator) -> Wave:
-    """A glide or an animal's call: a wandering pitch that may be trilled, rough or breathy."""
-    time = _times(log_uniform(rng, 0.02, 0.35))
-    size = len(time)
+    """A glide or an animal's call, at any pitch."""
     hertz = log_uniform(rng, 400, 5000) if rng.random() < 0.55 else log_uniform(rng, 110, 16000)
+    return _call(rng, log_uniform(rng, 0.02, 0.35), hertz)
+
+
+def syllable(rng: Generator) -> Wave:
+    """A short, high call."""
+    return _call(rng, log_uniform(rng, 0.025, 0.18), log_uniform(rng, 500, 7000))
+
+
+def _call(rng: Generator, seconds: float, hertz: float) -> Wave:
+    """A wandering pitch that may be trilled, rough or breathy."""
+    time = _times(seconds)
+    size = len(time)
     knots = int(rng.integers(2, 3 + min(int(time[-1] / 0.025), 4)))
     octaves = log_uniform(rng, 0.02, 0.6) * wander(rng, size, knots)
     if rng.random() < 0.3:

@@ -24,6 +24,10 @@ def command(
         str, typer.Option("--method", "-m", metavar="NAME", help="learned-online, superflux or complexflux.")
     ] = "learned-online",
     picking: groups.Picking,
+    min_level: Annotated[
+        float | None,
+        typer.Option(metavar="DBFS", help="Drop onsets that stay under this level for 0.1 s, such as -40."),
+    ] = None,
     checkpoint: options.Checkpoint = None,
     part: Part,
 ) -> None:
@@ -54,6 +58,7 @@ def command(
             checkpoint=checkpoint,
             channel=channel,
             slow=selection.slow,
+            min_level=min_level,
             **vars(picking),
         )
         for channel in (range(1, max(channels, 1) + 1) if each else [selection.channel])
@@ -66,12 +71,12 @@ def command(
                 print(f"{time:.6f}\t{channel}" if each else f"{time:.6f}", flush=True)
 
     # Enough of what follows the end to settle an onset just before it.
-    last, heard = selection.with_margin(0.5).frames(rate)[1], 0
+    last, received = selection.with_margin(0.5).frames(rate)[1], 0
     try:
         for block in read_pcm(source, encoding, channels):
             show(partial(OnsetStream.push, block=block))
-            heard += block.shape[1]
-            if last is not None and heard >= last:
+            received += block.shape[1]
+            if last is not None and received >= last:
                 break
     except AudioError:  # the audio before the fault still has its onsets
         show(OnsetStream.finish)

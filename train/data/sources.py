@@ -1,5 +1,6 @@
 """Where training clips come from. Clip `i` of a source depends on the seed and `i` alone."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,16 +9,29 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
-from torchonset.errors import ConfigError
+from torchonset.core.torchaudio_import import torchaudio_functional
+from torchonset.errors import ConfigError, UsageError
 from torchonset.io.files.paths import find_audio
 
+from ..config import Augmentation, Data, Synthetic
+from ..synthesis import (
+    animals,
+    backgrounds,
+    banks,
+    events,
+    instruments,
+    phrases,
+    piano,
+    signals,
+    sustained,
+    voice,
+)
+from ..synthesis.live import LivePlayers, compress
+from ..synthesis.soundfont import check_soundfonts, load_soundfont
 from .augment import change_speed, change_tempo, degrade
 from .clips import CLIP_SAMPLES, RATE, Clip, marks, mix
-from .config import Augmentation, Data, Synthetic
-from .data.recordings import Recording, content_digest
-from .synthesis import banks, events, instruments, phrases, signals, sustained, voice
-from .synthesis.live import LivePlayers, compress
-from .synthesis.soundfont import check_soundfonts, load_soundfont
+from .recordings import Recording, content_digest
+from .rough import roughen
 
 
 class Source(Protocol):
@@ -27,25 +41,35 @@ class Source(Protocol):
     def clip(self, rng: Generator) -> Clip: ...
 
 
-def with_file_edges(clip: Clip, rng: Generator, from_start: bool) -> Clip:
-    """Fit a clip to the clip length, sometimes as a file that begins on an onset or is cut off."""
+def _as_recorded(clip: Clip, rng: Generator, chances: Augmentation, from_start: bool) -> Clip:
+    """Fit a clip to length, sometimes as a file that begins on an onset or is cut off, and make it rough."""
     size = len(clip.samples)
     if rng.random() < 0.1:
         clip = clip.cut(0, int(size * rng.uniform(0.6, 1)))
     if rng.random() < 0.1 and len(clip.onsets):
         start = max(round(clip.onsets[rng.integers(min(len(clip.onsets), 3)), 0] * RATE), 0)
         clip, from_start = clip.cut(start, len(clip.samples) - start), True
-    if not from_start:
-        return clip.cut(0, CLIP_SAMPLES)
-    lead = int(rng.uniform(0.5, 2) * RATE)
-    return replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead)
+    lead = int(rng.uniform(0.5, 2) * RATE) if from_start else 0
+    span = slice(lead, min(lead + len(clip.samples), CLIP_SAMPLES))
+    return roughen(replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span)
+
+
+def _with_what_runs(data: Data) -> Data:
+    """`data`, without the tempo change if torchaudio, which nothing else here needs, does not load."""
+    try:
+        if data.augmentation.tempo:
+            torchaudio_functional()
+    except UsageError as error:
+        warnings.warn(f"training goes on without tempo changes, as {error}", stacklevel=2)
+        return data.model_copy(update={"augmentation": data.augmentation.model_copy(update={"tempo": 0})})
+    return data
 
 
 class RealSource:
     """Augmented excerpts of recordings. With `balanced`, every family is drawn equally often."""
 
     def __init__(self, recordings: list[Recording], data: Data, *, balanced: bool = False) -> None:
-        self.recordings, self.data, self.balanced = recordings, data, balanced
+        self.recordings, self.data, self.balanced = recordings, _with_what_runs(data), balanced
         # Short recordings get more than their share of the time, as each is another instrument and room.
         weights = np.array([data.settings_of(r.set).weight * r.duration**0.7 for r in recordings])
         if balanced:
@@ -86,7 +110,7 @@ class RealSource:
             other, _ = self._excerpt(rng)
             size = max(len(clip.samples), len(other.samples))
             clip = mix([clip.cut(0, size), other.cut(0, size)], [0, rng.uniform(-8, 0)])
-        return with_file_edges(degrade(clip, rng, chances), rng, from_start)
+        return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start)
 
 
 class SyntheticSource:
@@ -123,9 +147,8 @@ class SyntheticSource:
         settings, folder = self.settings, self.settings.banks or Path()
         if kind.startswith(_BANK):
             family = kind.removeprefix(_BANK)
-            return (
-                phrases.percussion(folder, rng) if family == "drums" else phrases.phrase(folder, family, rng)
-            )
+            play = {"drums": phrases.percussion, "piano": piano.recorded_piano}.get(family)
+            return play(folder, rng) if play else phrases.phrase(folder, family, rng)
         font = load_soundfont(settings.soundfonts[rng.integers(len(settings.soundfonts))])
         if kind == "chamber":
             return phrases.chamber(folder, LivePlayers(font, rng), rng)
@@ -146,15 +169,18 @@ class SyntheticSource:
         if kind in _EVENTS:
             # They bring their own background, and a narrow band would leave labels on nothing.
             changes = {"noise": 0, "band_limit": 0, "codec": 0, "room": chances.room / 2, "gain": 0}
-        if kind in _MODELS and kind not in ("voice", "blown", "rubbed") and rng.random() < 0.4:
+        if kind in _MODELS and kind not in ("voice", "blown", "rubbed", "animals") and rng.random() < 0.4:
             # Test signals are also met bare.
             changes |= {"room": 0, "noise": 0, "equaliser": 0, "rustle": 0}
         if kind == "mixture":
             # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
             changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "ghosts", "hushed", "background"):
+        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
+        if kind in ("ghosts", "rolls", "drum-rolls"):
+            # A hall would fill the gaps that make them onsets.
+            changes |= {"hall": 0}
         return chances.model_copy(update=changes)
 
     def clip(self, rng: Generator) -> Clip:
@@ -165,13 +191,14 @@ class SyntheticSource:
             # Resampling moves the samples' formants, which makes more instruments out of a few.
             clip = self._played(kind, rng)
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
-        clip = degrade(clip, rng, self._chances(kind, rng))
-        return with_file_edges(clip, rng, from_start=rng.random() < 0.35)
+        chances = self._chances(kind, rng)
+        return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start=rng.random() < 0.35)
 
 
 def _bank_families(kind: str) -> list[str]:
     if kind.startswith(_BANK):
-        return ["drums"] if kind == "bank-drums" else [kind.removeprefix(_BANK), "noises"]
+        family = kind.removeprefix(_BANK)
+        return [family] if family in ("drums", "piano") else [family, "noises"]
     return ["bowed", "wind"] if kind == "chamber" else []
 
 
@@ -185,6 +212,8 @@ _EVENTS: dict[str, Callable[[Generator], Clip]] = {
     "strokes": events.strokes,
     "ghosts": events.ghosts,
     "rolls": events.rolls,
+    "drum-rolls": events.drum_rolls,
+    "song": events.song,
     "strums": events.strums,
 }
 _MODELS = {
@@ -192,6 +221,8 @@ _MODELS = {
     "tones": signals.tones,
     "hits": signals.hits,
     "background": signals.background,
+    "outdoors": backgrounds.outdoors,
+    "animals": animals.animal,
     **_EVENTS,
     "blown": sustained.blown,
     "rubbed": sustained.rubbed,

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .cache import AUDIO, CachedClip
+from .cache import CachedClip
 from .clips import CLIP_SECONDS, marks
 
 # Fills up the shorter lists of onsets: so far outside a crop that its target is zero.
@@ -31,24 +32,40 @@ class Batch(NamedTuple):
     """Crops of cached `arrays`; or, where there are none, whole clips as `audio` to compute them from.
 
     `first` is the frame at which each crop starts, `opening` the sample at which a file does, and
-    `onsets` are `(batch, onsets, 3)` marks, timed from the start of the crop.
+    `onsets` are `(batch, onsets, 3)` marks, timed from the start of the crop; `buried` are those under noise.
+    `clean` is `audio` from before it was made rough, if there is a teacher to read it.
     """
 
     arrays: list[Tensor]
     audio: Tensor
+    clean: Tensor
     first: Tensor
     opening: Tensor
     onsets: Tensor
+    buried: Tensor
     label: Tensor
     taught: Tensor
 
 
+def _stacked(onsets: list[NDArray[np.float64]], starts: list[float]) -> Tensor:
+    """Each clip's marks, timed from its start, as one `(batch, onsets, 3)` tensor."""
+    stacked = np.tile(_NO_ONSET, (len(onsets), max(1, *map(len, onsets)), 1))
+    for row, each, start in zip(stacked, onsets, starts, strict=True):
+        row[: len(each)] = each - [start, 0, 0]
+    return torch.from_numpy(stacked).float()
+
+
 @dataclass(frozen=True, eq=False)
 class Crops(Dataset[Batch]):
-    """The batch for a `(seed, rank, step)`. It depends on nothing else, so resuming is exact."""
+    """The batch for a `(seed, rank, step)`. It depends on nothing else, so resuming is exact.
+
+    `names` are the cached arrays to crop, and `teacher` that of a teacher's output, which only the pools that
+    it teaches have. Without `names`, the batch holds audio.
+    """
 
     pools: Sequence[Pool]
     names: Sequence[str]
+    teacher: str | None
     batch_size: int
     frames: int
     frame_rate: float
@@ -71,20 +88,24 @@ class Crops(Dataset[Batch]):
         arrays = [
             np.stack([clip.read(name, first, self.frames) for clip, first in crops]) for name in self.names
         ]
-        audio = np.zeros(0, np.float16) if arrays else np.stack([clip.read(AUDIO) for clip in clips])
-        most = max(1, *(len(clip.onsets) for clip in clips))
-        onsets = [
-            np.vstack(
-                [clip.onsets - [first / self.frame_rate, 0, 0], _NO_ONSET.repeat(most - len(clip.onsets), 0)]
-            )
-            for clip, first in crops
-        ]
+        audio = clean = np.zeros(0, np.float16)
+        if not arrays:
+            audio = np.stack([clip.samples() for clip in clips])
+            clean = np.stack([clip.samples(clean=True) for clip in clips]) if self.teacher else clean
+        elif self.teacher:
+            arrays.append(np.zeros((len(clips), self.frames, 1), np.float16))
+            for row, pool, (clip, first) in zip(arrays[-1], pools, crops, strict=True):
+                if pool.taught:
+                    row[:] = clip.read(self.teacher, first, self.frames)
+        starts = [first / self.frame_rate for _, first in crops]
         return Batch(
             [torch.from_numpy(array) for array in arrays],
             torch.from_numpy(audio),
+            torch.from_numpy(clean),
             torch.tensor([first for _, first in crops]),
             torch.tensor([clip.opening for clip in clips]),
-            torch.from_numpy(np.stack(onsets)).float(),
+            _stacked([clip.onsets for clip in clips], starts),
+            _stacked([marks(clip.buried) for clip in clips], starts),
             torch.tensor([pool.label for pool in pools]),
             torch.tensor([float(pool.taught) for pool in pools]),
         )

@@ -32,6 +32,8 @@ class Clip:
     """Mono samples at `RATE`, onsets as `marks`, and the instrument family if it is known.
 
     `sets` names the sets of recordings in it. If it holds the start of a file, `opening` is that sample.
+    Once it is made rough, `clean` has the samples from before, and `buried` the times of the onsets that
+    noise now covers.
     """
 
     samples: Samples
@@ -39,6 +41,8 @@ class Clip:
     family: str = ""
     sets: tuple[str, ...] = ()
     opening: int | None = None
+    clean: Samples | None = None
+    buried: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
 
     def cut(self, start: int, size: int) -> "Clip":
         """`size` samples from `start`, which may be negative; what the clip lacks is silence."""
@@ -96,7 +100,7 @@ def mix(clips: list[Clip], levels: list[float], family: str = "mixture") -> Clip
 
 
 def merged(onsets: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Sort onsets; those within 25 ms of a group's first are heard as one, and become their mean."""
+    """Sort onsets; those within 25 ms of a group's first count as one, and become their mean."""
     groups: list[list[NDArray[np.float64]]] = []
     for row in onsets[onsets[:, 0].argsort()]:
         if groups and row[0] - groups[-1][0][0] < 0.025:

@@ -13,8 +13,8 @@ from scipy import fft, signal
 
 from torchonset.core.torchaudio_import import torchaudio_functional
 
+from ..config import Augmentation
 from .clips import RATE, Clip, Samples, add_at, decibels, log_uniform, loudest, rms, wander
-from .config import Augmentation
 
 
 def change_speed(clip: Clip, factor: float) -> Clip:
@@ -79,18 +79,23 @@ def limit_band(samples: Samples, rng: Generator) -> Samples:
     return soxr.resample(narrow, rate, RATE)[: len(samples)]
 
 
-def reverberate(samples: Samples, rng: Generator) -> Samples:
-    """A room whose high frequencies die sooner, from a booth to a church."""
-    decay = log_uniform(rng, 0.15, 3.5)
+def room_response(rng: Generator, decay: float, level: float) -> Samples:
+    """A tail `level` dB over the direct sound that falls 60 dB in `decay` seconds; its highs die sooner."""
     time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
     tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
     tail += (
         rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0) * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
     )
     tail *= np.clip((time - rng.uniform(0.002, 0.015)) / 0.015, 0, 1)
-    tail *= decibels(rng.uniform(-18, 4)) / np.linalg.norm(tail)
+    tail *= decibels(level) / np.linalg.norm(tail)
     tail[0] = 1
-    return signal.fftconvolve(samples, tail)[: len(samples)]
+    return tail
+
+
+def reverberate(samples: Samples, rng: Generator) -> Samples:
+    """Any room, from a booth to a church."""
+    response = room_response(rng, log_uniform(rng, 0.15, 3.5), rng.uniform(-18, 4))
+    return signal.fftconvolve(samples, response)[: len(samples)]
 
 
 def add_noise(samples: Samples, rng: Generator) -> Samples:
@@ -101,7 +106,7 @@ def add_noise(samples: Samples, rng: Generator) -> Samples:
 
 
 def add_backdrop(samples: Samples, rng: Generator) -> Samples:
-    """A steady background that is plain to hear: hum, rumble or a constant offset."""
+    """A loud, steady background: hum, rumble or a constant offset."""
     kind, size = rng.choice(["hum", "rumble", "offset"]), len(samples)
     if kind == "offset":
         return samples + np.float32(rng.choice([-1, 1]) * rms(samples) * decibels(rng.uniform(-25, 14)))
@@ -136,6 +141,20 @@ def add_contrast(clip: Clip, rng: Generator) -> Clip:
     return clip.with_samples(
         clip.samples * np.exp(np.interp(np.arange(len(clip.samples)), corners, levels) * np.log(10) / 20)
     )
+
+
+def add_silence(clip: Clip, rng: Generator) -> Clip:
+    """Exact zeros before some onsets, as an editor or a noise gate leaves them."""
+    gain, times = np.ones(len(clip.samples), np.float32), clip.onsets[:, 0]
+    for previous, (time, _, slack) in zip([-0.2, *times], clip.onsets, strict=False):
+        if time - previous > 0.3 and slack < 0.012 and rng.random() < 0.8:
+            fade = rng.uniform(0.03, 0.1)
+            start = max(round(rng.uniform(previous + 0.12, time - fade - 0.05) * RATE), 0)
+            stop = round((time - rng.uniform(0.002, 0.006)) * RATE)
+            gain[start:stop] = np.square(1 - np.arange(stop - start) / (fade * RATE)) * (
+                np.arange(stop - start) < fade * RATE
+            )
+    return clip.with_samples(clip.samples * gain)
 
 
 def vary_gain(samples: Samples, rng: Generator) -> Samples:
@@ -174,6 +193,8 @@ def degrade(clip: Clip, rng: Generator, chances: Augmentation) -> Clip:
     # Last, so that no background drowns the quiet passage.
     if contrast := chances.contrast and rng.random() < chances.contrast:
         clip = add_contrast(clip, rng)
+    if chances.silence and rng.random() < chances.silence:
+        clip = add_silence(clip, rng)
     # Mostly near full scale; now and then so faint that the level normalisation meets its floor.
     level = -rng.uniform(0, 20 if contrast or rng.random() < 0.9 else 55)
     return clip.with_samples(clip.samples * (decibels(level) / (np.abs(clip.samples).max() + 1e-9)))

@@ -26,9 +26,11 @@ from .clips import CLIP_SECONDS, RATE, Clip
 from .sources import Source
 
 # Raise it when synthesis, augmentation or a front end changes what the same settings give.
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _SHARD_CLIPS = 25
 AUDIO = "audio"
+# The audio from before it was made rough. A folder without a rough clip has none.
+_CLEAN = "clean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,10 @@ class CachedClip:
     sets: tuple[str, ...]
     opening: int
     sounding: tuple[float, float]
+    buried: list[float]
+
+    def samples(self, clean: bool = False) -> NDArray[np.float16]:
+        return self.read(_CLEAN if clean and (self.folder / f"{_CLEAN}.npy").exists() else AUDIO)
 
     def read(self, name: str, start: int = 0, count: int | None = None) -> NDArray[np.float16]:
         """`count` frames of an array from `start`; for `AUDIO`, samples."""
@@ -74,11 +80,13 @@ class FrontEnd:
 
     `prepare` takes a `(batch, time)` waveform and its `(batch,)` openings; or, given a `base`, what that
     gives. It returns `(batch, frames, bands)` arrays, whose `names` are digests of all that they depend on.
+    With `clean`, it gets each clip as it was before it was made rough.
     """
 
     prepare: Callable[..., list[Tensor]]
     names: Sequence[str]
     base: "FrontEnd | None" = None
+    clean: bool = False
 
     def compute(self, waveform: Tensor, opening: Tensor) -> list[Tensor]:
         return self.prepare(*(self.base.compute(waveform, opening) if self.base else [waveform, opening]))
@@ -89,7 +97,8 @@ class FrontEnd:
             return [torch.from_numpy(clip.read(name)).float()[None] for name in self.names]
         if self.base:
             return self.prepare(*self.base.outputs(clip))
-        return self.prepare(torch.from_numpy(clip.read(AUDIO)).float()[None], torch.tensor([clip.opening]))
+        waveform = torch.from_numpy(clip.samples(self.clean)).float()[None]
+        return self.prepare(waveform, torch.tensor([clip.opening]))
 
     def is_cached(self, folder: Path) -> bool:
         return all((folder / f"{name}.npy").exists() for name in self.names)
@@ -101,9 +110,26 @@ def _save(path: Path, array: NDArray[np.float16]) -> None:
 
 
 def _labels(clip: Clip) -> list[Any]:
-    heard = clip.samples != 0
-    sounding = [int(heard.argmax()) / RATE, (len(heard) - int(heard[::-1].argmax())) / RATE]
-    return [clip.onsets.tolist(), clip.family, clip.sets, clip.opening or -RATE, sounding]
+    nonzero = clip.samples != 0
+    sounding = [int(nonzero.argmax()) / RATE, (len(nonzero) - int(nonzero[::-1].argmax())) / RATE]
+    return [
+        clip.onsets.tolist(),
+        clip.family,
+        clip.sets,
+        clip.opening or -RATE,
+        sounding,
+        clip.buried.tolist(),
+    ]
+
+
+def _clips_in(folder: Path) -> list[CachedClip]:
+    labels = json.loads((folder / "labels.json").read_bytes())
+    return [
+        CachedClip(
+            folder, row, np.reshape(onsets, (-1, 3)), family, tuple(sets), opening, tuple(span), buried
+        )
+        for row, (onsets, family, sets, opening, span, buried) in enumerate(labels)
+    ]
 
 
 class _Shards(Dataset[list[CachedClip]]):
@@ -123,16 +149,12 @@ class _Shards(Dataset[list[CachedClip]]):
             seed = int(self.folder.name, 16)
             clips = [self.source.clip(np.random.default_rng([seed, index])) for index in indices]
             _save(folder / f"{AUDIO}.npy", np.stack([clip.samples for clip in clips]).astype(np.float16))
+            if any(clip.clean is not None for clip in clips):
+                clean = [clip.samples if clip.clean is None else clip.clean for clip in clips]
+                _save(folder / f"{_CLEAN}.npy", np.stack(clean).astype(np.float16))
             with atomic_write(folder / "labels.json") as file:
                 file.write(json.dumps([_labels(clip) for clip in clips]).encode())
-        return [
-            CachedClip(
-                folder, row, np.reshape(onsets, (-1, 3)), family, tuple(sets), opening, tuple(sounding)
-            )
-            for row, (onsets, family, sets, opening, sounding) in enumerate(
-                json.loads((folder / "labels.json").read_bytes())
-            )
-        ]
+        return _clips_in(folder)
 
 
 def _as_it_is(clips: Any) -> Any:
@@ -140,22 +162,20 @@ def _as_it_is(clips: Any) -> Any:
 
 
 @torch.inference_mode()
-def _extract(front_end: FrontEnd, clips: list[CachedClip]) -> None:
-    outputs = zip(*(front_end.outputs(clip) for clip in clips), strict=True)
-    for name, rows in zip(front_end.names, outputs, strict=True):
-        if not (path := clips[0].folder / f"{name}.npy").exists():
-            _save(path, torch.cat(rows).half().numpy())
+def cache_features(clips: list[CachedClip], front_ends: Sequence[FrontEnd]) -> None:
+    """Save what `front_ends` give for the folders of `clips`, where the cache lacks it."""
+    folders = dict.fromkeys(clip.folder for clip in clips)
+    for folder in tqdm(folders, "Computing features", unit="shard", disable=None, leave=False):
+        for front_end in front_ends:
+            if not front_end.is_cached(folder):
+                outputs = zip(*map(front_end.outputs, _clips_in(folder)), strict=True)
+                for name, rows in zip(front_end.names, outputs, strict=True):
+                    if not (path := folder / f"{name}.npy").exists():
+                        _save(path, torch.cat(rows).half().numpy())
 
 
-def cached_clips(
-    source: Source,
-    hours: float,
-    seed: int,
-    cache: Path,
-    front_ends: Sequence[FrontEnd] = (),
-    workers: int = 0,
-) -> list[CachedClip]:
-    """`hours` of clips from `source` with the outputs of `front_ends`, making only what the cache lacks."""
+def cached_clips(source: Source, hours: float, seed: int, cache: Path, workers: int = 0) -> list[CachedClip]:
+    """`hours` of clips from `source`, rendering only what the cache lacks."""
     count = math.ceil(hours * 3600 / CLIP_SECONDS)
     # Whole shards serve any other run that asks for as many or more.
     count = count if count < _SHARD_CLIPS else _SHARD_CLIPS * round(count / _SHARD_CLIPS)
@@ -167,10 +187,5 @@ def cached_clips(
         collate_fn=_as_it_is,
         generator=torch.Generator(),
     )
-    clips: list[CachedClip] = []
-    for shard in tqdm(loader, "Preparing clips", unit="shard", disable=None, leave=False):
-        for front_end in front_ends:
-            if not front_end.is_cached(shard[0].folder):
-                _extract(front_end, shard)
-        clips += shard
-    return clips
+    progress = tqdm(loader, "Preparing clips", unit="shard", disable=None, leave=False)
+    return [clip for shard in progress for clip in shard]

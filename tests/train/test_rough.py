@@ -1,0 +1,90 @@
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+
+from torchonset.train.config import Augmentation, Data, Synthetic
+from torchonset.train.data.augment import add_silence
+from torchonset.train.data.cache import FrontEnd, cache_features, cached_clips
+from torchonset.train.data.clips import CLIP_SAMPLES, RATE, Clip, marks, rms
+from torchonset.train.data.recordings import read_recordings
+from torchonset.train.data.rough import clearances, roughen
+from torchonset.train.data.sources import RealSource, SyntheticSource
+from torchonset.train.synthesis import backgrounds
+from torchonset.train.targets import frame_weights, onset_targets
+
+
+def beeps(levels, hertz=3000):
+    samples = np.zeros(CLIP_SAMPLES, np.float32)
+    for second, level in enumerate(levels, 1):
+        samples[second * RATE :][:8820] = level * np.sin(2 * np.pi * hertz * np.arange(8820) / RATE)
+    return Clip(samples, marks(1 + np.arange(len(levels))))
+
+
+@pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "traffic", "murmur"])
+def test_backgrounds_fill_a_clip_at_about_unit_power(kind):
+    samples = getattr(backgrounds, kind)(np.random.default_rng(0))
+    assert samples.shape == (CLIP_SAMPLES,) and samples.dtype == np.float32 and 0.9 < rms(samples) < 3
+
+
+@pytest.mark.parametrize("hertz", [400, 3000, 7000])
+def test_a_tone_is_clear_under_broadband_noise_but_not_under_noise_in_its_own_band(hertz):
+    noise = np.random.default_rng(0).standard_normal(CLIP_SAMPLES).astype(np.float32)
+    spectrum = np.fft.rfft(noise) * (np.abs(np.fft.rfftfreq(CLIP_SAMPLES, 1 / RATE) / hertz - 1) < 0.1)
+    narrow = np.fft.irfft(spectrum) + 1e-3 * noise
+    clip = beeps([1, 1, 1], hertz)
+    broad = clearances(clip, noise)
+    assert broad.min() > 14
+    assert (clearances(clip, 3 * narrow / rms(narrow)) < 8).all()
+    np.testing.assert_allclose(clearances(clip, 10 * noise), broad - 20, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_buries_only_the_faint_onset_and_the_clean_clip_is_kept(seed):
+    clip = beeps([0.5, 0.5, 1e-6, 0.5, 0.5])
+    span = slice(RATE // 2, 7 * RATE)
+    rough = roughen(clip, np.random.default_rng(seed), Augmentation(loud_noise=1), span)
+    assert rough.buried.tolist() == [3] and rough.onsets[:, 0].tolist() == [1, 2, 4, 5]
+    assert rough.clean is clip.samples and np.abs(rough.samples).max() == pytest.approx(0.5, rel=1e-3)
+    assert rough.samples[span].all() and not rough.samples[: span.start].any()
+
+
+def test_a_buried_onset_costs_nothing_but_its_audible_neighbour_counts():
+    targets = onset_targets(torch.tensor([[[0.53, 0.01, 0]]]), torch.zeros(1, 100), 100)
+    weights = frame_weights(torch.tensor([[[0.5, 0.01, 0]]]), targets, 100)[0]
+    assert weights[46:50].max() < 0.001 and weights[53] > 0.999 and weights[:45].min() == 1
+
+
+def test_silence_leaves_exact_zeros_before_onsets_and_their_attacks_whole():
+    clip = beeps([0.5] * 6)
+    noisy = clip.with_samples(clip.samples + 0.01)
+    gated = np.reshape(
+        [add_silence(noisy, np.random.default_rng(n)).samples for n in range(80)], (80, 8, RATE)
+    )
+    assert np.mean(gated[:, :6, -RATE // 50] == 0) == pytest.approx(0.8, abs=0.1)
+    assert (gated[:, 1:7, :4410] == noisy.samples.reshape(8, RATE)[1:7, :4410]).all()
+
+
+def test_a_teacher_reads_the_clean_clip(tmp_path):
+    def render(loud_noise):
+        changes = Augmentation(loud_noise=loud_noise)
+        return SyntheticSource(Synthetic(kinds={"hits": 1}, augmentation=changes))
+
+    clips = cached_clips(render(1), 0.004, 0, tmp_path)
+    cache_features(clips, [FrontEnd(lambda audio, _: [audio[..., None]], ["teacher"], clean=True)])
+    for clip in clips:
+        np.testing.assert_array_equal(clip.read("teacher")[:, 0], clip.samples(clean=True))
+        assert not np.array_equal(clip.samples(clean=True), clip.samples())
+    plain, rough = (render(chance).clip(np.random.default_rng(0)) for chance in (0, 1))
+    np.testing.assert_array_equal(rough.clean, plain.samples)
+
+
+def test_training_goes_on_without_tempo_changes_if_torchaudio_does_not_load(tmp_path, monkeypatch):
+    soundfile.write(tmp_path / "take.wav", beeps([0.5] * 6).samples, RATE)
+    (tmp_path / "take.onsets").write_text("1\n2\n3\n4\n5\n6\n")
+    monkeypatch.setitem(sys.modules, "torchaudio.functional", None)
+    with pytest.warns(UserWarning, match="without tempo changes.*CPU-only"):
+        source = RealSource(read_recordings(tmp_path), Data(augmentation=Augmentation(tempo=1)))
+    assert len(source.clip(np.random.default_rng(0)).onsets)

@@ -1,0 +1,175 @@
+"""Backgrounds that hold no onset: steady noise, and wind, surf, rain, traffic and a murmuring room.
+
+Each is `CLIP_SAMPLES` long, and most are noise that is given a random spectrogram.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy import fft, signal
+
+from ..data.augment import hum, shaped_noise
+from ..data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, log_uniform, rms, wander
+
+Levels = NDArray[np.floating]
+
+_HOP = 1024
+_FRAMES = CLIP_SAMPLES // _HOP + 2
+_SECONDS = np.linspace(0, CLIP_SECONDS, _FRAMES, dtype=np.float32)[:, None]
+_HERTZ = np.maximum(fft.rfftfreq(2 * _HOP, 1 / RATE), 20).astype(np.float32)
+_OCTAVES = np.log2(_HERTZ / 1000)
+# Its squares add to one at this hop, so steady noise stays steady.
+_WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _HOP))
+
+
+def _noise_with(rng: Generator, amplitudes: Levels) -> Samples:
+    """Noise of unit power whose spectrogram has these `(frames, bins)` amplitudes."""
+    spectra = rng.standard_normal((_FRAMES, 2 * len(_HERTZ)), np.float32).view(np.complex64)
+    frames = fft.irfft(spectra * amplitudes.astype(np.float32)) * _WINDOW
+    samples = (frames[1:, :_HOP] + frames[:-1, _HOP:]).ravel()[:CLIP_SAMPLES]
+    return samples / np.float32(rms(samples))
+
+
+def _drift(rng: Generator, changes_per_second: float) -> Levels:
+    """`(frames, 1)` values near the standard normal."""
+    return wander(rng, _FRAMES, 2 + int(changes_per_second * CLIP_SECONDS))[:, None].astype(np.float32)
+
+
+def _colour(rng: Generator, slope: float) -> Levels:
+    """Amplitudes that fall by `slope` dB an octave, with random bumps."""
+    bumps = np.interp(_OCTAVES, np.linspace(-6, 5, 16), rng.normal(0, rng.uniform(0, 4), 16))
+    return (10 ** ((bumps - slope * _OCTAVES) / 20)).astype(np.float32)
+
+
+def _low_pass(corner: Levels, order: float) -> Levels:
+    """`corner` is in octaves from 1 kHz."""
+    return 1 / (1 + np.exp2(order * (_OCTAVES - corner)))
+
+
+def steady(rng: Generator) -> Samples:
+    """Hiss or rumble, sometimes with mains hum."""
+    slope = rng.uniform(0, 4) if rng.random() < 0.7 else rng.uniform(-2, 9)
+    noise = shaped_noise(rng, CLIP_SAMPLES, slope, rng.choice([0, 0, 2, 5]))
+    return noise + hum(rng, CLIP_SAMPLES) * (log_uniform(rng, 0.1, 2) if rng.random() < 0.1 else 0.0)
+
+
+def wind(rng: Generator) -> Samples:
+    """Gusts that brighten as they grow, may whistle, and may buffet the microphone."""
+    gusts = _drift(rng, log_uniform(rng, 0.4, 2.5)) + rng.uniform(0, 0.3) * _drift(rng, rng.uniform(4, 12))
+    corner = rng.uniform(-2.5, 2) + rng.uniform(0, 0.6) * gusts
+    amplitudes = _colour(rng, rng.uniform(0, 4)) * (_low_pass(corner, rng.uniform(1, 2.5)) + 0.01)
+    for _ in range(rng.choice([0, 0, 1, 3])):
+        centre = rng.uniform(-2, 1.3) + rng.uniform(0.03, 0.3) * (gusts + 0.3 * _drift(rng, 3))
+        height = log_uniform(rng, 1, 10) * np.exp(0.5 * _drift(rng, 1))
+        amplitudes *= 1 + height / (1 + np.square((_OCTAVES - centre) / log_uniform(rng, 0.015, 0.2)))
+    if rng.random() < 0.5:
+        buffets = np.exp(rng.uniform(0.3, 0.8) * _drift(rng, rng.uniform(4, 20))) * log_uniform(rng, 0.5, 8)
+        amplitudes += amplitudes[:, 3:4] * buffets * _low_pass(np.float32([rng.uniform(-4, -2.3)]), 2)
+    return _noise_with(rng, amplitudes * np.exp(rng.uniform(0.2, 0.8) * gusts))
+
+
+def _drops(rng: Generator, per_second: float) -> Samples:
+    """Random small impacts of unit power."""
+    samples = np.zeros(CLIP_SAMPLES, np.float32)
+    kinds = int(rng.integers(1, 4))
+    for _ in range(kinds):
+        count = int(per_second * CLIP_SECONDS / kinds)
+        impulses = np.zeros(CLIP_SAMPLES, np.float32)
+        impulses[rng.integers(CLIP_SAMPLES, size=count)] = np.exp(
+            rng.uniform(0.3, 0.8) * rng.normal(size=count)
+        )
+        size = int(log_uniform(rng, 0.002, 0.03) * RATE)
+        drop = shaped_noise(rng, size, rng.uniform(-2, 4), 6) * np.exp(
+            -np.linspace(0, 6, size, dtype=np.float32)
+        )
+        samples += signal.oaconvolve(impulses, drop / np.linalg.norm(drop), "same")
+    return samples / np.float32(rms(samples))
+
+
+def rain(rng: Generator) -> Samples:
+    """A hiss of far drops, and nearer ones that are too many to count."""
+    far = _colour(rng, rng.uniform(-1, 4)) * np.exp(rng.uniform(0, 0.25) * _drift(rng, 1))
+    per_second = log_uniform(rng, 25, 1500)
+    nearness = decibels(rng.uniform(-14, 0) + 5 * np.log10(per_second / 100))
+    return _noise_with(rng, far) + _drops(rng, per_second) * np.float32(nearness)
+
+
+def surf(rng: Generator) -> Samples:
+    """Waves that break within a second or two, and hiss as they run out."""
+    amplitudes = _colour(rng, rng.uniform(3, 7)) * np.full_like(_SECONDS, log_uniform(rng, 0.05, 0.6))
+    for crest in rng.uniform(-1, CLIP_SECONDS + 1, rng.integers(1, 5)):
+        since = _SECONDS - np.float32(crest)
+        swell = np.exp(np.minimum(since / log_uniform(rng, 0.15, 1.2), -since / rng.uniform(0.7, 3)))
+        corner = rng.uniform(-1, 2) + rng.uniform(0, 1.5) * np.tanh(since)
+        amplitudes += swell * _colour(rng, rng.uniform(1, 4)) * _low_pass(corner, 1.2)
+    samples = _noise_with(rng, amplitudes * np.exp(rng.uniform(0, 0.25) * _drift(rng, rng.uniform(4, 15))))
+    return samples + _drops(rng, 400) * np.float32(decibels(rng.uniform(-40, -14)))
+
+
+def _harmonics(hertz: Levels, width: float) -> Levels:
+    """`(frames, bins)` peaks at the multiples of a `(frames, 1)` pitch, `width` hertz wide."""
+    ratio = _HERTZ / hertz
+    return 1 / (1 + np.square(np.square((ratio - np.rint(ratio).clip(1)) * hertz / width)))
+
+
+def traffic(rng: Generator) -> Samples:
+    """A rumble, and vehicles whose tyres and engines swell and fall in pitch as they pass."""
+    amplitudes = _colour(rng, rng.uniform(4, 8)) * log_uniform(rng, 0.03, 0.4) * np.exp(0.2 * _drift(rng, 2))
+    for nearest in rng.uniform(-1, CLIP_SECONDS + 1, rng.integers(1, 4)):
+        distance = (_SECONDS - np.float32(nearest)) / log_uniform(rng, 0.35, 2.5)
+        closeness = 1 / np.sqrt(1 + np.square(distance))
+        tyres = _colour(rng, 2) * _low_pass(rng.uniform(-0.5, 1) + closeness, 2)
+        pitch = log_uniform(rng, 35, 220) * np.exp(0.08 * _drift(rng, 0.6) - 0.05 * distance * closeness)
+        engine = _harmonics(pitch, 12) * _colour(rng, rng.uniform(3, 9)) * _low_pass(np.float32([0]), 2)
+        amplitudes += closeness * (tyres + rng.choice([0, 0.3, 1.5]) * engine)
+    return _noise_with(rng, amplitudes)
+
+
+def murmur(rng: Generator) -> Samples:
+    """Many far voices in a room, none of which stands out."""
+    bins = slice(0, 280)
+    power = np.zeros((_FRAMES, bins.stop), np.float32)
+    for _ in range(rng.integers(6, 15)):
+        pitch = log_uniform(rng, 90, 260) * np.exp(0.1 * _drift(rng, 4))
+        ratio = _HERTZ[bins] / pitch
+        voiced = 0.03 + 1 / (1 + np.square(np.square((ratio - np.rint(ratio).clip(1)) * pitch / 20)))
+        formants = sum(
+            gain / (1 + np.square((_OCTAVES[bins] - centre - 0.35 * _drift(rng, 6)) / 0.3))
+            for centre, gain in ((-1.0, 1.0), (0.6, 0.12), (1.5, 0.02))
+        )
+        power += np.square(_drift(rng, rng.uniform(6, 10)).clip(0, 1.3)) * voiced * formants
+    # The room holds each syllable for a while.
+    pole = np.exp(-_HOP / RATE / log_uniform(rng, 0.03, 0.2))
+    power = signal.lfilter([1 - pole], [1, -pole], power, 0, pole * power.mean(0, keepdims=True))[0]
+    amplitudes = np.sqrt(np.pad(power, [(0, 0), (0, len(_HERTZ) - bins.stop)], "mean"))
+    return _noise_with(rng, amplitudes * _colour(rng, 1) * _low_pass(np.float32([2]), 4)) + np.float32(
+        decibels(rng.uniform(-35, -10))
+    ) * shaped_noise(rng, CLIP_SAMPLES, 4)
+
+
+_CHANCES: dict[Callable[[Generator], Samples], float] = {
+    steady: 0.5,
+    wind: 0.13,
+    rain: 0.13,
+    surf: 0.07,
+    traffic: 0.09,
+    murmur: 0.08,
+}
+
+
+def any_background(rng: Generator, moving: bool = False) -> Samples:
+    """One background, and now and then a second with it. Its power is near one."""
+    makers = [maker for maker in _CHANCES if not (moving and maker is steady)]
+    chances = np.array([_CHANCES[maker] for maker in makers])
+    first, second = (makers[index] for index in rng.choice(len(makers), 2, p=chances / chances.sum()))
+    samples = first(rng)
+    return (
+        samples + second(rng) * np.float32(decibels(rng.uniform(-12, 0))) if rng.random() < 0.15 else samples
+    )
+
+
+def outdoors(rng: Generator) -> Clip:
+    """A moving background alone."""
+    return Clip(any_background(rng, moving=True))

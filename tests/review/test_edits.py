@@ -25,8 +25,10 @@ def test_an_edit_changes_only_the_onset_that_it_names(found, steps):
             edits, expected = edits.add(one, found), expected | {one}
         elif action == "dismiss":
             edits = edits.dismiss(one, found)
-        elif action.endswith("check"):
-            edits = getattr(edits, action)(min(one, other), max(one, other), found)
+        elif action == "check":
+            edits = edits.check(min(one, other), max(one, other), found)
+        elif action == "uncheck":
+            edits = edits.uncheck(min(one, other), max(one, other), found)
         assert edits.onsets(found).tolist() == sorted(expected)
 
 
@@ -45,3 +47,11 @@ def test_unchecking_cuts_a_stretch():
 def test_only_an_onset_can_be_deleted():
     with pytest.raises(UsageError, match=r"no onset at 1\.500"):
         Edits().delete(1.5, as_times([1.0]))
+
+
+def test_unchecking_gives_back_all_that_the_person_did_not_decide():
+    found = as_times([1, 2, 3, 4])
+    edits = Edits().add(1.0, found).check(0.0, 9.0, found).delete(2.0, found).move(3.0, 3.2, found)
+    opened = edits.uncheck(0.0, 9.0, found)
+    assert (opened.own.tolist(), opened.removed.tolist()) == ([1, 3.2], [2, 3])
+    assert opened.onsets(as_times([2, 4.02, 5])).tolist() == [1, 3.2, 4.02, 5]

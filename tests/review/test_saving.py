@@ -8,10 +8,11 @@ import soundfile
 import torchonset
 from torchonset.cli import main
 from torchonset.io.annotations import read_labels, read_onsets
-from torchonset.review import listener, store
+from torchonset.review import detection, store
+from torchonset.review.model import Model
 from torchonset.train.data.recordings import read_recordings
 
-STORED = Path(__file__).parents[1] / "stored" / "v1" / "review.onsets"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.mark.parametrize("threshold", [None, 0.3, 4.0])
@@ -81,8 +82,8 @@ def test_existing_labels_load_as_checked_and_are_kept(review, folder):
     view = page.view()
     assert page.onsets() == [0.31, 5.9] and view["missed"] == [5.9] and len(view["rejected"]) >= 7
     assert page.files()[0]["state"] == "checked"
-    assert "take.onsets.backup" in page.edit("add", time=1.0)["notice"]
-    assert page.edit("add", time=2.0)["notice"] == ""
+    assert "take.onsets.backup" in page.edit("add", time=1.0)["backup"]
+    assert "backup" not in page.edit("add", time=2.0)
     assert [path.read_text() for path in folder.glob("*.backup*")] == [original]
 
 
@@ -145,26 +146,52 @@ def test_a_saved_threshold_is_not_used_for_another_model(review):
 
 
 def test_a_file_whose_strength_was_dropped_opens_again(review, folder, monkeypatch):
-    monkeypatch.setattr(listener, "_KEPT_FRAMES", 1)
+    monkeypatch.setattr(detection, "_KEPT_FRAMES", 1)
     for name in "ab":
         shutil.copy(folder / "take.wav", folder / f"{name}.wav")
     page = review()
     assert page.onsets(2) == page.onsets(0) == page.onsets(1) == page.onsets(2) != []
 
 
-def test_the_stored_format_opens(tmp_path):
-    edits, model = store.load(STORED, tmp_path / "take.wav", 6.0)
-    assert (edits.own.tolist(), edits.removed.tolist()) == ([0.3, 0.6, 4.5], [3.3])
-    assert (edits.checked.tolist(), edits.threshold, model) == ([[0, 1]], 0.45, "learned-0123abcd")
-    store.save(tmp_path / "take.onsets", edits, np.array([0.31, 1.2, 2.7, 3.3]), model)
-    assert (tmp_path / "take.onsets").read_text() == STORED.read_text()
-    assert read_labels(STORED).times.tolist() == [0.3, 0.6, 1.2, 2.7, 4.5]
+@pytest.mark.parametrize(
+    ("version", "accepted", "more"), [("v1", [], {}), ("v2", [0.6], {"superflux-ce5d3aa7": 2.5})]
+)
+def test_the_stored_formats_open_whole(tmp_path, version, accepted, more):
+    sample, audio, copy = STORED / version / "review.onsets", tmp_path / "take.wav", tmp_path / "take.onsets"
+    store.save(copy, store.load(sample, audio, 6.0, {}), np.array([0.31, 1.2, 2.7, 3.3]), audio)
+    for path in (sample, copy):
+        saved = store.load(path, audio, 6.0, {})
+        assert (saved.edits.own.tolist(), saved.edits.removed.tolist()) == ([0.3, 0.6, 4.5], [3.3])
+        assert (saved.edits.checked.tolist(), saved.edits.accepted.tolist()) == ([[0, 1]], accepted)
+        assert (saved.model, saved.thresholds) == ("learned-0123abcd", {"learned-0123abcd": 0.45} | more)
+        assert read_labels(path).times.tolist() == [0.3, 0.6, 1.2, 2.7, 4.5]
+    assert version == "v1" or copy.read_text() == sample.read_text()
+
+
+def test_models_keep_the_names_that_saved_labels_know_them_by():
+    rule = torchonset.create_detector("superflux")
+    network = torchonset.create_detector(checkpoint=STORED / "v1" / "fusion.safetensors")
+    assert [Model(each, 1).identity for each in (rule, network)] == ["superflux-ce5d3aa7", "learned-3043ab2f"]
+
+
+def test_a_model_that_the_first_review_tuned_is_used_again(review, folder):
+    shutil.copy(STORED / "v1" / "fusion.safetensors", folder / "tuned-1.safetensors")
+    labels = (STORED / "v1" / "review.onsets").read_text().replace("0123abcd", "3043ab2f")
+    (folder / "take.onsets").write_text(labels)
+    view = review(method="learned").view()
+    assert (view["model"], view["threshold"], view["notice"]) == ("learned-3043ab2f", 0.45, "")
+    # Another method was asked for, so the model is only offered.
+    status = review().request("/token/status").json
+    assert (status["title"], status["tuned"]["title"]) == ("superflux", "tuned-1.safetensors")
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("review version 1", "review version 2", "newer"), ("removed: 3.3", "removed: x", "damaged")],
+    [("review version 1", "review version 3", "newer"), ("removed: 3.3", "removed: x", "damaged")],
 )
 def test_notes_that_cannot_be_read_are_refused(review, folder, old, new, message):
-    (folder / "take.onsets").write_text(STORED.read_text().replace(old, new))
-    assert message in review().view()["error"]
+    (folder / "take.onsets").write_text((STORED / "v1" / "review.onsets").read_text().replace(old, new))
+    page = review()
+    assert message in page.view()["error"]
+    assert page.request("/token/files/0", {"action": "set aside"}).json["own"] == []
+    assert new in (folder / "take.onsets.backup").read_text()

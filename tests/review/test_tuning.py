@@ -2,8 +2,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
-from torchonset.review.tuning import Stretch, hold_out
+from torchonset import create_detector, train
+from torchonset.io.audio import Selection
+from torchonset.review import session
+from torchonset.review.edits import Edits
+from torchonset.review.model import Model
+from torchonset.review.process import TrainingProcess
+from torchonset.review.tuning import Stretch, checked_stretches, fine_tune, hold_out, score_stretch
 
 
 @pytest.mark.parametrize("counts", [[5], [60], [3, 0, 4], [200, 1, 150], [1] * 30])
@@ -30,7 +37,8 @@ def test_too_few_onsets_are_named_as_the_cause(review):
     assert "5 or more onsets in checked stretches, and there are 2" in tuning["message"]
 
 
-def test_a_stopped_run_leaves_the_model_and_the_folder_alone(review, folder):
+def test_a_stopped_run_leaves_the_model_and_the_folder_alone(review, folder, monkeypatch):
+    monkeypatch.setattr(session, "TrainingProcess", TrainingProcess)
     page = review()
     model = page.edit("check", start=0, end=5)["model"]
     page.request("/token/tuning/start", {})
@@ -38,3 +46,22 @@ def test_a_stopped_run_leaves_the_model_and_the_folder_alone(review, folder):
     status = page.request("/token/tuning/stop", {}).json
     assert (status["tuning"]["state"], status["model"]) == ("stopped", model)
     assert sorted(path.name for path in folder.iterdir()) == ["take.onsets", "take.wav"]
+
+
+@pytest.mark.slow
+def test_a_slowed_channel_is_trained_and_scored_as_it_is_detected(tmp_path, monkeypatch):
+    rate, times, samples = 176_400, np.array([0.3, 0.34, 0.6]), np.zeros((176_400, 2))
+    for first in (times * rate).round().astype(int):
+        samples[first : first + 2000, 1] = np.sin(np.arange(2000) / 3) * np.exp(-np.arange(2000) / 300) / 2
+    samples[rate // 2, 0] = 0.9
+    soundfile.write(audio := tmp_path / "bat.wav", samples, rate)
+    edits = Edits(times, checked=np.array([[0.25, 0.75]]))
+    (stretch,) = checked_stretches(audio, Selection(channel=2, slow=4), edits)
+    detector = create_detector("superflux")
+    assert score_stretch(Model(detector, detector.threshold), stretch).f_measure == 1
+    given = []
+    monkeypatch.setattr(train, "train_fusion", lambda *_, recordings, callbacks: given.extend(recordings[0]))
+    fine_tune(None, [stretch], tmp_path / "tuned.safetensors", print)
+    (recording,) = given
+    assert recording.onsets == pytest.approx([0.2, 0.36, 1.4]) and recording.duration == 2
+    assert recording.samples(0, 88_200) == pytest.approx(samples[44_100:132_300, 1], abs=1e-4)

@@ -1,24 +1,25 @@
 """One recording under review: its edits, their history, and saving each before it is confirmed."""
 
 import math
+import os
 import threading
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchonset.errors import TorchonsetError, UsageError
-from torchonset.evaluation.scoring import match_onsets
+from torchonset.errors import AudioError, TorchonsetError, UsageError
+from torchonset.evaluation.scoring import DEFAULT_WINDOW, match_onsets
 from torchonset.inference.analysis import Analysis
-from torchonset.io.annotations.labels import Labels
-from torchonset.io.files.outputs import backups_of, is_own
+from torchonset.io.files.outputs import backups_of, is_own, move_aside
 from torchonset.review import store
 from torchonset.review.edits import Edits, is_near
-from torchonset.review.model import Model, Peaks
-from torchonset.review.places import Place
+from torchonset.review.files import ReviewFile
+from torchonset.review.model import Model
 
 _UNDO_STEPS = 200
 _OTHER_MODEL = (
@@ -51,15 +52,26 @@ class Summary:
     differences: int = 0
 
 
-class Document:
-    """The methods take the `model` in use and its `analysis` of the recording, and return a view."""
+class _Step(NamedTuple):
+    """An edit in the history, and the labels that undoing or redoing it restores."""
 
-    def __init__(self, place: Place) -> None:
-        self.place, self.summary = place, Summary()
-        self._saved, self._revision = store.Saved(Edits()), ""
-        self._source: Path | None = None
-        self._undo: deque[store.Saved] = deque(maxlen=_UNDO_STEPS)
-        self._redo: list[store.Saved] = []
+    request: Mapping[str, Any]
+    saved: store.Saved
+
+
+class Document:
+    """The methods take the `model` in use and its `analysis` of the recording, and return a view.
+
+    Args:
+        file: The recording.
+        reading: Keywords of `read_labels`, for labels from elsewhere.
+    """
+
+    def __init__(self, file: ReviewFile, reading: Mapping[str, Any]) -> None:
+        self.file, self.summary, self._reading = file, Summary(), reading
+        self._saved, self._revision = store.Saved(), ""
+        self._undo: deque[_Step] = deque(maxlen=_UNDO_STEPS)
+        self._redo: list[_Step] = []
         self._lock = threading.RLock()
 
     def view(self, model: Model, analysis: Analysis) -> dict[str, Any]:
@@ -67,119 +79,172 @@ class Document:
             self._refresh(analysis.duration)
             return self._view(model, analysis)
 
-    def labels(self, duration: float) -> Labels:
-        """The person's onsets as they are on the disk now."""
+    def revision(self, model: Model) -> str:
+        """That of the view which the files on the disk would give now."""
+        return store.revision_of(self.file.annotations()) + model.identity
+
+    def edits(self, slowed_duration: float) -> Edits:
+        """As they are on the disk now."""
         with self._lock:
-            self._refresh(duration)
-            return Labels(self._saved.edits.own, self._saved.edits.checked)
+            self._refresh(slowed_duration)
+            return self._saved.edits
 
     def edit(self, model: Model, analysis: Analysis, request: Mapping[str, Any]) -> dict[str, Any]:
         """Apply and save one action, if the request names the revision that is saved."""
-        with self._lock, store.alone_in(self.place.labels.parent):
-            self._refresh(analysis.duration)
+        action = request.get("action")
+        with self._lock, store.locked(self.file.labels.parent):
+            try:
+                self._refresh(analysis.duration)
+            except store.UnreadableLabels:
+                if action != "set aside":
+                    raise
+                return self._save(store.Saved(), model, analysis, keep_file=True) | self._view(
+                    model, analysis
+                )
             if request.get("revision") != self._revision + model.identity:
                 raise Conflict(
-                    "This file was changed in another tab, by another program or by a new model."
-                    " Your last edit was not applied; this is what is saved now."
+                    "the file had been changed in another tab, by another program or by a new model, so the"
+                    " edit was not applied"
                 )
-            action, before = request.get("action"), self._saved
+            before = self._saved
             if action in ("undo", "redo"):
                 source, target = (self._undo, self._redo) if action == "undo" else (self._redo, self._undo)
-                if not source:
-                    raise UsageError(f"there is nothing to {action}")
-                notice = self._save(_edits_for(model, source[-1]), model, analysis)
-                source.pop()
-                target.append(before)
+                if not source or source[-1].request.get("tab") != request.get("tab"):
+                    raise UsageError(f"there is nothing to {action} in this tab")
+                reply = self._save(source[-1].saved, model, analysis) | {"step": source[-1].request}
+                target.append(_Step(source.pop().request, before))
             else:
-                notice = self._save(self._changed(model, analysis, request), model, analysis)
-                self._undo.append(before)
+                changed = self._changed(model, analysis, request)
+                reply = self._save(changed, model, analysis, keep_file=action == "set aside")
+                self._undo.append(_Step(request, before))
                 self._redo.clear()
-            return self._view(model, analysis) | {"notice": notice}
+            return reply | self._view(model, analysis)
 
-    def follow(self, model: Model, analysis: Analysis, earlier: set[str]) -> None:
+    def switch_model(self, model: Model, analysis: Analysis, earlier: set[str]) -> None:
         """Save a new model's onsets in place of those of the `earlier` ones. Edits and checks stay."""
         with self._lock:
             self._refresh(analysis.duration)
-            if self._saved.model in earlier - {model.identity} and is_own(self.place.labels, "labels"):
-                with store.alone_in(self.place.labels.parent):
+            if self._saved.model in earlier - {model.identity} and is_own(self.file.labels, "labels"):
+                # If this save fails, nothing of the person's is lost, and their next edit reports the cause.
+                with store.locked(self.file.labels.parent), suppress(OSError):
                     self._refresh(analysis.duration)
-                    self._save(_edits_for(model, self._saved), model, analysis)
+                    self._save(self._saved, model, analysis)
 
-    def _refresh(self, duration: float) -> None:
-        source = self._source = self.place.source()
-        if (revision := store.revision_of(source)) != self._revision:
-            self._saved, self._revision = store.load(source, self.place.audio, duration), revision
+    def _refresh(self, slowed_duration: float) -> None:
+        if not slowed_duration:
+            raise AudioError(f"{self.file.audio}: holds no sound")
+        paths, slow = self.file.annotations(), self.file.selection.slow
+        if (revision := store.revision_of(paths)) != self._revision:
+            saved = store.load_first(paths, self.file.audio, slowed_duration / slow, self._reading)
+            self._remember(saved, revision)
             self._undo.clear()
             self._redo.clear()
 
-    def _changed(self, model: Model, analysis: Analysis, request: Mapping[str, Any]) -> Edits:
-        action, edits = str(request.get("action")), _edits_for(model, self._saved)
+    def _remember(self, saved: store.Saved, revision: str) -> None:
+        edits = replace(saved.edits, window=DEFAULT_WINDOW / self.file.selection.slow)
+        self._saved, self._revision = replace(saved, edits=edits), revision
+
+    def _changed(self, model: Model, analysis: Analysis, request: Mapping[str, Any]) -> store.Saved:
+        action, saved = str(request.get("action")), self._saved
+        if action == "set aside":
+            return store.Saved()
         if action == "threshold":
-            return replace(edits, threshold=_number(request, "value", math.inf))
+            threshold = _number(request, "value", math.inf)
+            return replace(saved, thresholds={**saved.thresholds, model.identity: threshold})
         if action not in _ACTIONS:
             raise UsageError(f"{action!r} is no action")
         # A loaded label may lie a little past the end.
-        limit = float(np.max(edits.own, initial=analysis.duration)) + 1e-6
+        limit = float(np.max(saved.edits.own, initial=analysis.duration / self.file.selection.slow)) + 1e-6
         times = [_number(request, key, limit) for key in _ACTIONS[action]]
         if action.endswith("check") and times[0] >= times[1]:
             raise UsageError("a stretch must end after it starts")
-        changed: Edits = getattr(edits, action)(*times, model.peaks(analysis, edits.threshold).found)
-        return changed
+        found = model.peaks(analysis, saved.thresholds.get(model.identity)).found
+        return replace(saved, edits=getattr(saved.edits, action)(*times, found))
 
-    def _save(self, edits: Edits, model: Model, analysis: Analysis) -> str:
-        """Gives a line for the user if a file had to be moved aside."""
-        path = self.place.labels
-        backups = backups_of(path) if path.exists() and not is_own(path, "labels") else None
-        store.save(path, edits, model.peaks(analysis, edits.threshold).found, model.identity)
-        self.place.make_link()
-        self._saved, self._revision = store.Saved(edits, model.identity), store.revision_of(path)
+    def _save(
+        self, saved: store.Saved, model: Model, analysis: Analysis, keep_file: bool = False
+    ) -> dict[str, Any]:
+        """Gives a `backup` message if the file there was kept. `keep_file` keeps even the review's own."""
+        path = self.file.labels
+        backups = backups_of(path) if path.exists() and (keep_file or not is_own(path, "labels")) else None
+        if keep_file and is_own(path, "labels"):
+            move_aside(path)
+        saved = store.Saved(saved.edits, model.identity, saved.thresholds, path)
+        store.save(
+            path, saved, model.peaks(analysis, saved.thresholds.get(model.identity)).found, self.file.audio
+        )
+        self.file.make_link()
+        self._remember(saved, store.revision_of([path]))
         if backups is not None and (now := backups_of(path)) != backups:
-            return f"The {path.name} that was there is kept as {now[0].name}."
-        return ""
+            return {"backup": f"The {path.name} that was there is kept as {now[0].name}."}
+        return {}
 
     def _view(self, model: Model, analysis: Analysis) -> dict[str, Any]:
-        edits = _edits_for(model, self._saved)
-        peaks = model.peaks(analysis, edits.threshold)
+        saved, slow = self._saved, self.file.selection.slow
+        edits, duration = saved.edits, analysis.duration / slow
+        threshold = saved.thresholds.get(model.identity, model.threshold)
+        peaks = model.peaks(analysis, threshold)
         is_open = edits.is_open(peaks.times)
-        matching = match_onsets(edits.own, peaks.times[peaks.is_onset & ~is_open], merge=0)
+        # A weak peak beside an onset stands for the same sound.
+        is_doubtful = peaks.is_doubtful & is_open
+        is_doubtful &= peaks.is_onset | ~is_near(peaks.times, peaks.found, edits.window)
+        # Not matched one to one, as the model gives a single onset for the several labels of a chord.
+        missed = edits.own[~is_near(edits.own, peaks.found, edits.window)]
+        overruled = peaks.times[peaks.is_onset & ~is_open]
+        rejected = match_onsets(edits.own, overruled, window=edits.window, merge=0).false_alarms
         checked = float(np.diff(edits.checked).sum())
         self.summary = Summary(
-            "checked" if checked > analysis.duration - 1e-3 else "edited" if self._revision else "new",
-            duration=analysis.duration,
+            "checked" if checked > max(duration - 1e-3, 0) else "edited" if saved.source else "new",
+            duration=duration,
             checked=checked,
-            doubtful=int((is_doubtful := _unsettled(peaks, is_open)).sum()),
-            differences=len(matching.misses) + len(matching.false_alarms),
+            doubtful=int(is_doubtful.sum()),
+            differences=len(missed) + len(rejected),
         )
-        is_other = self._saved.model not in ("", model.identity)
+        is_saved_here = bool(saved.model) and saved.source == self.file.labels
+        notices = [*saved.passed_over, why_unwritable(self.file.labels.parent)]
+        if saved.model not in ("", model.identity) and self.summary.state != "checked":
+            notices.append(_OTHER_MODEL)
         return {
             "revision": self._revision + model.identity,
             "model": model.identity,
-            "duration": analysis.duration,
+            "duration": duration,
             "rate": analysis.source_rate,
-            "threshold": model.threshold if edits.threshold is None else edits.threshold,
+            "slow": slow,
+            "threshold": threshold,
+            "usual": model.detector.threshold,
             "range": [model.lowest, float(np.max(peaks.strengths, initial=2 * model.detector.threshold))],
             "own": edits.own.tolist(),
-            "missed": matching.misses.tolist(),
-            "rejected": matching.false_alarms.tolist(),
+            "missed": missed.tolist(),
+            "rejected": rejected.tolist(),
             "peaks": peaks.times[is_open].tolist(),
             "strengths": peaks.strengths[is_open].tolist(),
             "doubtful": peaks.times[is_doubtful].tolist(),
             "checked": edits.checked.tolist(),
             "undo": len(self._undo),
             "redo": len(self._redo),
-            "saved": str(self.place.labels) if self._saved.model else "",
-            "source": self._source.name if self._source else "",
-            "notice": _OTHER_MODEL if is_other and self.summary.state != "checked" else "",
+            "tabs": {
+                name: steps[-1].request.get("tab") if steps else None
+                for name, steps in (("undo", self._undo), ("redo", self._redo))
+            },
+            "saved": str(self.file.labels) if is_saved_here else "",
+            "source": saved.source.name if saved.source else "",
+            "notice": " ".join(filter(None, notices)),
         }
 
 
-def _unsettled(peaks: Peaks, is_open: np.ndarray) -> np.ndarray:
-    """The doubtful peaks, but for the weak ones beside an onset, which stand for the same sound."""
-    return peaks.is_doubtful & is_open & (peaks.is_onset | ~is_near(peaks.times, peaks.found))
+def why_unwritable(folder: Path) -> str:
+    """A message if nothing can be saved in `folder`, which need not exist yet. Otherwise empty."""
+    existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if os.access(existing, os.W_OK):
+        return ""
+    return f"{existing} is read-only, so nothing can be saved. Start again with -o and another folder."
 
 
-def _edits_for(model: Model, saved: store.Saved) -> Edits:
-    return saved.edits if saved.model == model.identity else replace(saved.edits, threshold=None)
+def reason(error: Exception) -> str:
+    """An error's message, without the number that Python puts before those of the system."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
 
 
 def _number(request: Mapping[str, Any], key: str, limit: float) -> float:

@@ -18,7 +18,7 @@ _LOWEST, _DOUBT = 0.1, 0.5
 
 
 class Peaks(NamedTuple):
-    """Those that reach the threshold are the onsets that `detect` gives. The others are what it could."""
+    """Peaks of the strength. Those that reach the threshold are the onsets that `detect` gives."""
 
     times: Times
     strengths: NDArray[np.float32]
@@ -41,11 +41,15 @@ class Model:
 
     @cached_property
     def identity(self) -> str:
-        """A saved threshold is used again only by the model that it was set for."""
+        """The method and a digest of its weights. Saved labels hold it, so keep it stable."""
         digest = hashlib.sha256(repr(self.detector.threshold).encode())
         for weights in self.detector.state_dict().values():
             digest.update(weights.cpu().numpy().tobytes())
         return f"{self.detector.name}-{digest.hexdigest()[:8]}"
+
+    @property
+    def title(self) -> str:
+        return self.checkpoint.name if self.checkpoint else self.detector.name
 
     @property
     def lowest(self) -> float:

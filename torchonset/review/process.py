@@ -1,4 +1,4 @@
-"""Training in a process of its own, so that the page stays alive and can stop it."""
+"""Training in a process of its own, so that the server keeps answering and can stop it."""
 
 import importlib
 import pickle
@@ -35,7 +35,7 @@ class TrainingProcess:
         self._starting.join()
 
     def _start(self) -> None:
-        with suppress(Exception):  # `run` meets the same fault, and has someone to tell
+        with suppress(Exception):  # `run` meets the same fault, and reports it
             list(self._worker.run(1))
 
 

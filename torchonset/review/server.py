@@ -11,8 +11,9 @@ from werkzeug.exceptions import HTTPException
 
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.review import tiles
-from torchonset.review.document import Conflict
+from torchonset.review.document import Conflict, reason
 from torchonset.review.session import NotReady, Session
+from torchonset.review.store import UnreadableLabels
 
 HOST = "127.0.0.1"
 
@@ -41,7 +42,7 @@ def create_app(session: Session, port: int, token: str) -> Flask:
 
     @app.get(f"/{token}/status")
     def status() -> Response:
-        return jsonify(session.status())
+        return jsonify(session.status(request.args.get("open", type=int)))
 
     @app.get(file)
     def view(number: int) -> Response:
@@ -56,18 +57,20 @@ def create_app(session: Session, port: int, token: str) -> Flask:
 
     @app.get(f"{file}/tiles/<int:level>/<int:index>")
     def tile(number: int, level: int, index: int) -> Response:
-        audio = session.documents[number].place.audio
+        audio = session.documents[number].file.audio
         return _binary(tiles.tile(audio, session.analysis(number)[1], level, index))
 
     @app.get(f"{file}/sound")
     def sound(number: int) -> Response:
         start, slow = request.args.get("start", -1.0, float), request.args.get("slow", 1.0, float)
         count = request.args.get("count", 0, int)
-        return _binary(tiles.sound(session.documents[number].place.audio, start, count, slow))
+        played = session.documents[number].file
+        return _binary(tiles.sound(played.audio, start, count, slow, played.selection.channel))
 
-    @app.post(f"/{token}/tuning/<any(start, stop, revert):action>")
+    @app.post(f"/{token}/tuning/<any(start, stop, revert, resume):action>")
     def tuning(action: str) -> Response:
-        {"start": session.tune, "stop": session.stop_tuning, "revert": session.revert}[action]()
+        actions = {"start": session.tune, "stop": session.stop_tuning}
+        (actions | {"revert": session.revert, "resume": session.resume})[action]()
         return jsonify(session.status())
 
     return app
@@ -96,11 +99,12 @@ def _guard(app: Flask, host: str, token: str) -> None:
 
 
 def _explain_errors(app: Flask) -> None:
-    def explain(kind: type[Exception], code: int) -> None:
-        app.register_error_handler(kind, lambda error: (jsonify(error=str(error)), code))
+    def explain(kind: type[Exception], code: int, **more: object) -> None:
+        app.register_error_handler(kind, lambda error: (jsonify(error=reason(error), **more), code))
 
     for kind, code in ((NotReady, 202), (UsageError, 400), (Conflict, 409), (TorchonsetError, 422)):
         explain(kind, code)
+    explain(UnreadableLabels, 422, can_set_aside=True)
     explain(OSError, 500)
     app.register_error_handler(HTTPException, lambda error: (jsonify(error=error.description), error.code))
 

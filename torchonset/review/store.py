@@ -1,86 +1,130 @@
 """Edits on disk: a labels file, whose last comments tell the person's onsets from the detector's.
 
-One file holds both, so no kill can leave them out of step.
+One file holds both, so they still agree after the server is killed.
 """
 
 import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from torchonset.errors import AnnotationError
+from torchonset.errors import AnnotationError, TorchonsetError
 from torchonset.io.annotations.labels import Labels, render_labels
-from torchonset.io.annotations.reading import read_labels
-from torchonset.io.files.outputs import write_output
+from torchonset.io.annotations.reading import MAX_MEGABYTES, read_labels
+from torchonset.io.files.outputs import original_of, write_output
 from torchonset.io.files.stamps import digest_of
 from torchonset.io.files.text import decode_text
 from torchonset.review.edits import Edits, Times, as_times
 
-VERSION = 1
+VERSION = 2
 
 _VERSION_LINE = re.compile(r"^# torchonset\.review version (\d+)", re.M)
 _TIMES_A_LINE = 8
+# A file with any other suffix may as well hold notes, metadata or a track list.
+_LABEL_SUFFIXES = (".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".lab")
 
 
-class Saved(NamedTuple):
-    """`model` names the detector whose threshold `edits` holds. It is empty for labels from elsewhere."""
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """A recording's labels.
 
-    edits: Edits
+    Attributes:
+        model: The identity of the model that they were saved with. Empty for labels from elsewhere.
+        thresholds: By a model's identity, where the person has set one.
+        source: The file that they are in.
+        passed_over: Why other files beside the recording were not loaded.
+    """
+
+    edits: Edits = field(default_factory=Edits)
     model: str = ""
+    thresholds: Mapping[str, float] = field(default_factory=dict)
+    source: Path | None = None
+    passed_over: tuple[str, ...] = ()
 
 
-def revision_of(source: Path | None) -> str:
-    """Changes whenever the saved labels do, whoever changes them."""
-    if source is None:
-        return ""
-    return hashlib.sha256(os.fsencode(source) + digest_of(source).encode()).hexdigest()[:16]
+class UnreadableLabels(AnnotationError):
+    """A file that is meant as labels cannot be loaded. The page offers to set it aside."""
 
 
-def load(source: Path | None, audio: Path, duration: float) -> Saved:
+def revision_of(paths: Sequence[Path]) -> str:
+    """Changes whenever these files do, whoever changes them."""
+    contents = b"".join(os.fsencode(path) + digest_of(path).encode() for path in paths)
+    return hashlib.sha256(contents).hexdigest()[:16]
+
+
+def load_first(paths: Sequence[Path], audio: Path, duration: float, reading: Mapping[str, Any]) -> Saved:
+    """The first of `paths` that holds onset labels. `reading` has keywords for `read_labels`."""
+    reasons: list[str] = []
+    for path in paths:
+        is_labels = (original_of(path) or path).name.lower().endswith(_LABEL_SUFFIXES)
+        try:
+            saved = load(path, audio, duration, reading)
+            if not is_labels:
+                _refuse_other_lists(path, saved.edits.own, reading)
+            return replace(saved, passed_over=tuple(reasons))
+        except AnnotationError as error:
+            if is_labels:
+                raise UnreadableLabels(str(error)) from error
+            reasons.append(f"{path.name} is not used as labels: {str(error).removeprefix(f'{path}: ')}.")
+    return Saved(passed_over=tuple(reasons))
+
+
+def load(source: Path, audio: Path, duration: float, reading: Mapping[str, Any]) -> Saved:
     """Labels that mark no stretches count as checked throughout, as they do in training."""
-    if source is None:
-        return Saved(Edits())
-    labels = read_labels(source, duration=duration, recording=audio)
+    text = _text(source)
+    version = _VERSION_LINE.search(text)
+    labels = read_labels(source, duration=duration, recording=audio, **({} if version else reading))
     times, checked = as_times(labels.times), labels.stretches(duration)
-    text = "" if labels.checked is None else decode_text(source.read_bytes())
-    if not (version := _VERSION_LINE.search(text)):
-        return Saved(Edits(times, checked=checked))
+    if not version:
+        return Saved(Edits(times, checked=checked), source=source)
     if int(version[1]) > VERSION:
         raise AnnotationError(f"{source}: was saved by a newer torchonset; upgrade to review it")
+    model = "".join(_comments(text, "model"))
     try:
-        detected, removed, threshold = (_numbers(text, key) for key in ("detected", "removed", "threshold"))
+        detected, removed = (_numbers(" ".join(_comments(text, key))) for key in ("detected", "removed"))
+        # Version 1 has one threshold, which is that of `model` and has no name after it.
+        pairs = (comment.partition(" ") for comment in _comments(text, "threshold") if comment)
+        thresholds = {name.strip() or model: _numbers(value).item() for value, _, name in pairs}
     except ValueError as error:
         raise AnnotationError(f"{source}: a comment of the review is damaged: {error}") from error
     # In a text editor, lines may since have been added, deleted or marked as checked.
     own = times[~np.isin(times, detected) | labels.covers(times)]
     removed = np.union1d(removed, np.setdiff1d(detected, times))
-    edits = Edits(own, removed, checked, float(threshold[0]) if len(threshold) else None)
-    return Saved(edits, "".join(_words(text, "model")))
+    return Saved(Edits(own, removed, checked, np.intersect1d(own, detected)), model, thresholds, source)
 
 
-def save(path: Path, edits: Edits, found: Times, model: str) -> None:
+def save(path: Path, saved: Saved, found: Times, audio: Path) -> None:
     """Returns once the file is on the disk."""
+    edits = saved.edits
     onsets = edits.onsets(found)
-    lines = [f"# torchonset.review version {VERSION}", f"# model: {model}"]
-    if edits.threshold is not None:
-        lines.append(f"# threshold: {edits.threshold!r}")
-    for key, times in (("detected", np.setdiff1d(onsets, edits.own)), ("removed", edits.removed)):
+    lines = [f"# torchonset.review version {VERSION}", f"# suffix: {audio.suffix}", f"# model: {saved.model}"]
+    lines += [f"# threshold: {value!r} {model}" for model, value in saved.thresholds.items()]
+    detected = np.union1d(np.setdiff1d(onsets, edits.own), edits.accepted)
+    for key, times in (("detected", detected), ("removed", edits.removed)):
         words = [f"{time:.6f}" for time in times.tolist()]
         for first in range(0, len(words), _TIMES_A_LINE):
             lines.append(f"# {key}: {' '.join(words[first : first + _TIMES_A_LINE])}")
+    comments = "\n".join([*lines, ""]).encode(errors="replace")
     with write_output(path, "labels") as file:
-        file.write(render_labels(Labels(onsets, edits.checked)) + "\n".join([*lines, ""]).encode())
+        file.write(render_labels(Labels(onsets, edits.checked)) + comments)
+
+
+def read_comment(path: Path, key: str) -> str:
+    """Such as the `model` of a file that a review saved. Empty for any other file."""
+    text = _text(path)
+    return "".join(_comments(text, key)) if _VERSION_LINE.search(text) else ""
 
 
 @contextmanager
-def alone_in(folder: Path) -> Iterator[None]:
-    """Keep another server from saving between this one's look at a file and its own save."""
+def locked(folder: Path) -> Iterator[None]:
+    """Lock `folder`, so that no other server saves between this one's reading a file and writing it."""
     with ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl
@@ -93,12 +137,28 @@ def alone_in(folder: Path) -> Iterator[None]:
         yield
 
 
-def _words(text: str, key: str) -> list[str]:
-    return " ".join(re.findall(rf"(?m)^# {key}:(.*)", text)).split()
+def _refuse_other_lists(path: Path, times: Times, reading: Mapping[str, Any]) -> None:
+    if not len(times):
+        raise AnnotationError("it holds no onsets")
+    is_plain_table = path.suffix.lower() in (".txt", ".csv", ".tsv") and not any(reading.values())
+    if is_plain_table and not (times % 1).any() and not re.search(r"\d[.,]\d", _text(path)):
+        raise AnnotationError("its times are all whole seconds, as in a track list")
 
 
-def _numbers(text: str, key: str) -> Times:
-    values = np.unique([float(word) for word in _words(text, key)])
+def _text(path: Path) -> str:
+    """Empty if the file is missing, binary or too large, which `read_labels` reports where it matters."""
+    with suppress(OSError, TorchonsetError):
+        if path.stat().st_size <= MAX_MEGABYTES << 20:
+            return decode_text(path.read_bytes())
+    return ""
+
+
+def _comments(text: str, key: str) -> list[str]:
+    return [value.strip() for value in re.findall(rf"(?m)^# {key}:(.*)", text)]
+
+
+def _numbers(words: str) -> Times:
+    values = np.unique([float(word) for word in words.split()])
     if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError(f"`{key}` must be finite, and zero or more")
+        raise ValueError("numbers must be finite, and zero or more")
     return values

@@ -6,10 +6,11 @@ A tile of `level` has `COLUMNS` columns of `2 ** level` samples each.
 import math
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -47,35 +48,37 @@ def band_edges(rate: int) -> NDArray[np.float64]:
 
 def tile(audio: Path, analysis: Analysis, level: int, index: int) -> bytes:
     """The lows, highs and strengths of the columns as float32, then the spectrum as bytes."""
-    rate = analysis.source_rate
-    samples = round(analysis.duration * rate)
+    rate, selection = analysis.source_rate, analysis.selection
+    samples = round(analysis.duration / selection.slow * rate)
     if not 0 <= level <= _HIGHEST_LEVEL or not 0 <= (index * COLUMNS) << level < samples:
         raise UsageError(f"there is no tile {index} at level {level}")
     coarse = math.ceil(math.log2(max(_OVERVIEW_SECONDS * rate, samples / _OVERVIEW_COLUMNS)))
     if level < coarse:
-        columns = _read_columns(audio, rate, 1 << level, index * COLUMNS, COLUMNS)
+        columns = _read_columns(audio, selection, rate, 1 << level, index * COLUMNS, COLUMNS)
     else:
         with _overview_lock:
-            overview = _overview(audio, rate, 1 << coarse, -(-samples >> coarse))
+            overview = _overview(audio, selection, rate, 1 << coarse, 0, -(-samples >> coarse))
         columns = _thinned(overview, 1 << (level - coarse), index)
     edges = (index * COLUMNS + np.arange(COLUMNS + 1)) * 2.0**level / rate
-    curves = np.stack([columns.lows, columns.highs, _strength(analysis, edges)]).astype("<f4")
+    curves = np.stack([columns.lows, columns.highs, _strength(analysis, edges * selection.slow)]).astype(
+        "<f4"
+    )
     return curves.tobytes() + columns.spectrum.tobytes()
 
 
-def sound(audio: Path, start: float, count: int, slow: float) -> bytes:
+def sound(audio: Path, start: float, count: int, slow: float, channel: int | None = None) -> bytes:
     """`count` float32 samples at `PLAYBACK_RATE`. Pieces that follow each other join without a seam."""
     if not 0 < count <= _MOST_PLAYED:
         raise UsageError(f"count must be from 1 to {_MOST_PLAYED}")
     Selection(start, slow=slow)  # refuses what is out of range
     # The resampler settles in a margin. At 1/25 s, whole samples of all usual rates coincide.
     origin, rate = max(math.floor(25 * start) - 1, 0) / 25, PLAYBACK_RATE * slow
-    around = Selection(origin, start + count / rate + 0.04, slow=slow)
+    around = Selection(origin, start + count / rate + 0.04, channel, slow)
     samples = load_audio(audio, PLAYBACK_RATE, around).samples[round((start - origin) * rate) :][:count]
     return np.pad(samples, (0, count - len(samples))).astype("<f4").tobytes()
 
 
-def _read_columns(audio: Path, rate: int, hop: int, first: int, count: int) -> Columns:
+def _read_columns(audio: Path, selection: Selection, rate: int, hop: int, first: int, count: int) -> Columns:
     # From 6 to 46 ms: the closer the view, the sharper in time.
     longest = 1 << round(math.log2(0.046 * min(rate, 64_000)))
     size = min(max(8 * hop, longest // 8), longest)
@@ -85,7 +88,7 @@ def _read_columns(audio: Path, rate: int, hop: int, first: int, count: int) -> C
     result = Columns(lows, highs, np.zeros((count, BANDS), np.uint8))
     # `held` begins half a window before the next column.
     done, held = 0, np.zeros(0, np.float32)
-    for block in _samples(audio, rate, first * hop - size // 2, count * hop + size):
+    for block in _samples(audio, selection, rate, first * hop - size // 2, count * hop + size):
         held = np.concatenate([held, block])
         ready = min((len(held) - size) // hop, count - done)
         if ready > 0:
@@ -102,12 +105,16 @@ def _read_columns(audio: Path, rate: int, hop: int, first: int, count: int) -> C
     return result
 
 
-_overview = lru_cache(maxsize=2)(lambda audio, rate, hop, count: _read_columns(audio, rate, hop, 0, count))
+_overview = lru_cache(maxsize=2)(_read_columns)
 
 
-def _samples(audio: Path, rate: int, first: int, count: int) -> Iterator[NDArray[np.float32]]:
+def _samples(
+    audio: Path, selection: Selection, rate: int, first: int, count: int
+) -> Iterator[NDArray[np.float32]]:
     """Blocks from sample `first`, which may be negative. After `count` or the file's end, silence."""
-    reader = AudioReader(audio, rate, Selection(max(first, 0) / rate, (first + count) / rate))
+    part = replace(selection, start=max(first, 0) / rate, end=(first + count) / rate)
+    # At the slowed rate nothing is resampled, so these are the file's own samples.
+    reader = AudioReader(audio, cast(int, rate / selection.slow), part)
     try:
         yield from chain(
             [np.zeros(max(-first, 0), np.float32)], reader, repeat(np.zeros(1 << 16, np.float32))

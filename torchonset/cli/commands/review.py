@@ -10,6 +10,8 @@ import typer
 from torchonset.cli import groups
 from torchonset.cli.inputs import given_inputs
 from torchonset.cli.messages import report
+from torchonset.cli.options import finite
+from torchonset.cli.part import Part
 from torchonset.errors import AudioError, UsageError, import_extra
 
 
@@ -29,6 +31,15 @@ def command(
     ] = None,
     model: groups.Model,
     picking: groups.Picking,
+    channel: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="One channel, counted from 1, or `each`.  [default: their mix]"),
+    ] = None,
+    slow: Annotated[
+        float,
+        typer.Option(callback=finite, metavar="N", help="Detect and play N times slower; times stay real."),
+    ] = 1.0,
+    reading: groups.Reading,
     config: Annotated[
         str, typer.Option(metavar="NAME", help="For fine-tuning: a YAML file, or a shipped config.")
     ] = "review",
@@ -53,26 +64,40 @@ def command(
     from torchonset.corpus.inputs import absolute
     from torchonset.inference.analysis import check_picking
     from torchonset.parallel.stopping import stopping_cleanly
+    from torchonset.review.files import review_files
     from torchonset.review.model import Model
-    from torchonset.review.places import places_for
     from torchonset.review.server import listen, make_server
     from torchonset.review.session import Session
+    from torchonset.review.tuned import TunedModels
     from torchonset.train.config import FusionConfig, load_config
 
     check_picking(picking.threshold, picking.min_gap)
+    selection, keywords = Part(channel=channel, slow=slow).selection(), reading.keywords()
     settings, detector = load_config(FusionConfig, config), model.load(hardware)
     threshold = detector.threshold if picking.threshold is None else picking.threshold
     start = Model(detector, threshold, picking.min_gap, model.checkpoint)
     first = next(path for path in paths if path.exists())
     folder = absolute(output or (first if first.is_dir() else first.parent))
+    files = review_files(inputs, output, selection)
+    if channel == "each":
+        files = [each for file in files for each in file.channels()]
+    arguments = [str(absolute(first)), "-o", "onsets/"]
+    for flag, value in (
+        ("--min-gap", picking.min_gap),
+        ("--channel", channel),
+        ("--slow", slow != 1 and slow),
+    ):
+        arguments += [flag, str(value)] * bool(value)
     logging.getLogger("waitress").setLevel(logging.ERROR)
     with (
         stopping_cleanly(),
         listen(port) as listening,
-        closing(Session(places_for(inputs, output), start, folder, settings)) as session,
+        closing(Session(files, TunedModels(folder, start), settings, keywords, arguments)) as session,
     ):
         server, address = make_server(session, listening)
         print(address, flush=True)
+        if session.model is not start:
+            report(f"Going on with {session.model.title}. The page can go back to {start.title}.")
         report("Each edit is saved at once. Ctrl-C ends the review.")
         if not no_browser:
             # Some browsers return only when they are closed.

@@ -1,17 +1,22 @@
 // What the keys and the buttons do.
 
-import { $, clamp, firstFrom, holds, tell } from "./common.js";
+import { $, clamp, firstFrom, holds } from "./common.js";
+import { hint } from "./messages.js";
 
 const KEYS = {
-  " ": "play", l: "loop", k: "clicks", s: "speed", a: "add", delete: "remove", backspace: "remove",
+  " ": "play", r: "audition", l: "loop", k: "clicks", s: "speed", a: "add", delete: "remove", backspace: "remove",
   c: "check", u: "uncheck", escape: "deselect", n: "nextDoubt", "shift n": "previousDoubt",
   d: "nextDifference", "shift d": "previousDifference", arrowright: "next", arrowleft: "previous",
   "shift arrowright": "later", "shift arrowleft": "earlier",
   "ctrl shift arrowright": "muchLater", "ctrl shift arrowleft": "muchEarlier",
+  ".": "moveLater", ",": "moveEarlier", ">": "moveMuchLater", "<": "moveMuchEarlier",
   arrowup: "raise", arrowdown: "lower", "ctrl z": "undo", "ctrl shift z": "redo", "ctrl y": "redo",
   "+": "zoomIn", "=": "zoomIn", "-": "zoomOut", 0: "zoomAll", pagedown: "pageOn", pageup: "pageBack",
   home: "home", end: "end", "]": "nextFile", "[": "previousFile", "?": "help",
 };
+// Seconds that are played before a peak, so that its attack is heard, and after it in an audition.
+const BEFORE = 0.4;
+const AFTER = 0.6;
 
 /** The name of a key's command. Signs count by themselves, whatever a layout needs held to type them. */
 export function commandOf(event) {
@@ -22,116 +27,187 @@ export function commandOf(event) {
   return KEYS[`${ctrl ? "ctrl " : ""}${event.shiftKey && !isSign ? "shift " : ""}${key}`];
 }
 
-export function setThreshold(take, value) {
-  return take.send("threshold", { value: Number(value.toPrecision(3)) });
+export function setThreshold(editor, value) {
+  return editor.send("threshold", { value: Number(value.toPrecision(3)) });
 }
 
-export function remove(take, time) {
-  if (holds(take.onsets, time)) return take.send("delete", { time });
-  if (holds(take.saved.doubtful, time)) return take.send("dismiss", { time });
+export function remove(editor, time) {
+  if (holds(editor.onsets, time)) return editor.send("delete", { time });
+  if (holds(editor.saved.doubtful, time)) return editor.send("dismiss", { time });
 }
 
-export async function add(take, time) {
-  await take.send("add", { time });
-  take.cursor = time;
+export async function add(editor, time) {
+  if (!holds(editor.saved.own, time)) await editor.send("add", { time });
+  editor.cursor = time;
 }
 
-export function commandsFor(take, player) {
-  const inTurn = (step) => () => take.inTurn(step);
-  const middle = () =>
-    (take.cursor >= take.start && take.cursor <= take.end ? take.cursor : take.start + take.span / 2);
+/** Whether A adds at the playhead. It does not while the user listens to a peak in order to decide on it. */
+export function isTapping(editor, player) {
+  return player.isPlaying && !player.isAudition && !(editor.isOnQuestion && editor.shows(editor.cursor));
+}
 
+export function commandsFor(editor, player) {
+  const { duration, slow } = editor.saved;
+  const inTurn = (step) => () => editor.inTurn(step);
+  const middle = () => (editor.shows(editor.cursor) ? editor.cursor : editor.start + editor.span / 2);
+
+  /** Play the selection, or in a loop the view, or else from the cursor. Begin at `from` if that is in it. */
   function play(from) {
-    const { duration } = take.saved;
-    // Without a selection a loop is the view; else it starts a little early, so that the attack is heard.
-    const lead = Math.max(take.cursor - (take.isOnOnset || holds(take.saved.doubtful, take.cursor) ? 0.3 : 0), 0);
-    const start = take.cursor >= take.start && take.cursor < take.end ? lead : take.start;
-    const range = take.selection ?? (player.loop ? take.stretch : [start, duration]);
-    player.play(take, range, from >= range[0] && from < range[1] ? from : range[0]);
+    const lead = Math.max(editor.cursor - (editor.isOnOnset || editor.isOnQuestion ? BEFORE / slow : 0), 0);
+    const [start, end] = editor.selection ?? (player.loop ? editor.stretch : [Math.min(lead, from ?? lead), duration]);
+    from ??= editor.selection ? start : lead;
+    if (from < start || from >= end) from = start;
+    if (!editor.shows(from)) editor.show(from - 0.02 * editor.span);
+    player.play(editor, [start, end], { from });
   }
 
+  function audition() {
+    editor.goTo(editor.cursor);
+    const range = [editor.cursor - BEFORE / slow, editor.cursor + AFTER / slow].map((time) => editor.inside(time));
+    player.play(editor, range, { isAudition: true });
+  }
+
+  /** After a change of speed or of looping. */
   function replay() {
-    if (player.isPlaying) play(player.position);
-    take.changed();
+    if (player.isAudition) audition();
+    else if (player.isPlaying) play(player.position);
+    editor.changed();
   }
 
-  function jump(times, direction, none) {
-    if (!times.length) return tell(none);
-    const index = direction > 0 ? firstFrom(times, take.cursor + 1e-7) : firstFrom(times, take.cursor) - 1;
-    take.goTo(times.at(index % times.length));
+  /** After the user has put the cursor or the selection elsewhere. */
+  function playFromHere() {
+    if (player.isAudition) player.stop();
+    else if (player.isPlaying) play();
   }
 
-  async function nudge(seconds) {
-    const to = take.inside(take.cursor + seconds);
-    // Moved onto another onset, the two would become one.
-    if (take.isOnOnset && !holds(take.onsets, to)) await take.send("move", { time: take.cursor, to });
-    take.goTo(to);
+  function goTo(time) {
+    editor.goTo(time);
+    if (!editor.selection) playFromHere();
   }
+
+  function neighbour(times, direction) {
+    const index = direction > 0 ? firstFrom(times, editor.cursor + 1e-7) : firstFrom(times, editor.cursor) - 1;
+    return times.at(index % times.length);
+  }
+
+  function visit(times, direction, none) {
+    if (!times.length) return hint(none);
+    editor.selection = null;
+    editor.cursor = neighbour(times, direction);
+    audition();
+  }
+
+  /** Run `edit` only if what it acts on is in view. Otherwise show that, and change nothing. */
+  function ifShown([start, end], edit) {
+    if (editor.shows(start, end)) return edit();
+    player.stop();
+    editor.show(start - editor.span / 2);
+    hint("That was out of view, so nothing was changed. Press again to do it here.");
+  }
+
+  const atCursor = (edit) => inTurn(() => ifShown([editor.cursor], edit));
+  const stepCursor = (seconds) => inTurn(() => editor.goTo(editor.inside(editor.cursor + seconds / slow)));
+  const moveOnset = (seconds) =>
+    atCursor(async () => {
+      if (!editor.isOnOnset) return hint("The cursor is on no onset. The arrow keys go to one.");
+      const to = editor.inside(editor.cursor + seconds / slow);
+      if (holds(editor.onsets, to)) return hint("It can go no further that way.");
+      await editor.send("move", { time: editor.cursor, to });
+      editor.goTo(to);
+    });
 
   function mark(action) {
-    const [start, end] = take.stretch.map((time) => take.inside(time));
-    take.inTurn(async () => {
-      await take.send(action, { start, end });
-      take.selection = null;
-    });
+    const [start, end] = editor.stretch.map((time) => editor.inside(time));
+    ifShown([start, end], () =>
+      editor.inTurn(async () => {
+        await editor.send(action, { start, end });
+        editor.selection = null;
+      }));
+  }
+
+  /** Undo or redo, and show what that changed. */
+  async function travel(action) {
+    const isElsewhere = editor.saved[action] > 0;
+    if (!editor.can(action)) return hint(isElsewhere ? "The last edit was made in another tab." : `Nothing to ${action}.`);
+    const { step } = await editor.send(action);
+    const time = (action === "redo" ? step.to : undefined) ?? step.time ?? step.start;
+    if (time !== undefined) editor.goTo(time);
+    if (step.start !== undefined) editor.selection = [step.start, step.end];
+    hint(`${action === "undo" ? "Undone" : "Redone"}: ${editor.describe(step)}.`);
   }
 
   function stepThreshold(direction) {
-    const [low, high] = take.saved.range;
-    const step = Math.max(low / 2, take.threshold / 20);
-    return setThreshold(take, clamp(take.threshold + direction * step, low, high));
+    const [low, high] = editor.saved.range;
+    const step = Math.max(low / 2, editor.threshold / 20);
+    return setThreshold(editor, clamp(editor.threshold + direction * step, low, high));
   }
 
+  /** The cursor comes along, as in a text editor. */
+  function turnPage(direction) {
+    editor.show(editor.start + direction * 0.9 * editor.span);
+    if (!editor.shows(editor.cursor)) editor.cursor = editor.inside(editor.start + 0.05 * editor.span);
+  }
+
+  const onsets = (direction) => inTurn(() => editor.onsets.length && goTo(neighbour(editor.onsets, direction)));
   const doubts = (direction) =>
-    inTurn(() => jump(take.saved.doubtful, direction, "No doubtful onset is left in this file."));
+    inTurn(() => visit(editor.saved.doubtful, direction, "No doubtful onset is left in this file."));
   const differences = (direction) =>
-    inTurn(() => jump(take.differences, direction, "You and the model agree in this file."));
+    inTurn(() => visit(editor.differences, direction, "You and the model agree in this file."));
+  const addAtCursor = atCursor(() => add(editor, editor.cursor));
   return {
-    play: () => (player.isPlaying ? player.stop() : play(NaN)),
+    play: () => (player.isPlaying ? player.stop() : play()),
+    playFromHere,
+    audition: inTurn(audition),
     loop() {
       player.loop = !player.loop;
       replay();
     },
     clicks() {
       player.clicks = !player.clicks;
-      take.changed();
+      editor.changed();
     },
-    speed(slow = player.slow < 8 ? 2 * player.slow : 1) {
-      $("speed").value = player.slow = slow;
+    speed(index = ($("speed").selectedIndex + 1) % $("speed").length) {
+      $("speed").selectedIndex = index;
+      player.slow = Number($("speed").value);
       replay();
     },
     add() {
-      const heard = player.position;
-      take.inTurn(() => add(take, heard === null ? take.cursor : take.inside(heard)));
+      if (!isTapping(editor, player)) return addAtCursor();
+      const time = editor.inside(player.position);
+      editor.inTurn(() => add(editor, time));
     },
-    remove: inTurn(() => remove(take, take.cursor)),
-    undo: inTurn(() => take.saved.undo && take.send("undo")),
-    redo: inTurn(() => take.saved.redo && take.send("redo")),
+    remove: atCursor(() => remove(editor, editor.cursor)),
+    undo: inTurn(() => travel("undo")),
+    redo: inTurn(() => travel("redo")),
     check: () => mark("check"),
     uncheck: () => mark("uncheck"),
+    setAside: inTurn(() => editor.send("set aside")),
     deselect() {
-      take.selection = null;
-      tell("");
-      take.changed();
+      editor.selection = null;
+      editor.changed();
     },
-    next: inTurn(() => jump(take.onsets, 1, "")),
-    previous: inTurn(() => jump(take.onsets, -1, "")),
+    next: onsets(1),
+    previous: onsets(-1),
     nextDoubt: doubts(1),
     previousDoubt: doubts(-1),
     nextDifference: differences(1),
     previousDifference: differences(-1),
-    later: inTurn(() => nudge(0.001)),
-    earlier: inTurn(() => nudge(-0.001)),
-    muchLater: inTurn(() => nudge(0.01)),
-    muchEarlier: inTurn(() => nudge(-0.01)),
+    later: stepCursor(0.001),
+    earlier: stepCursor(-0.001),
+    muchLater: stepCursor(0.01),
+    muchEarlier: stepCursor(-0.01),
+    moveLater: moveOnset(0.001),
+    moveEarlier: moveOnset(-0.001),
+    moveMuchLater: moveOnset(0.01),
+    moveMuchEarlier: moveOnset(-0.01),
     raise: inTurn(() => stepThreshold(1)),
     lower: inTurn(() => stepThreshold(-1)),
-    zoomIn: () => take.zoom(0.5, middle()),
-    zoomOut: () => take.zoom(2, middle()),
-    zoomAll: () => take.show(0, Infinity),
-    pageOn: () => take.show(take.start + 0.9 * take.span),
-    pageBack: () => take.show(take.start - 0.9 * take.span),
-    home: () => take.goTo(0),
-    end: () => take.goTo(take.inside(Infinity)),
+    zoomIn: () => editor.zoom(0.5, middle()),
+    zoomOut: () => editor.zoom(2, middle()),
+    zoomAll: () => editor.show(0, Infinity),
+    pageOn: inTurn(() => turnPage(1)),
+    pageBack: inTurn(() => turnPage(-1)),
+    home: inTurn(() => goTo(0)),
+    end: inTurn(() => goTo(editor.inside(Infinity))),
   };
 }

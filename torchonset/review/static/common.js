@@ -9,20 +9,21 @@ export async function request(path, body, signal) {
   const post = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   for (;;) {
     const response = await fetch(path, { ...post, signal }).catch(() => {
-      throw new Error("The server does not answer. Start `torchonset review` again, and open its new address.");
+      const advice = "If it has ended, start `torchonset review` again, and open its new address.";
+      throw new Error(`The server does not answer. ${advice}`, { cause: "the server did not answer" });
     });
     if (response.status === 202) continue;
     if (!response.ok) {
-      const { error } = await response.json().catch(() => ({ error: response.statusText }));
-      throw Object.assign(new Error(error), { status: response.status });
+      const { error, ...more } = await response.json().catch(() => ({ error: response.statusText }));
+      throw Object.assign(new Error(error), { status: response.status, ...more });
     }
     return response.headers.get("Content-Type") === "application/json" ? response.json() : response.arrayBuffer();
   }
 }
 
-export function tell(message) {
-  $("message").textContent = message;
-  $("banner").hidden = !message;
+/** Text that has not changed is left alone, so that the user can select it. */
+export function write(element, text) {
+  if (element.textContent !== text) element.textContent = text;
 }
 
 /** The index of the first of the sorted `times` that is `time` or later. */

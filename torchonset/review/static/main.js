@@ -1,12 +1,14 @@
 // Opening files, keeping the page in step with the server, and wiring the controls.
 
 import { commandOf, commandsFor, setThreshold } from "./commands.js";
-import { $, clock, holds, plural, request, tell } from "./common.js";
+import { $, request } from "./common.js";
+import { listSpeeds, showControls } from "./controls.js";
+import { Editor } from "./editor.js";
+import { dismiss, hint, tell } from "./messages.js";
 import { draw, readTheme } from "./picture.js";
 import { Player } from "./player.js";
 import { watchPointer } from "./pointer.js";
 import { order, showFiles, showTuning } from "./sidebar.js";
-import { Take } from "./take.js";
 import { Tiles } from "./tiles.js";
 
 const player = new Player(changed);
@@ -15,134 +17,155 @@ const anytime = {
   nextFile: () => stepFile(1),
   previousFile: () => stepFile(-1),
 };
-let status, current, take, tiles, opening, frame, lastHeard;
+let status, current, editor, tiles, opening, frame, isReloading;
+/** Why the current file is not open, if it failed to, and the revision of its labels at that time. */
+let failure;
+let lastPlayhead = null;
 let commands = anytime;
 
 function changed() {
   frame ??= requestAnimationFrame(() => {
-    const heard = player.position;
-    // Turn the page as the playhead runs off it, but let the user look elsewhere.
-    if (take && heard > take.end && lastHeard !== null && lastHeard <= take.end) take.show(heard - 0.02 * take.span);
-    [frame, lastHeard] = [null, heard];
-    if (!take) return;
-    if (tiles?.take !== take || tiles.model !== take.saved.model) tiles = new Tiles(take, changed);
-    showControls(heard);
-    draw(take, tiles, heard);
-    if (heard !== null) changed();
+    const playhead = player.position;
+    if (editor && playhead !== null && hasLeftView(playhead)) editor.show(playhead - 0.02 * editor.span);
+    [frame, lastPlayhead] = [null, playhead];
+    if (!editor) return;
+    if (tiles?.editor !== editor || tiles.model !== editor.saved.model) tiles = new Tiles(editor, changed);
+    showControls(editor, player, playhead);
+    draw(editor, tiles, playhead);
+    if (playhead !== null) changed();
   });
 }
 
-function savingState() {
-  if (take.pending) return ["Saving…", ""];
-  if (take.failed) return ["Last edit not saved", "bad"];
-  if (take.saved.saved) return ["✓ Saved", "good"];
-  return [take.saved.source && `Labels from ${take.saved.source}`, ""];
+/** The view follows a playhead that runs out of it, but not once the user has scrolled away. */
+function hasLeftView(playhead) {
+  if (player.isAudition || editor.cancelDrag) return false;
+  return !editor.shows(playhead) && lastPlayhead !== null && editor.shows(lastPlayhead);
 }
 
-function showControls(heard) {
-  const { saved, cursor, selection } = take;
-  const isDoubtful = holds(saved.doubtful, cursor);
-  const counts = [plural(take.onsets.length, "onset"), `${saved.doubtful.length} doubtful`];
-  if (take.differences.length) counts.push(plural(take.differences.length, "difference"));
-  const [text, className] = savingState();
-  const times = heard === null && selection ? selection : [heard ?? take.moving?.to ?? cursor];
-  const texts = [
-    [$("counts"), counts.join(" · ")],
-    [$("saved"), text],
-    [$("time"), times.map((time) => clock(time, 3)).join(" – ")],
-    [$("level"), String(Number(take.threshold.toPrecision(3)))],
-    [$("play"), heard === null ? "Play" : "Stop"],
-    [$("add").firstChild, holds(take.detected, cursor) ? "Confirm" : "Add"],
-    [$("check").firstChild, selection ? "Mark selection checked" : "Mark view checked"],
-  ];
-  for (const [element, value] of texts) if (element.textContent !== value) element.textContent = value;
-  Object.assign($("saved"), { className, title: saved.saved });
-  Object.assign($("threshold"), { min: saved.range[0], max: saved.range[1], value: take.threshold });
-  for (const name of ["loop", "clicks"]) $(name).setAttribute("aria-pressed", player[name]);
-  const usable = {
-    undo: saved.undo, redo: saved.redo, remove: take.isOnOnset || isDoubtful, uncheck: saved.checked.length,
-    doubt: saved.doubtful.length, difference: take.differences.length,
-  };
-  for (const [id, isUsable] of Object.entries(usable)) $(id).disabled = !isUsable;
-}
-
-function cover(text, className = "") {
-  Object.assign($("cover"), { textContent: text, className, hidden: !text });
+function cover(text, error) {
+  $("reason").textContent = text;
+  $("ignore").hidden = !error?.can_set_aside;
+  Object.assign($("cover"), { className: error ? "failed" : "", hidden: !text });
   for (const bar of document.querySelectorAll(".bar")) bar.inert = Boolean(text);
 }
 
-async function open() {
-  const [number, left] = [Number(location.hash.slice(1)), take];
+/** Open the file that the address names. With `edit`, apply that to it first. */
+async function open(edit) {
+  const [number, left] = [Number(location.hash.slice(1)), editor];
   current = number in status.files ? number : 0;
+  const { name } = status.files[current];
   opening?.abort();
   const { signal } = (opening = new AbortController());
   player.stop();
-  [take, commands] = [null, anytime];
-  document.title = `${status.files[current].name} · torchonset review`;
-  $("name").textContent = status.files[current].name;
+  [editor, failure, commands] = [null, null, anytime];
+  document.title = `${name} · torchonset review`;
+  $("name").textContent = name;
   $("counts").textContent = $("saved").textContent = "";
-  tell("");
+  $("aside").hidden = true;
   cover("Detecting…");
   showFiles(status, current);
   document.querySelector('#files [aria-current="true"]').scrollIntoView({ block: "nearest" });
   try {
-    await left?.inTurn(() => {});
+    await left?.settled();
+    if (left) left.isClosed = true;
+    for (const topic of ["hint", "file", "picture"]) tell(topic);
+    if (edit) tell("backup", (await request(`files/${current}`, edit)).backup);
     const saved = await request(`files/${current}`, undefined, signal);
     if (signal.aborted) return;
-    if (!saved.duration) throw new Error("This file holds no sound.");
-    take = new Take(current, saved, changed);
-    commands = { ...anytime, ...commandsFor(take, player) };
-    watchPointer(take, signal);
+    editor = new Editor(current, name, saved, changed);
+    commands = { ...anytime, ...commandsFor(editor, player) };
+    listSpeeds(saved.slow, player);
+    watchPointer(editor, commands.playFromHere, signal);
     cover("");
     $("picture").focus();
   } catch (error) {
-    if (!signal.aborted) cover(error.message, "failed");
+    if (signal.aborted) return;
+    failure = { error };
+    cover(error.message, error);
   }
 }
 
 function stepFile(direction) {
-  location.hash = order.at((order.indexOf(current) + direction) % order.length);
+  const index = current === undefined ? Math.min(direction, 0) : order.indexOf(current) + direction;
+  location.hash = order.at(index % order.length);
 }
 
-function show(latest) {
-  status = latest;
+/** Without a choice in the address, wait until it is known which file is the most doubtful. */
+function openFirst() {
+  if (!location.hash && status.files.length > 1 && !status.files.every((file) => file.heard)) {
+    return cover("Detecting. The most doubtful file opens when all are done; or choose one now.");
+  }
+  if (!location.hash) history.replaceState(null, "", `#${order[0]}`);
+  open();
+}
+
+/** Take up what another tab, another program or a new model has changed in the open file. */
+async function follow(revision) {
+  if (failure) {
+    failure.revision ??= revision;
+    if (failure.revision !== revision || !failure.error.status) open();
+    return;
+  }
+  const shown = editor;
+  if (!shown || shown.saved.revision === revision || shown.pending || isReloading) return;
+  const isNewModel = shown.saved.model !== status.model;
+  if (isNewModel) {
+    player.stop();
+    cover("Detecting with the new model…");
+  }
+  isReloading = true;
+  // Opening it again shows the reason, if it can no longer be read.
+  await shown.reload().catch((error) => error.status && shown === editor && open());
+  isReloading = false;
+  if (shown === editor) cover("");
+}
+
+async function update() {
+  const asked = current;
+  try {
+    status = await request(`status?open=${asked ?? ""}`);
+  } catch (error) {
+    tell("connection", error.message);
+    if (status) showTuning({ ...status, tuning: { state: "unknown" } });
+    return;
+  }
+  tell("connection");
   showFiles(status, current);
   showTuning(status);
-  const shown = take;
-  if (shown && shown.saved.model !== status.model && !shown.pending) {
-    cover("Detecting with the new model…");
-    shown.inTurn(() => shown.reload()).then(() => shown === take && cover(""));
-  }
+  if (current === undefined) openFirst();
+  else if (asked === current) follow(status.revision);
 }
 
 async function poll() {
-  try {
-    show(await request("status"));
-    if (current === undefined) {
-      if (!location.hash) history.replaceState(null, "", `#${order[0]}`);
-      open();
-    }
-  } catch (error) {
-    tell(error.message);
-  }
+  await update();
   setTimeout(poll, 500 + (status?.files.length ?? 0));
 }
 
-for (const [id, action] of [["tune", "start"], ["stop", "stop"], ["revert", "revert"]]) {
+function run(command) {
+  if (!command) return;
+  hint("");
+  command();
+}
+
+for (const [id, action] of [["tune", "start"], ["stop", "stop"], ["revert", "revert"], ["resume", "resume"]]) {
   $(id).onclick = async () => {
-    await take?.inTurn(() => {});
-    request(`tuning/${action}`, {}).then(show, (error) => tell(error.message));
+    await editor?.settled();
+    request(`tuning/${action}`, {}).then(update, (error) => hint(error.message));
   };
 }
 $("copy").onclick = () => navigator.clipboard.writeText($("command").textContent);
-$("dismiss").onclick = () => tell("");
+$("ignore").onclick = () => open({ action: "set aside" });
+$("dismiss").onclick = () => {
+  dismiss();
+  changed();
+};
 $("speed").onchange = () => {
-  commands.speed(Number($("speed").value));
+  commands.speed($("speed").selectedIndex);
   $("picture").focus();
 };
-$("threshold").oninput = () => take.preview($("threshold").valueAsNumber);
+$("threshold").oninput = () => editor.preview(editor.scale.level($("threshold").valueAsNumber));
 $("threshold").onchange = () => {
-  const [edited, value] = [take, $("threshold").valueAsNumber];
+  const [edited, value] = [editor, editor.scale.level($("threshold").valueAsNumber)];
   edited.inTurn(() => setThreshold(edited, value));
 };
 $("threshold").onpointerup = () => $("picture").focus();
@@ -151,18 +174,23 @@ addEventListener("click", (event) => {
   const button = event.target.closest("button");
   // After a click of the mouse, Space plays, and does not press the button again.
   if (button && event.detail && !$("help").open) $("picture").focus();
-  commands[button?.dataset.command]?.();
+  run(commands[button?.dataset.command]);
 });
 addEventListener("keydown", (event) => {
-  const command = commands[commandOf(event)];
+  // During a drag, Esc calls it off, and other keys would change what is being dragged.
+  if (editor?.cancelDrag) return event.key === "Escape" ? editor.cancelDrag() : undefined;
+  // Under the cover, the recording cannot be seen.
+  const command = ($("cover").hidden ? commands : anytime)[commandOf(event)];
   // A control that has the focus keeps the keys that work it.
   const owners = event.key === " " ? "button, select" : /^(Arrow|Home|End|Page)/.test(event.key) && "input, select";
   if (!command || $("help").open || (owners && event.target.matches(owners))) return;
   event.preventDefault();
-  if (!(event.repeat && take?.pending)) command();
+  if (!(event.repeat && editor?.pending)) run(command);
 });
-addEventListener("hashchange", open);
-addEventListener("beforeunload", (event) => take?.pending && event.preventDefault());
+addEventListener("hashchange", () => status && open());
+addEventListener("beforeunload", (event) => editor?.pending && event.preventDefault());
+// Browsers slow the timers of a hidden tab.
+document.addEventListener("visibilitychange", () => document.hidden || update());
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
   readTheme();
   changed();

@@ -31,22 +31,22 @@ export function readTheme() {
 }
 
 /** Where things are on the picture, in CSS pixels. */
-export function layout(take) {
+export function layout(editor) {
   const { clientWidth: width, clientHeight: height } = $("picture");
   const top = RULER + HEADS;
   const [spectrum, strength] = [0.27, 0.76].map((share) => Math.round(top + share * (height - top)));
-  const highest = 1.08 * Math.max(take.saved.range[1], take.saved.threshold);
+  const [{ scale }, tallest] = [editor, 0.93 * (height - strength)];
   return {
     width, height, top, spectrum, strength,
-    x: (time) => ((time - take.start) / take.span) * width,
-    time: (x) => take.start + (x / width) * take.span,
-    y: (level) => height - (level / highest) * (height - strength),
-    level: (y) => ((height - y) / (height - strength)) * highest,
+    x: (time) => ((time - editor.start) / editor.span) * width,
+    time: (x) => editor.start + (x / width) * editor.span,
+    y: (level) => height - scale.share(level) * tallest,
+    level: (y) => scale.level((height - y) / tallest),
   };
 }
 
-export function draw(take, tiles, playhead) {
-  const at = layout(take);
+export function draw(editor, tiles, playhead) {
+  const at = layout(editor);
   const pen = cleared($("picture"));
   const visible = tiles.visible(at.width * devicePixelRatio);
   [paintedBefore, painted] = [painted, new Map()];
@@ -59,17 +59,17 @@ export function draw(take, tiles, playhead) {
       paint(pen, tile, looks, left, width, at.height, (own) => drawTile(own, at, tile, tiles, 0, width));
     }
   }
-  drawStretches(pen, at, take);
-  drawRuler(pen, at, take);
-  drawOnsets(pen, at, take);
-  drawScales(pen, at, take);
-  const cursor = take.moving?.to ?? take.cursor;
-  if (take.isOnOnset) fill(pen, colours.text, at.x(cursor) - 7, RULER, 14, at.height, 0.12);
+  drawStretches(pen, at, editor);
+  drawRuler(pen, at, editor);
+  drawOnsets(pen, at, editor);
+  drawScales(pen, at, editor);
+  const cursor = editor.moving?.to ?? editor.cursor;
+  if (editor.isOnOnset || editor.isOnQuestion) fill(pen, colours.text, at.x(cursor) - 7, RULER, 14, at.height, 0.12);
   else fill(pen, colours.text, Math.round(at.x(cursor)), 0, 1, at.height, 0.7);
   if (playhead !== null) fill(pen, colours.text, at.x(playhead) - 1, 0, 2, at.height);
   if (!visible.tiles.length) label(pen, "Drawing…", at.width / 2 - 25, (at.spectrum + at.strength) / 2);
-  Object.assign($("picture").dataset, { start: take.start, end: take.end, complete: visible.complete });
-  drawMap(take, playhead);
+  Object.assign($("picture").dataset, { start: editor.start, end: editor.end, complete: visible.complete });
+  drawMap(editor, playhead);
 }
 
 function cleared(canvas) {
@@ -136,33 +136,33 @@ function drawTile(pen, at, tile, tiles, left, right) {
   }
 }
 
-function drawStretches(pen, at, take) {
+function drawStretches(pen, at, editor) {
   const span = ([start, end]) => [Math.max(at.x(start), -1), Math.min(at.x(end), at.width + 1)];
   fill(pen, colours.page, 0, 0, at.width, RULER);
-  for (const [left, right] of take.saved.checked.map(span).filter(([a, b]) => a < b)) {
+  for (const [left, right] of editor.saved.checked.map(span).filter(([a, b]) => a < b)) {
     fill(pen, colours.own, left, 0, right - left, RULER, 0.25);
     fill(pen, colours.own, left, RULER, right - left, at.height, 0.07);
     fill(pen, colours.own, left, RULER - 2, right - left, 2);
   }
-  if (take.selection) {
-    const [left, right] = span(take.selection);
+  if (editor.selection) {
+    const [left, right] = span(editor.selection);
     fill(pen, colours.accent, left, 0, Math.max(right - left, 0), at.height, 0.16);
   }
 }
 
-function drawRuler(pen, at, take) {
-  const step = TICK_SECONDS.find((seconds) => (seconds / take.span) * at.width > 85) ?? 7200;
+function drawRuler(pen, at, editor) {
+  const step = TICK_SECONDS.find((seconds) => (seconds / editor.span) * at.width > 85) ?? 7200;
   const decimals = Math.max(0, Math.ceil(-Math.log10(step) - 1e-9));
-  for (let tick = Math.floor(take.start / step); tick * step < take.end; tick++) {
+  for (let tick = Math.floor(editor.start / step); tick * step < editor.end; tick++) {
     const x = Math.round(at.x(tick * step));
     fill(pen, colours.faint, x, RULER - 8, 1, 8);
     pen.fillText(clock(tick * step, decimals), x + 4, 14);
   }
 }
 
-function drawScales(pen, at, take) {
+function drawScales(pen, at, editor) {
   for (const y of [at.spectrum, at.strength]) fill(pen, colours.line, 0, y, at.width, 1);
-  const { bands } = take.saved;
+  const { bands } = editor.saved;
   let lastY = at.strength;
   for (const hertz of [250, 500, 1e3, 2e3, 4e3, 8e3, 12e3, 16e3, 32e3, 64e3, 128e3]) {
     const y = at.strength - (firstFrom(bands, hertz) / (bands.length - 1)) * (at.strength - at.spectrum);
@@ -170,21 +170,21 @@ function drawScales(pen, at, take) {
     label(pen, hertz < 1e3 ? `${hertz} Hz` : `${hertz / 1e3} kHz`, 6, y + 4);
     lastY = y;
   }
-  const y = Math.round(at.y(take.threshold));
+  const y = Math.round(at.y(editor.threshold));
   for (let x = 0; x < at.width; x += 9) fill(pen, colours.text, x, y, 5, 1, 0.7);
   label(pen, "threshold", 6, y - 6);
 }
 
-function drawOnsets(pen, at, take) {
-  const { own, missed, rejected, doubtful } = take.saved;
+function drawOnsets(pen, at, editor) {
+  const { own, missed, rejected, doubtful } = editor.saved;
   const inView = (times) => between(times, at.time(-6), at.time(at.width + 6));
   // Where lines would hide the picture, only ticks are drawn.
-  const crowded = inView(take.onsets).length > at.width / 6;
+  const crowded = inView(editor.onsets).length > at.width / 6;
   const layers = [
     ["rejected", inView(rejected), false],
-    ["detected", inView(take.detected).filter((time) => !holds(doubtful, time)), true],
-    ["doubtful", inView(doubtful).filter((time) => !holds(take.detected, time)), false],
-    ["doubtful", inView(doubtful).filter((time) => holds(take.detected, time)), true],
+    ["detected", inView(editor.detected).filter((time) => !holds(doubtful, time)), true],
+    ["doubtful", inView(doubtful).filter((time) => !holds(editor.detected, time)), false],
+    ["doubtful", inView(doubtful).filter((time) => holds(editor.detected, time)), true],
     ["own", inView(own).filter((time) => !holds(missed, time)), true],
     ["missed", inView(missed), true],
   ];
@@ -192,7 +192,7 @@ function drawOnsets(pen, at, take) {
     pen.fillStyle = pen.strokeStyle = colours[kind];
     let lastX;
     for (const time of times) {
-      const x = Math.round(at.x(time === take.moving?.time ? take.moving.to : time));
+      const x = Math.round(at.x(time === editor.moving?.time ? editor.moving.to : time));
       if (x === lastX) continue;
       lastX = x;
       if (crowded) pen.fillRect(x, RULER + 4, 1, HEADS - 8);
@@ -221,14 +221,14 @@ function drawMark(pen, kind, x, bottom, isOnset) {
   else pen.stroke();
 }
 
-function drawDensities(pen, take, x, width, height) {
-  for (const [start, end] of take.saved.checked) {
+function drawDensities(pen, editor, x, width, height) {
+  for (const [start, end] of editor.saved.checked) {
     fill(pen, colours.own, x(start), 0, Math.max(x(end - start), 1), height, 0.25);
   }
   const rows = [
-    [take.onsets, "wave", 6, 14],
-    [take.saved.doubtful, "doubtful", 23, 6],
-    [take.differences, "rejected", 23, 6],
+    [editor.onsets, "wave", 6, 14],
+    [editor.saved.doubtful, "doubtful", 23, 6],
+    [editor.differences, "rejected", 23, 6],
   ];
   for (const [times, colour, y, tall] of rows) {
     const counts = new Uint32Array(width + 1);
@@ -239,14 +239,14 @@ function drawDensities(pen, take, x, width, height) {
   }
 }
 
-function drawMap(take, playhead) {
+function drawMap(editor, playhead) {
   const pen = cleared($("map"));
   const { clientWidth: width, clientHeight: height } = $("map");
-  const x = (time) => (time / take.saved.duration) * width;
-  paint(pen, take, [take.onsets], 0, width, height, (own) => drawDensities(own, take, x, width, height));
-  const [left, wide] = [x(take.start), Math.max(x(take.span), 3)];
+  const x = (time) => (time / editor.saved.duration) * width;
+  paint(pen, editor, [editor.onsets], 0, width, height, (own) => drawDensities(own, editor, x, width, height));
+  const [left, wide] = [x(editor.start), Math.max(x(editor.span), 3)];
   fill(pen, colours.accent, left, 0, wide, height, 0.1);
   pen.strokeStyle = colours.accent;
   pen.strokeRect(left + 0.5, 0.5, wide - 1, height - 1);
-  fill(pen, colours.text, x(playhead ?? take.cursor), 0, 1, height);
+  fill(pen, colours.text, x(playhead ?? editor.cursor), 0, 1, height);
 }

@@ -1,9 +1,10 @@
 // Playback in short pieces, laid end to end on the audio clock, with a click on each onset.
 
-import { between, request, tell } from "./common.js";
+import { between, request } from "./common.js";
+import { hint } from "./messages.js";
 
 const RATE = 44100;
-// In heard seconds. Clicks are placed late, so that an edit is heard at once.
+// In seconds of playback. Clicks are scheduled at the last moment, so that they follow an edit at once.
 const PIECE = 2;
 const SOUND_AHEAD = 1.5;
 const CLICKS_AHEAD = 0.15;
@@ -24,7 +25,12 @@ export class Player {
     return this.#run !== null;
   }
 
-  /** The time in the recording that is being heard, or null. */
+  /** Whether this is the short playback around the cursor. */
+  get isAudition() {
+    return Boolean(this.#run?.isAudition);
+  }
+
+  /** The time in the recording that is being played, or null. */
   get position() {
     if (!this.#run) return null;
     const { pieces, from, slow } = this.#run;
@@ -34,7 +40,7 @@ export class Player {
   }
 
   /** Play from `from` to `end`, and then again from `start` if looping. */
-  play(take, [start, end], from = start) {
+  play(editor, [start, end], { from = start, isAudition = false }) {
     this.stop();
     this.#context ??= new AudioContext({ sampleRate: RATE });
     this.#context.resume();
@@ -42,7 +48,7 @@ export class Player {
     this.#click ??= this.#buffer(Float32Array.from({ length: 600 }, ping));
     const output = new GainNode(this.#context);
     output.connect(this.#context.destination);
-    const run = { take, start, end, from, output, slow: this.slow, next: from, until: 0, pieces: [] };
+    const run = { editor, start, end, from, isAudition, output, slow: this.slow, next: from, until: 0, pieces: [] };
     run.timer = setInterval(() => this.#advance(run), 30);
     this.#run = run;
     this.#advance(run);
@@ -74,7 +80,7 @@ export class Player {
     run.pieces = run.pieces.filter((piece) => piece.at > now - 2 * PIECE);
     for (const piece of run.pieces) {
       const reach = Math.min(piece.start + (now + CLICKS_AHEAD - piece.at) / run.slow, piece.end);
-      for (const time of this.clicks ? between(run.take.onsets, piece.clicked, reach) : []) {
+      for (const time of this.clicks ? between(run.editor.onsets, piece.clicked, reach) : []) {
         this.#sound(run, this.#click, piece.at + (time - piece.start) * run.slow);
       }
       piece.clicked = Math.max(piece.clicked, reach);
@@ -89,7 +95,7 @@ export class Player {
   async #queue(run, count) {
     run.fetching = true;
     try {
-      const path = `${run.take.path}/sound?start=${run.next}&count=${count}&slow=${run.slow}`;
+      const path = `${run.editor.path}/sound?start=${run.next}&count=${count}&slow=${run.slow}`;
       if (run.path !== path) Object.assign(run, { buffer: this.#buffer(new Float32Array(await request(path))), path });
       if (run !== this.#run) return;
       const at = Math.round(Math.max(run.until, this.#context.currentTime + 0.03) * RATE) / RATE;
@@ -100,7 +106,7 @@ export class Player {
       this.#advance(run);
     } catch (error) {
       if (run === this.#run) this.stop();
-      tell(error.message);
+      if (error.status) hint(error.message);
     }
   }
 }

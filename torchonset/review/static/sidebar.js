@@ -1,6 +1,6 @@
 // The list of files and the fine-tuning panel. Names and messages are only ever set as text.
 
-import { $, clock, length, plural } from "./common.js";
+import { $, clock, length, plural, write } from "./common.js";
 
 const STAGES = { preparing: "Preparing…", training: "Training…", scoring: "Scoring…", stopped: "Stopped." };
 
@@ -8,10 +8,6 @@ const rows = [];
 let sortedFor;
 /** The numbers of the files, as listed. */
 export let order = [];
-
-function write(element, text) {
-  if (element.textContent !== text) element.textContent = text;
-}
 
 function rowFor(number, name) {
   const row = Object.assign(document.createElement("a"), { href: `#${number}`, title: name });
@@ -22,7 +18,7 @@ function rowFor(number, name) {
 
 function describe(file) {
   if (file.state === "waiting") return ["waiting", ""];
-  if (file.state === "failed") return [file.message.split(": ").slice(1).join(": ") || file.message, "!"];
+  if (file.state === "failed") return [file.message, "!"];
   const state = file.state === "edited" && file.checked ? `${length(file.checked)} checked` : file.state;
   const differences = file.differences ? ` · ${file.differences} differ` : "";
   const badge = file.state === "checked" ? "✓" : file.doubtful ? `${file.doubtful} ?` : "";
@@ -36,8 +32,11 @@ export function showFiles({ files }, current) {
     row.className = file.state;
     row.setAttribute("aria-current", number === current);
   });
-  const heard = files.filter((file) => file.heard).length;
-  write($("progress"), heard < files.length ? `detecting, ${heard} of ${files.length}` : "most doubtful first");
+  const done = files.filter((file) => file.heard).length;
+  write($("progress"), done < files.length ? `detecting, ${done} of ${files.length}` : "most doubtful first");
+  const broken = files.filter((file) => file.state === "failed").length;
+  write($("broken"), broken ? `${plural(broken, "file")} cannot be opened` : "");
+  $("broken").onclick = () => document.querySelector("#files .failed").scrollIntoView();
   // Sorted as detection goes on, but not by edits, which would move the list under the user.
   const stage = files.map((file) => file.heard).join();
   if (stage === sortedFor) return;
@@ -48,26 +47,38 @@ export function showFiles({ files }, current) {
   for (const number of order) $("files").append(rows[number]);
 }
 
-export function showTuning({ files, tuning, title }) {
+export function showTuning({ files, tuning, tuned, model, title, start }) {
   const checked = files.filter((file) => file.checked);
   const seconds = checked.reduce((sum, file) => sum + file.checked, 0);
   const running = ["preparing", "training", "scoring"].includes(tuning.state);
   const advice = "Correct ten seconds or more, and mark them as checked.";
   write($("model"), title);
   write($("material"), seconds ? `${length(seconds)} checked in ${plural(checked.length, "file")}.` : advice);
-  Object.assign($("tune"), { hidden: running, disabled: !seconds });
+  Object.assign($("tune"), { hidden: running, disabled: !seconds || tuning.state === "unknown" });
   $("running").hidden = !running;
   if (tuning.state === "training") $("steps").value = tuning.progress;
   else $("steps").removeAttribute("value");
   write($("tuning"), tuning.message ?? STAGES[tuning.state] ?? "");
   $("tuning").className = tuning.state;
-  $("result").hidden = tuning.state !== "done";
-  if (tuning.state !== "done") return;
-  const { before, after, held } = tuning;
+  const isInUse = tuned?.model === model;
+  $("result").hidden = !isInUse;
+  $("resume").hidden = !tuned || isInUse || running;
+  if (!tuned) return;
+  write($("resume"), `Use ${tuned.title}`);
+  write($("revert"), `Go back to ${start}`);
+  write($("command"), tuned.command);
+  $("measured").hidden = !tuned.held;
+  if (tuned.held) showScores(tuned);
+}
+
+function showScores({ before, after, held, left_out: leftOut }) {
   write($("before"), before.toFixed(3));
   write($("after"), after.toFixed(3));
   $("after").className = after > before ? "better" : after < before ? "worse" : "";
-  const caution = held.onsets < 30 ? " So few give only a rough figure." : "";
-  write($("held"), `On ${plural(held.onsets, "held-out onset")} in ${length(held.seconds)}, at ±50\u00a0ms.${caution}`);
-  write($("command"), tuning.command);
+  const sentences = [
+    "F is 1 if every onset is found within 50\u00a0ms and none is false.",
+    `Measured on ${plural(held.onsets, "onset")} of yours that training left out${held.onsets < 30 ? ", so it is rough" : ""}.`,
+    leftOut.length ? `Not used, as unreadable: ${leftOut.join(", ")}.` : "",
+  ];
+  write($("held"), sentences.join(" "));
 }

@@ -1,12 +1,14 @@
 // A bounded cache of the pieces of one recording's picture. The layout is that of tiles.py.
 
-import { clamp, request, tell } from "./common.js";
+import { clamp, request } from "./common.js";
+import { tell } from "./messages.js";
 
 export const COLUMNS = 512;
 const BANDS = 192;
 const KEPT = 64;
 // A browser opens six connections, and edits and sound must not wait behind pictures.
 const IN_FLIGHT = 2;
+const RETRY_MILLISECONDS = 1000;
 // In the half decibels of a tile.
 const DYNAMIC_RANGE = 170;
 
@@ -16,15 +18,14 @@ export class Tiles {
   top = 0;
   #tiles = new Map();
   #loading = new Set();
-  #failed = new Set();
 
-  constructor(take, arrived) {
-    Object.assign(this, { take, arrived, model: take.saved.model });
+  constructor(editor, arrived) {
+    Object.assign(this, { editor, arrived, model: editor.saved.model });
   }
 
   /** The tiles to draw for a view of `width` pixels, and whether those are all that it needs. */
   visible(width) {
-    const { start, end, span, saved } = this.take;
+    const { start, end, span, saved } = this.editor;
     const level = Math.max(0, Math.floor(Math.log2((span * saved.rate) / width) + 0.5));
     const seconds = (COLUMNS * 2 ** level) / saved.rate;
     const count = Math.ceil(Math.round(saved.duration * saved.rate) / (COLUMNS * 2 ** level));
@@ -67,10 +68,10 @@ export class Tiles {
       this.#tiles.delete(key);
       this.#tiles.set(key, held);
     }
-    if (held || this.#loading.has(key) || this.#failed.has(key) || this.#loading.size >= IN_FLIGHT) return;
+    if (held || this.#loading.has(key) || this.#loading.size >= IN_FLIGHT) return;
     this.#loading.add(key);
     try {
-      const data = await request(`${this.take.path}/tiles/${key}`);
+      const data = await request(`${this.editor.path}/tiles/${key}`);
       const [lows, highs, strength] = [0, 1, 2].map((row) => new Float32Array(data, 4 * COLUMNS * row, COLUMNS));
       const spectrum = new Uint8Array(data, 12 * COLUMNS);
       this.peak = Math.max(this.peak, ...highs, -Math.min(...lows));
@@ -79,9 +80,11 @@ export class Tiles {
       const [start, end] = [index * seconds, (index + 1) * seconds];
       this.#tiles.set(key, { level, start, end, lows, highs, strength, spectrum });
       if (this.#tiles.size > KEPT) this.#tiles.delete(this.#tiles.keys().next().value);
+      tell("picture");
     } catch (error) {
-      this.#failed.add(key);
-      tell(error.message);
+      // A lost connection has a message of its own.
+      if (error.status && !this.editor.isClosed) tell("picture", error.message);
+      await new Promise((done) => setTimeout(done, RETRY_MILLISECONDS));
     }
     this.#loading.delete(key);
     this.arrived();

@@ -1,4 +1,4 @@
-"""Several recordings in one file, one after another: a chained Ogg, or WAV files that were joined."""
+"""Several recordings in one file, one after another: a chained Ogg, or files that were joined."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -10,7 +10,7 @@ from torchonset.io.audio.source import AudioInfo, Frames, Precision, Source, che
 
 
 class ChainSource:
-    """Heard at the highest rate and with the most channels of any link. One link is open at a time."""
+    """Read at the highest rate and with the most channels of any link. One link is open at a time."""
 
     def __init__(self, links: Sequence[Callable[[], Source]]) -> None:
         self._links = links

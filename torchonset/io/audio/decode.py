@@ -12,13 +12,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO, TypeGuard, cast
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import ogg, riff
+from torchonset.io.audio import ogg
 from torchonset.io.audio.chain_source import ChainSource
+from torchonset.io.audio.joins import recording_spans
 from torchonset.io.audio.sndfile_source import open_sndfile
 from torchonset.io.audio.source import (
     AudioInfo,
@@ -189,12 +189,11 @@ def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
 
 
 def _open_links(file: BinaryIO, size: int) -> Source:
-    is_ogg = read_at(file, 0, 4) == b"OggS"
-    starts = ogg.link_starts(file, size) if is_ogg else riff.wav_starts(file, size)
-    if len(starts) == 1:
+    spans = recording_spans(file, size)
+    if spans == [(0, size)]:
         return _open_one(file, size)
-    spans = pairwise([*starts, size])
-    return ChainSource([partial(_open_one, window(file, start, stop), stop - start) for start, stop in spans])
+    links = [partial(_open_one, window(file, start, stop), stop - start) for start, stop in spans]
+    return ChainSource(links) if len(links) > 1 else links[0]()
 
 
 def _open_one(file: BinaryIO, size: int) -> Source:

@@ -1,7 +1,9 @@
 """MP3, AAC, the sound of a video and whatever else libsndfile leaves, through PyAV."""
 
+import re
 from collections import deque
 from collections.abc import Iterator
+from itertools import chain
 from typing import BinaryIO
 
 import av
@@ -9,7 +11,8 @@ import numpy as np
 
 from torchonset.errors import AudioError
 from torchonset.io.audio.codec_edges import LONGEST_FILLING, USUAL_DELAY, is_ffmpeg_wma, without_filling
-from torchonset.io.audio.ffmpeg_packets import SLACK, Packets
+from torchonset.io.audio.ffmpeg_packets import Packets
+from torchonset.io.audio.joins import after_tags
 from torchonset.io.audio.riff import avi_damage
 from torchonset.io.audio.source import (
     BLOCK_FRAMES,
@@ -21,6 +24,8 @@ from torchonset.io.audio.source import (
     cut_short,
     in_blocks,
 )
+from torchonset.io.audio.timeline import LARGEST_ERROR, SHORTEST_GAP, follow_timestamps
+from torchonset.io.files.window import read_at
 
 # Self-contained formats only, and no protocol at all: a playlist could name other files or hosts.
 _OPEN_OPTIONS = {
@@ -37,6 +42,9 @@ _ROUNDING = 0.002
 _OPUS_DELAY = 0.008
 # Seconds decoded before the first that is wanted, for the decoder to settle.
 _RUN_UP = 1.0
+_LAYER_II = re.compile(rb"\xff[\xf4\xf5\xfc\xfd]")
+# The header in an MP3's first frame, where it has a count of the frames.
+_XING_FRAMES = re.compile(rb"(?:Xing|Info)\0\0\0[\1\3\5\7\x09\x0b\x0d\x0f](.{4})", re.S)
 
 
 class _QuietFile:
@@ -76,7 +84,8 @@ class FFmpegSource:
         encoding = _ENCODINGS.get(codec.format.packed.name)
         if encoding == "PCM_32" and not codec.name.startswith(("pcm_s32", "pcm_u32")):
             encoding = "PCM_24"
-        self.info = AudioInfo(codec.sample_rate, codec.channels, self._stated_duration(), None, encoding)
+        self._declared, duration = self._stated_duration()
+        self.info = AudioInfo(codec.sample_rate, codec.channels, duration, None, encoding)
         self._usual_delay = USUAL_DELAY.get(codec.codec.canonical_name, 0)
         self._delayed_by_a_frame = is_ffmpeg_wma(codec)
         if self._delayed_by_a_frame:
@@ -95,15 +104,28 @@ class FFmpegSource:
     def close(self) -> None:
         self._container.close()
 
-    def _stated_duration(self) -> float | None:
-        stream = self._stream
-        # An MP3's length is a guess unless it has a LAME header, which also moves its start.
-        exact = self._format in ("mov", "flac") or (self._format == "mp3" and stream.start_time)
-        if exact and stream.duration and stream.time_base:
-            return float(stream.duration * stream.time_base)
-        if self._format == "matroska" and self._container.duration:
-            return self._container.duration / av.time_base
-        return None
+    def _stated_duration(self) -> tuple[float | None, float | None]:
+        """The seconds that the header declares, and the same again unless the file may hold more.
+
+        Where a file states no length, or seems to hold more, FFmpeg estimates one from the bitrate.
+        """
+        stream, stated = self._stream, None
+        reported = float(stream.duration * stream.time_base) if stream.duration and stream.time_base else None
+        # Only a LAME header moves an MP3's start.
+        if self._format == "mp3" and stream.start_time and reported:
+            place = self._file.tell()
+            header = _XING_FRAMES.search(read_at(self._file, after_tags(self._file, 0), 4096))
+            self._file.seek(place)
+            if header:
+                frame = 1152 if stream.sample_rate >= 32_000 else 576
+                stated = int.from_bytes(header[1], "big") * frame / stream.sample_rate
+                return stated, reported if abs(reported - stated) * stream.sample_rate < 4 * 1152 else None
+        elif self._format in ("mov", "flac"):
+            stated = reported
+        # Matroska states no length for a track, so a track that has one got it by estimate.
+        elif self._format == "matroska" and self._container.duration and not reported:
+            stated = self._container.duration / av.time_base
+        return stated, stated
 
     def _picture_start(self) -> float | None:
         for stream in self._container.streams.video:
@@ -117,6 +139,9 @@ class FFmpegSource:
         try:
             for packet in self._packets:
                 trimmed = packet.is_discard or packet.has_sidedata("skip_samples")
+                # A broadcast may declare MP3 for what its frames show to be layer II.
+                if first and self._usual_delay == USUAL_DELAY["mp3"] and _LAYER_II.match(bytes(packet)):
+                    self._usual_delay = USUAL_DELAY["mp2"]
                 if first and not trimmed:
                     self._delay = self._usual_delay
                 self._padding_is_stated |= trimmed and not first
@@ -124,13 +149,13 @@ class FFmpegSource:
                 try:
                     frames = self._stream.decode(packet)
                 except av.FFmpegError:
-                    # Joined MP3 files have tags in the middle.
-                    damaged = damaged or not bytes(packet).startswith((b"ID3", b"TAG"))
+                    # Joined files have tags in the middle.
+                    damaged |= not (self._packets.after_tag or bytes(packet).startswith((b"ID3", b"TAG")))
                     continue
                 for frame in frames:
                     if damaged and sounding:
                         raise AudioError(f"damaged at {seconds:.2f} s")
-                    damaged = False
+                    damaged = self._packets.after_tag = False
                     seconds += frame.samples / frame.sample_rate
                     yield frame
                     # The first packets after a jump may need those before it.
@@ -147,14 +172,20 @@ class FFmpegSource:
         """Timestamps and `(frames, channels)` pieces in one shape, though a broadcast may change its own."""
         sample_format = "flt" if precision == "float32" else "dbl"
         layout, shape, converter = self._stream.layout, None, None
+
+        def convert(frame: av.AudioFrame | None) -> Iterator[Frames]:
+            for piece in converter.resample(frame) if converter else ():
+                yield piece.to_ndarray().astype(precision, copy=False).reshape(-1, self.info.channels)
+
         for frame in self._decoded():
-            if converter is None or shape != (frame.format.name, frame.layout.name, frame.sample_rate):
+            if shape != (frame.format.name, frame.layout.name, frame.sample_rate):
+                yield from ((None, rest) for rest in convert(None))
                 shape = (frame.format.name, frame.layout.name, frame.sample_rate)
                 target = frame.layout if frame.layout.nb_channels == self.info.channels else layout
                 converter = av.AudioResampler(sample_format, target, self.info.sample_rate)
-            time = None if frame.time is None else frame.time + self._packets.rewound
-            for piece in converter.resample(frame):
-                yield time, piece.to_ndarray().astype(precision, copy=False).reshape(-1, self.info.channels)
+            time = None if frame.time is None else frame.time + self._packets.correction
+            yield from ((time, piece) for piece in convert(frame))
+        yield from ((None, rest) for rest in convert(None))
 
     def _start(self, time: float | None, first_frames: int) -> int:
         """Where the sound begins, in frames from time zero, given its first timestamp."""
@@ -173,24 +204,29 @@ class FFmpegSource:
 
     def _placed(self, precision: Precision, first: int) -> Iterator[tuple[int, Frames]]:
         """Pieces, each with its first frame's number. Time zero is the first picture, if there is one."""
-        rate = self.info.sample_rate
-        position: int | None = None
-        jumped = False
-        for time, piece in self._converted(precision):
-            if position is None:
-                self._sound_start = self._start(time, len(piece))
-                position = self._sound_start - self._delay
-                # An AVI's timestamps are counts, which need not agree with the samples.
-                if time is not None and self._format != "avi" and first - position > 2 * _RUN_UP * rate:
-                    self._packets.target, jumped = self._origin + first / rate - _RUN_UP, True
-                    continue
-            elif time is not None:
-                stamped = round((time - self._origin) * rate)
-                if jumped or stamped - position > SLACK * rate:
-                    position, jumped = stamped, False
-            skipped = min(len(piece), max(0, self._sound_start - position))
-            yield position + skipped, piece[skipped:]
-            position += len(piece)
+        rate, pieces = self.info.sample_rate, self._converted(precision)
+        time, piece = next(pieces, (None, None))
+        if piece is None:
+            return
+        self._sound_start = self._start(time, len(piece))
+        position = self._sound_start - self._delay
+        # An AVI's timestamps are counts, which need not agree with the samples.
+        if time is not None and self._format != "avi" and first - position > 2 * _RUN_UP * rate:
+            self._packets.target = self._origin + first / rate - _RUN_UP
+            time, piece = next((each for each in pieces if each[0] is not None), (None, None))
+            if time is None or piece is None:
+                return
+            position = round((time - self._origin) * rate)
+        timed = time is not None and self._packets.has_timestamps
+        rest = (
+            (round((at - self._origin) * rate) if timed and at is not None else None, each)
+            for at, each in pieces
+        )
+        # A fragmented MP4 lengthens its first packet, by any amount, to start the sound with the picture.
+        first_gap = _ROUNDING if self._format == "mov" else SHORTEST_GAP
+        for placed, sound in follow_timestamps(chain([(position, piece)], rest), rate, first_gap):
+            skipped = min(len(sound), max(0, self._sound_start - placed))
+            yield placed + skipped, sound[skipped:]
 
     def _trimmed(self, precision: Precision, first: int) -> Iterator[Frames]:
         """The sound from frame `first`, without the codec's delay and padding, with silence in its gaps."""
@@ -226,12 +262,12 @@ class FFmpegSource:
         return without_filling(tail) if filled and not self._padding_is_stated else tail
 
     def _check_complete(self, seconds: float) -> None:
-        slack = max(SLACK, _LONGEST_DELAY / self.info.sample_rate)
+        slack = max(LARGEST_ERROR, _LONGEST_DELAY / self.info.sample_rate)
         if self._format == "matroska":
             # It states the length of its longest track, which need not be the sound.
             seconds, slack = self._packets.file_end, 0.5
-        if self.info.duration and seconds < self.info.duration - slack:
-            raise cut_short(seconds, self.info.duration)
+        if self._declared and seconds < self._declared - slack:
+            raise cut_short(seconds, self._declared)
         if self._format == "avi":
             stated = float(self._stream.frames * (self._stream.time_base or 0))
             if abs(self._packets.sound_end - stated) > _ROUNDING:

@@ -5,29 +5,34 @@ import zlib
 from typing import BinaryIO
 
 from torchonset.errors import AudioError
-from torchonset.io.files.window import read_at
+from torchonset.io.files.window import find_all, read_at
 
 _CAPTURE = b"OggS\0"
 # Flags, granule position, serial number, page number, checksum and number of segments (RFC 3533).
 _HEADER = struct.Struct("<5xBqIIIB")
 _FIRST_PAGE = 2
 _LONGEST_PAGE = 65_307
-_CHUNK = 1 << 20
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
-def link_starts(file: BinaryIO, size: int) -> list[int]:
+def link_starts(file: BinaryIO, start: int, size: int) -> list[int]:
     """Where each link of a chain begins. The first pages of a video's streams follow one another."""
-    opening = _CAPTURE + bytes([_FIRST_PAGE])
-    starts, previous_end = [], -1
-    for base in range(0, size, _CHUNK):
-        chunk, at = read_at(file, base, min(_CHUNK + len(opening) - 1, size - base)), -1
-        while (at := chunk.find(opening, at + 1)) >= 0:
-            if (page := _page_at(file, base + at)) and _is_intact(page):
-                if base + at != previous_end:
-                    starts.append(base + at)
-                previous_end = base + at + len(page)
-    return [0, *filter(None, starts)]
+    starts, previous_end = [start], start
+    for offset in find_all(file, _CAPTURE + bytes([_FIRST_PAGE]), start, size):
+        if (page := _page_at(file, offset)) and _is_intact(page):
+            if offset != previous_end:
+                starts.append(offset)
+            previous_end = offset + len(page)
+    return starts
+
+
+def frames_in_last_page(file: BinaryIO, size: int) -> int | None:
+    """By how much the last page advances the granule position, if that can be told."""
+    offsets = list(find_all(file, _CAPTURE, max(0, size - 3 * _LONGEST_PAGE), size))
+    pages = filter(None, (_page_at(file, offset) for offset in reversed(offsets)))
+    granules = (_HEADER.unpack_from(page)[1] for page in pages if _is_intact(page))
+    last = next(granules, 0)
+    return next((last - granule for granule in granules if 0 <= granule < last), None)
 
 
 def ends_in_its_first_stream(file: BinaryIO, size: int) -> bool:
@@ -49,7 +54,7 @@ def check_pages(file: BinaryIO, size: int, stop: int | None = None) -> None:
     offset = 0
     while offset < min(size, stop or size):
         page = _page_at(file, offset)
-        rest = b"" if page else read_at(file, offset, min(size - offset, 16 * _CHUNK))
+        rest = b"" if page else read_at(file, offset, min(size - offset, 1 << 24))
         if rest and _CAPTURE not in rest and (len(rest) <= 4096 or rest.startswith((b"ID3", b"APE"))):
             return
         if page is None or not _is_intact(page):

@@ -38,15 +38,6 @@ def is_placeholder(size: int) -> bool:
     return any(0 <= top - size <= 8192 for top in _PLACEHOLDER_SIZES)
 
 
-def wav_starts(file: BinaryIO, size: int) -> list[int]:
-    """Where each WAV file begins, in one that was made by joining several."""
-    starts, offset = [], 0
-    while offset + 12 <= size and (head := read_at(file, offset, 12))[:4] + head[8:] == b"RIFFWAVE":
-        starts.append(offset)
-        offset += 8 + int.from_bytes(head[4:8], "little")
-    return starts or [0]
-
-
 def misstated_sound(file: BinaryIO, size: int) -> RawSound | None:
     """The samples of a WAV or RF64 file that holds more than its header says; None for any other file.
 

@@ -28,6 +28,7 @@ _SIZE_MISMATCH = re.compile(r"^ *(?:data|SSND|Data Size|Riff size|riff) *: (\d+)
 _SAMPLE_BYTES = {"PCM_S8": 1, "PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4}
 # Opus needs this many frames after a seek to give what it gives without one.
 _OPUS_RUN_UP = 24_000
+_LONGEST_VORBIS_BLOCK = 8192
 
 
 class SndfileSource:
@@ -58,10 +59,13 @@ class SndfileSource:
         self._sound.close()
 
     def _go_to(self, frame: int) -> None:
-        run_up = _OPUS_RUN_UP if self._sound.subtype == "OPUS" else 0
-        reached = self._sound.seek(max(0, frame - run_up)) if self._sound.seekable() else 0
+        reached = self._sound.seek(max(0, self._seek_point(frame))) if self._sound.seekable() else 0
         for start in range(reached, frame, BLOCK_FRAMES):
             self._sound.read(min(BLOCK_FRAMES, frame - start), dtype="float32")
+
+    def _seek_point(self, frame: int) -> int:
+        """Where to start decoding, in order to get the right samples from `frame` on."""
+        return frame
 
 
 class _OggSource(SndfileSource):
@@ -77,6 +81,15 @@ class _OggSource(SndfileSource):
         ogg.check_pages(self._file, self._size, stop=1 << 21 if first or last else None)
         self._file.seek(place)
         return super().blocks(precision, first, last)
+
+    def _seek_point(self, frame: int) -> int:
+        if self._sound.subtype == "OPUS":
+            return frame - _OPUS_RUN_UP
+        # In the last page, libsndfile counts back from the end, and forgets the padding that is cut there.
+        place = self._file.tell()
+        last_page = ogg.frames_in_last_page(self._file, self._size) or self._sound.frames
+        self._file.seek(place)
+        return min(frame, self._sound.frames - last_page - _LONGEST_VORBIS_BLOCK)
 
 
 def handle_for(file: BinaryIO) -> int | BinaryIO:

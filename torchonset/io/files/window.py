@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Iterator
 from typing import Any, BinaryIO, cast
 
 
@@ -40,3 +41,11 @@ def window(file: BinaryIO, start: int, stop: int) -> BinaryIO:
 def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
     file.seek(offset)
     return file.read(count)
+
+
+def find_all(file: BinaryIO, marker: bytes, start: int, stop: int) -> Iterator[int]:
+    """The offsets of `marker` in a stretch of a file, which is read a megabyte at a time."""
+    for base in range(start, stop, 1 << 20):
+        chunk, at = read_at(file, base, min((1 << 20) + len(marker) - 1, stop - base)), -1
+        while (at := chunk.find(marker, at + 1)) >= 0:
+            yield base + at

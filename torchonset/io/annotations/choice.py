@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import TorchonsetError
-from torchonset.io.annotations.layouts import annotations_of
+from torchonset.io.annotations.layouts import LABEL_SUFFIXES, annotations_of
 from torchonset.io.annotations.reading import read_labels
 from torchonset.io.files.outputs import backups_of, original_of
 from torchonset.io.files.stamps import DETECTED, stamps_of, written_as
@@ -125,9 +125,7 @@ def _first(personal: Iterable[Path], readable: list[Path], outputs: list[Path]) 
 
 def _is_meant_as_labels(path: Path) -> bool:
     name = (original_of(path) or path).name.lower()
-    if name.endswith(
-        (".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".svl", ".lab", ".selections.txt")
-    ):
+    if name.endswith(LABEL_SUFFIXES):
         return True
     try:
         with path.open("rb") as file:

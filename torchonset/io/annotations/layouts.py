@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from torchonset.io.annotations.reading import MAX_MEGABYTES
 from torchonset.io.files.paths import without_audio_suffix
 from torchonset.io.formats.table import SUFFIXES
 
@@ -12,6 +13,17 @@ _PREFERRED = (".onsets", ".onsets.txt", ".jams", ".TextGrid", ".sv.csv", ".csv",
 _RAVEN = (".selections.txt", ".Table.1.selections.txt")
 # In order of preference.
 ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *SUFFIXES, *_RAVEN]))
+# In lower case. A file with any other suffix may as well hold notes, metadata or a track list.
+LABEL_SUFFIXES = (
+    ".onsets",
+    ".onsets.txt",
+    ".jams",
+    ".textgrid",
+    ".sv.csv",
+    ".svl",
+    ".lab",
+    ".selections.txt",
+)
 
 _ANNOTATION_FOLDERS = ("annotations", "annotation", "onsets", "labels", "midi")
 # Such as `audio`, `wavs`, or GuitarSet's `audio_mono-mic`.
@@ -19,6 +31,7 @@ _AUDIO_FOLDER = re.compile(r"audio[-_ ].*|(audio|wav|flac|sound|recording)s?", r
 # GuitarSet has four recordings of each performance, and one JAMS file for all of them.
 _GUITARSET_ENDING = re.compile(r"_(mic|mix|hex|hex_cln)$")
 _MOST_FOLDERS_UP = 3
+_REVIEWED_SUFFIX = re.compile(rb"^# torchonset\.review version \d+\s+# suffix: (\.\w+)", re.M)
 
 
 def annotations_of(audio: Path) -> list[Path]:
@@ -32,7 +45,20 @@ def annotations_of(audio: Path) -> list[Path]:
             spelled = dict.fromkeys((suffix, suffix.lower(), suffix.upper()))
             spellings = (os.path.join(folder, stem + each) for each in spelled)  # noqa: PTH118
             found += map(Path, list(filter(os.path.isfile, spellings))[:1])
-    return found
+    return [path for path in found if reviewed_recording(path, audio) in (None, audio)]
+
+
+def reviewed_recording(labels: Path, audio: Path) -> Path | None:
+    """Which of `take.wav`, `take.mp3`... a review saved `take.onsets` for, if it says so and that exists."""
+    if labels.name != f"{audio.stem}.onsets":
+        return None
+    try:
+        with labels.open("rb") as file:
+            stated = _REVIEWED_SUFFIX.search(file.read(MAX_MEGABYTES << 20))
+    except OSError:
+        return None
+    recording = stated and audio.with_suffix(stated[1].decode())
+    return recording if recording and recording.is_file() else None
 
 
 def audio_folders_beside(folder: Path) -> list[Path]:

@@ -18,6 +18,7 @@ from torchonset.io.annotations.layouts import (
     annotations_of,
     audio_folders_beside,
     layout_free,
+    reviewed_recording,
 )
 from torchonset.io.annotations.manifest import is_manifest, read_manifest, whole_number
 from torchonset.io.files.outputs import listing_backups_once
@@ -111,6 +112,7 @@ def _from_folder(folder: Path) -> Pairing:
         name = _name(recording, folder)
         # These names are compared whatever the case of the suffix and the spelling of accents.
         beside = [path for key in (name, without_audio_suffix(name)) for path in references.get(key, ())]
+        beside = [path for path in beside if reviewed_recording(path, recording) in (None, recording)]
         others = [path for path in annotations_of(recording) if not is_manifest(path)]
         candidates: dict[str, Path] = {}
         for path in (*beside, *others):

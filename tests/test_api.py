@@ -15,9 +15,9 @@ import torchonset
 from torchonset import TorchonsetError, classify, classify_stretches, detect, detect_notes
 from torchonset.corpus import analyse_file
 from torchonset.inference.decoders import Decoders
+from torchonset.inference.inputs import AudioInput
 from torchonset.inference.pipeline import Pipeline
 from torchonset.inference.settings import Settings
-from torchonset.inference.sources import Part
 from torchonset.io.selection import Selection
 
 FAST = {"method": "superflux"}
@@ -80,7 +80,9 @@ def test_a_corpus_gets_the_notes_of_each_file(stereo, method):
     settings = Settings(notes=True, selection=replace(right, channel=1))
     groups = [(0, [stereo.with_name("gone.wav"), stereo]), (1, [stereo.with_name("gone.wav")])]
     done = dict(
-        filter(None, Pipeline(detector, settings, Decoders(0)).run([*groups, (2, [Part(stereo, right)])]))
+        filter(
+            None, Pipeline(detector, settings, Decoders(0)).run([*groups, (2, [AudioInput(stereo, right)])])
+        )
     )
     assert all("no such file" in str(done[number][0]) for number in (0, 1))
     assert_same_notes(done[0][1], detect_notes(stereo, method=detector, end=2.0, channel=1))
@@ -107,7 +109,7 @@ def test_channels(stereo):
     assert len(detect(STEREO[0], RATE, channel="each", **FAST)) == 1
 
 
-def test_classify_hears_the_selection(stereo):
+def test_classify_reads_the_selection(stereo):
     part = STEREO[1, RATE // 2 : 2 * RATE]
     assert classify(stereo, start=0.5, end=2, channel="each")[1] == pytest.approx(
         classify(part, RATE), abs=1e-4
@@ -148,7 +150,7 @@ def ultrasound(hertz, rate):
     return samples, times
 
 
-def test_slow_hears_ultrasound_at_its_real_times_and_pitch(caplog):
+def test_slow_finds_ultrasound_at_its_real_times_and_pitch(caplog):
     samples, times = ultrasound(40_000, 250_000)
     notes = detect_notes(samples, 250_000, slow=12, **FAST)
     assert notes.times == pytest.approx(times, abs=0.002)
@@ -168,7 +170,7 @@ def test_slow_hears_ultrasound_at_its_real_times_and_pitch(caplog):
         (8_000, 44_100, "spectral-flux", 5),
     ],
 )
-def test_sound_above_what_is_heard_names_slow(hertz, rate, method, slow, tmp_path, caplog):
+def test_sound_above_the_bandwidth_names_slow(hertz, rate, method, slow, tmp_path, caplog):
     samples, _ = ultrasound(hertz, rate)
     soundfile.write(tmp_path / "bat.wav", samples, rate)
     detect(tmp_path / "bat.wav", method=method)

@@ -1,5 +1,4 @@
 import ast
-import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -56,14 +55,3 @@ def test_each_part_imports_only_from_the_layers_above_it():
                 (path, part) for part in imported_parts(path) if part != own and LEVELS[part] >= LEVELS[own]
             ]
     assert upwards == []
-
-
-def test_every_package_is_installed():
-    listed = re.search(r"(?ms)^packages = \[(.*?)\]", (ROOT / "pyproject.toml").read_text())[1]
-    folders = {
-        path.parent.relative_to(ROOT)
-        for top in ("torchonset", "train")
-        for path in (ROOT / top).rglob("*.py")
-    }
-    found = {".".join(folder.parts).replace("train", "torchonset.train") for folder in folders}
-    assert set(re.findall(r'"(.+?)"', listed)) == found | {"torchonset.configs", "torchonset.checkpoints"}

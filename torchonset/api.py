@@ -1,7 +1,7 @@
-"""The front door: detection and classification in one call."""
+"""Detection and classification in one call."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from typing import Any, Literal, TypeVar, overload
 
@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from torchonset.detector import Detector
+from torchonset.inference.analysis import analyse as analyse
+from torchonset.inference.analysis import find_onsets
 from torchonset.inference.classification import probabilities
+from torchonset.inference.inputs import AudioInput, AudioLike, Channel, as_input, select
 from torchonset.inference.models import prepare_classifier, prepare_detector
-from torchonset.inference.pipeline import analyse as analyse
-from torchonset.inference.pipeline import find_onsets
-from torchonset.inference.settings import Settings
-from torchonset.inference.sources import Part, Readable, Source, part_of
+from torchonset.inference.settings import PickOptions
 from torchonset.io.formats.units import check_units, from_seconds
-from torchonset.io.selection import Selection
 from torchonset.methods import DEFAULT_METHOD
 from torchonset.onsets import Onsets
 
@@ -27,20 +26,21 @@ Result = TypeVar("Result")
 
 @overload
 def detect(
-    source: Source, sample_rate: int | None = ..., *, channel: Each, **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
 ) -> list[Tensor]: ...
 @overload
 def detect(
-    source: Source, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
 ) -> Tensor: ...
 def detect(  # type: ignore[misc]
-    source: Source,
+    source: AudioLike,
     sample_rate: int | None = None,
     *,
     method: str | Detector = DEFAULT_METHOD,
     threshold: float | None = None,
     device: str | torch.device = "auto",
     checkpoint: str | PathLike[str] | None = None,
+    paper: bool = False,
     backtrack: bool = False,
     min_gap: float | None = None,
     min_level: float | None = None,
@@ -48,7 +48,7 @@ def detect(  # type: ignore[misc]
     units: str = "seconds",
     start: float = 0.0,
     end: float | None = None,
-    channel: int | Each | None = None,
+    channel: Channel = None,
     slow: float = 1.0,
 ) -> Tensor | list[Tensor]:
     """The onsets of a recording of any length, as a 1-D CPU tensor.
@@ -61,14 +61,15 @@ def detect(  # type: ignore[misc]
         threshold: The least strength of an onset; by default the method's own.
         device: "cpu", "cuda", "cuda:N" or "mps". "auto" tries CUDA, then MPS, then the CPU.
         checkpoint: Weights to use in place of the shipped ones.
+        paper: Use a rule-based method as its paper describes it, without the changes that improve it.
         backtrack: Move each onset back to the dip in strength before it.
         min_gap: Drop onsets that follow another within this many seconds.
         min_level: Drop onsets whose note peaks below this many dBFS, such as -40.
         count: Keep only this many, the strongest.
         units: "seconds" or "milliseconds" (float64), or "samples" (int64, at the source's rate).
-        start, end: Hear only this stretch, in seconds. Times still count from the recording's start.
-        channel: Hear one channel, counted from 1. "each" gives a list, with a result for each channel.
-        slow: Hear the recording this many times slower and lower. All times remain real ones.
+        start, end: Use only this stretch, in seconds. Times still count from the recording's start.
+        channel: Use one channel, counted from 1. "each" gives a list, with a result for each channel.
+        slow: Slow the recording down by this factor, which lowers it too. Times remain the real ones.
 
     Example:
         >>> detect("take.flac")[:3].round(decimals=1)
@@ -77,39 +78,40 @@ def detect(  # type: ignore[misc]
         tensor([0.6000, 0.9000], dtype=torch.float64)
     """
     check_units(units)
-    settings = Settings(threshold, backtrack, min_gap, min_level=min_level, count=count)
-    detector = prepare_detector(method, checkpoint, device)
+    options = PickOptions(threshold, backtrack, min_gap, min_level, count)
+    detector = prepare_detector(method, checkpoint, device, paper=paper)
 
-    def times(part: Readable) -> Tensor:
-        found = find_onsets(detector, part, None, settings)
+    def times(audio: AudioInput) -> Tensor:
+        found = find_onsets(detector, audio, options)
         return torch.from_numpy(from_seconds(found.times, units, found.sample_rate))
 
-    return _hear(times, source, sample_rate, start, end, channel, slow)
+    return _for_each_channel(times, source, sample_rate, start, end, channel, slow)
 
 
 @overload
 def detect_notes(
-    source: Source, sample_rate: int | None = ..., *, channel: Each, **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
 ) -> list[Onsets]: ...
 @overload
 def detect_notes(
-    source: Source, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
 ) -> Onsets: ...
 def detect_notes(  # type: ignore[misc]
-    source: Source,
+    source: AudioLike,
     sample_rate: int | None = None,
     *,
     method: str | Detector = DEFAULT_METHOD,
     threshold: float | None = None,
     device: str | torch.device = "auto",
     checkpoint: str | PathLike[str] | None = None,
+    paper: bool = False,
     backtrack: bool = False,
     min_gap: float | None = None,
     min_level: float | None = None,
     count: int | None = None,
     start: float = 0.0,
     end: float | None = None,
-    channel: int | Each | None = None,
+    channel: Channel = None,
     slow: float = 1.0,
 ) -> Onsets | list[Onsets]:
     """The onsets that `detect` finds, each with the end, peak level and pitch of its note.
@@ -117,7 +119,7 @@ def detect_notes(  # type: ignore[misc]
     Pitch is for one voice at a time.
 
     Args:
-        source, sample_rate, method, threshold, device, checkpoint: As for `detect`.
+        source, sample_rate, method, threshold, device, checkpoint, paper: As for `detect`.
         backtrack, min_gap, min_level, count, start, end, channel, slow: The same.
 
     Returns:
@@ -129,36 +131,28 @@ def detect_notes(  # type: ignore[misc]
         >>> notes.pitches.round().tolist(), notes.ends.round(1).tolist()
         ([57.0, 60.0, 64.0], [0.6, 0.9, 1.0])
     """
-    settings = Settings(threshold, backtrack, min_gap, notes=True, min_level=min_level, count=count)
-    detector = prepare_detector(method, checkpoint, device)
-    return _hear(
-        lambda part: find_onsets(detector, part, None, settings),
-        source,
-        sample_rate,
-        start,
-        end,
-        channel,
-        slow,
-    )
+    options = PickOptions(threshold, backtrack, min_gap, min_level, count, notes=True)
+    notes = partial(find_onsets, prepare_detector(method, checkpoint, device, paper=paper), options=options)
+    return _for_each_channel(notes, source, sample_rate, start, end, channel, slow)
 
 
 @overload
 def classify(
-    source: Source, sample_rate: int | None = ..., *, channel: Each, **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
 ) -> list[Families]: ...
 @overload
 def classify(
-    source: Source, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
 ) -> Families: ...
 def classify(  # type: ignore[misc]
-    source: Source,
+    source: AudioLike,
     sample_rate: int | None = None,
     *,
     device: str | torch.device = "auto",
     checkpoint: str | PathLike[str] | None = None,
     start: float = 0.0,
     end: float | None = None,
-    channel: int | Each | None = None,
+    channel: Channel = None,
     slow: float = 1.0,
 ) -> Families | list[Families]:
     """Each instrument family's probability, the likeliest first.
@@ -172,27 +166,21 @@ def classify(  # type: ignore[misc]
         ['bowed', 'drums', 'mixture', 'piano', 'plucked', 'voice', 'wind']
     """
     model = prepare_classifier(checkpoint, device)
-    return _hear(
-        lambda part: probabilities(model, part, None, math.inf)[0],
-        source,
-        sample_rate,
-        start,
-        end,
-        channel,
-        slow,
+    return _for_each_channel(
+        lambda audio: probabilities(model, audio)[0], source, sample_rate, start, end, channel, slow
     )
 
 
 @overload
 def classify_stretches(
-    source: Source, sample_rate: int | None = ..., *, channel: Each, **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
 ) -> list[list[Families]]: ...
 @overload
 def classify_stretches(
-    source: Source, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
+    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
 ) -> list[Families]: ...
 def classify_stretches(  # type: ignore[misc]
-    source: Source,
+    source: AudioLike,
     sample_rate: int | None = None,
     *,
     seconds: float = 5.0,
@@ -200,37 +188,32 @@ def classify_stretches(  # type: ignore[misc]
     checkpoint: str | PathLike[str] | None = None,
     start: float = 0.0,
     end: float | None = None,
-    channel: int | Each | None = None,
+    channel: Channel = None,
     slow: float = 1.0,
 ) -> list[Families] | list[list[Families]]:
     """What `classify` gives, for each stretch of a recording in turn, from `start` on.
 
     Args:
         source, sample_rate, device, checkpoint, start, end, channel, slow: As for `classify`.
-        seconds: The length of a stretch, 0.1 or more as it is heard. The last may be shorter.
+        seconds: The length of a stretch, at least 0.1 / `slow`. The last may be shorter.
 
     Example:
         >>> len(classify_stretches("take.flac", seconds=2.5))
         3
     """
-    model = prepare_classifier(checkpoint, device)
-    return _hear(
-        lambda part: probabilities(model, part, None, seconds), source, sample_rate, start, end, channel, slow
-    )
+    stretches = partial(probabilities, prepare_classifier(checkpoint, device), seconds=seconds)
+    return _for_each_channel(stretches, source, sample_rate, start, end, channel, slow)
 
 
-def _hear(
-    listen: Callable[[Readable], Result],
-    source: Source,
+def _for_each_channel(
+    function: Callable[[AudioInput], Result],
+    source: AudioLike,
     sample_rate: int | None,
     start: float,
     end: float | None,
-    channel: int | Each | None,
+    channel: Channel,
     slow: float,
 ) -> Result | list[Result]:
-    with part_of(
-        source, sample_rate, Selection(start, end, None if channel == "each" else channel, slow)
-    ) as part:
-        if channel != "each":
-            return listen(part)
-        return [listen(each) for each in (part.channels() if isinstance(part, Part) else [part])]
+    with as_input(source, sample_rate) as audio:
+        results = [function(each) for each in select(audio, start, end, channel, slow)]
+    return results if channel == "each" else results[0]

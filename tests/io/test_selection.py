@@ -10,7 +10,7 @@ import soundfile
 from media import RATE, chirp, encode, lag, refusal, write
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import AudioReader, Selection, conform, load_audio, unheard_share
+from torchonset.io.audio import AudioReader, Selection, conform, energy_share_above, load_audio
 from torchonset.io.audio.decode import as_path
 from torchonset.onsets import Onsets
 
@@ -145,7 +145,7 @@ def test_open_files_that_are_no_audio(tmp_path):
         load_audio(path, RATE)
 
 
-def test_the_unheard_share(tmp_path):
+def test_the_energy_share_above(tmp_path):
     time = np.arange(20 * 96_000) / 96_000
     calls = 0.3 + 0.4 * np.sin(2 * np.pi * 30_000 * time) * (time % 0.3 < 0.01) * (time > 10)
     stereo = np.stack([calls, 0.02 * np.sin(2 * np.pi * 500 * time)])
@@ -158,6 +158,6 @@ def test_the_unheard_share(tmp_path):
             Selection(slow=2),
             Selection(slow=9),
         )
-        shares = [unheard_share(source, 16_000, each, source_rate=rate) for each in selections]
+        shares = [energy_share_above(source, 16_000, each, source_rate=rate) for each in selections]
         assert shares[0] > 0.7 and max(shares[1:]) < 0.05
-    assert unheard_share(np.zeros(0), 16_000, source_rate=96_000) == 0
+    assert energy_share_above(np.zeros(0), 16_000, source_rate=96_000) == 0

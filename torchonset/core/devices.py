@@ -1,4 +1,4 @@
-"""Choosing the device."""
+"""Choosing the device, and checking that it works."""
 
 import logging
 import warnings

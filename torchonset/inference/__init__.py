@@ -1,1 +1,1 @@
-"""The one road from audio to onsets, for an array, a file and a corpus alike."""
+"""Running a model on one recording or on many: audio in, curves and onsets out."""

@@ -1,6 +1,7 @@
-"""Running the local stage on rows of a tape, on any device."""
+"""Running the local stage on batches of rows, on any device."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,13 +13,16 @@ from torchonset.core.devices import device_of
 from torchonset.core.framewise import SKIP_SILENCE, Framewise
 from torchonset.core.precision import full_precision
 from torchonset.errors import TorchonsetError
+from torchonset.inference.packing import Layout
 from torchonset.inference.settings import Settings
-from torchonset.inference.tape import Layout
 
 _ROW_SECONDS = 20
 _ACCELERATOR_ROWS = 16
-# MPS has no exception class for running out of memory.
-_MPS_MEMORY_ERRORS = ("out of memory", "Invalid buffer size")
+# Out of memory, MPS, cuFFT (pytorch issue 119420), cuDNN and cuBLAS raise a plain RuntimeError.
+_OUT_OF_MEMORY = re.compile(
+    "out of memory|Invalid buffer size|[Uu]nable to find (an engine|a valid cuDNN algorithm)"
+    "|(CUFFT|CUDNN_STATUS|CUBLAS_STATUS)_(ALLOC_FAILED|INTERNAL_ERROR|NOT_INITIALIZED)"
+)
 
 Samples = NDArray[np.float32]
 
@@ -69,7 +73,7 @@ class BatchRunner:
         self._forward: Callable[[Tensor], Tensor] = (
             torch.compile(framewise.interior, dynamic=False) if settings.compile else framewise.tiled
         )
-        # Only networks gain from it, and only they bear the rounding.
+        # Only networks get faster in bfloat16, and only they tolerate its rounding.
         self._mixed = settings.mixed_precision and framewise.has_network()
         self._upload = torch.cuda.Stream(self.device) if self.device.type == "cuda" else None
         self._unfetched: list[Transfer] = []
@@ -85,31 +89,38 @@ class BatchRunner:
             try:
                 transfers.append(self._start(batch))
             except RuntimeError as error:
-                full = any(words in str(error) for words in _MPS_MEMORY_ERRORS)
-                if not (full or isinstance(error, torch.OutOfMemoryError)):
+                if not (isinstance(error, torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(str(error))):
                     raise
                 if self.size == 1:
-                    raise TorchonsetError(f"{self.device} is out of memory, even for one row") from error
+                    cause = str(error).partition("\n")[0]
+                    raise TorchonsetError(
+                        f"{self.device} is out of memory, even for one row: {cause}"
+                    ) from error
                 self.size = math.ceil(len(batch) / 2)
             else:
                 rows = rows[len(batch) :]
+                continue
+            if self._upload:
+                torch.cuda.empty_cache()  # those libraries allocate outside torch's cache
         if self.device.type not in ("cpu", "cuda", "meta"):
             self._unfetched = list(transfers)
         return transfers
 
     @torch.inference_mode()
     def _start(self, rows: Sequence[Samples]) -> Transfer:
-        batch = self._to_device(self._stack(rows))
+        return Transfer(self.compute(self._to_device(self._stack(rows)))[: len(rows)].float())
+
+    def compute(self, batch: Tensor) -> Tensor:
+        """`(rows, time)` on the device -> `(rows, frames, channels)`."""
         precision = (
             torch.autocast(self.device.type, torch.bfloat16) if self._mixed else full_precision(self.device)
         )
         token = SKIP_SILENCE.set(True)
         try:
             with precision:
-                frames = self._forward(batch)
+                return self._forward(batch)
         finally:
             SKIP_SILENCE.reset(token)
-        return Transfer(frames[: len(rows)].float())
 
     def _stack(self, rows: Sequence[Samples]) -> Tensor:
         if self._fixed_shape:

@@ -1,9 +1,9 @@
-"""From the rows of tapes back to the frames of each file."""
+"""A model's local stage over whole recordings: packed rows in, each recording's frames out."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,79 +11,109 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchonset.core.framewise import Framewise
+from torchonset.detector import Detector, for_recordings
 from torchonset.errors import AudioError
 from torchonset.inference.batches import BatchRunner, Transfer
-from torchonset.inference.decoders import Decoders, Event
-from torchonset.inference.groups import Group
+from torchonset.inference.curves import Curves, FileCurves
+from torchonset.inference.inputs import AudioInput, AudioLike, as_input
+from torchonset.inference.packing import Extent, GroupEnd, PackedRow, Span, pack_rows
 from torchonset.inference.settings import Settings
-from torchonset.inference.sources import Part, Readable, Source, part_of
-from torchonset.inference.tape import Extent, Row, TapeEnd
 from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 
 
-class FileFrames(NamedTuple):
-    """A whole file's `(frames, channels)`."""
+class GroupCurves:
+    """The frames of a group's inputs so far. `pending` rows are still waiting for the device."""
 
-    frames: NDArray[np.float32]
-    extent: Extent
-    brightness: float
+    def __init__(self, finisher: Detector | None) -> None:
+        self.pending = 0
+        self._curves: list[dict[int, Curves]] = [defaultdict(lambda: Curves(finisher)), defaultdict(Curves)]
 
+    def add(self, model: int, spans: Sequence[Span], frames: NDArray[np.float32]) -> None:
+        for number, start, stop in spans:
+            self._curves[model][number].append(frames[start:stop])
 
-GroupFrames = tuple[int, list[FileFrames | AudioError]]
-
-
-def group_frames(
-    runner: BatchRunner, decoders: Decoders, groups: Iterable[Group]
-) -> Iterator[GroupFrames | None]:
-    """Each group as it is completed, and None after each batch, so the caller has turns in long files."""
-    # Growing one buffer for a file, unlike keeping many small arrays, does not fragment the heap.
-    gathered: dict[int, dict[int, bytearray]] = defaultdict(lambda: defaultdict(bytearray))
-    for events, transfers in _one_ahead(runner, decoders.events(groups, runner.layout)):
-        rows = chain.from_iterable(transfer.wait() for transfer in transfers)
-        for number, event in events:
-            if isinstance(event, Row):
-                frames = next(rows)
-                for file, start, stop in event.spans:
-                    gathered[number][file] += frames[start:stop].tobytes()
-            elif isinstance(event, TapeEnd):
-                yield number, _files(gathered.pop(number, {}), event, runner.layout.hop)
-            else:
-                gathered.pop(number, None)
-        yield None
+    def files(self, inputs: Sequence[AudioInput], end: GroupEnd) -> list[FileCurves | AudioError]:
+        curves, notes = self._curves
+        return [
+            result
+            if isinstance(result, AudioError)
+            else FileCurves(audio, curves[at], notes[at].frames if at in notes else None, *result)
+            for at, (audio, result) in enumerate(zip(inputs, end.inputs, strict=True))
+        ]
 
 
-def _one_ahead(runner: BatchRunner, events: Iterable[Event]) -> Iterator[tuple[list[Event], list[Transfer]]]:
-    """Give a batch only when the next has been submitted, so that an accelerator never waits for the host."""
-    held: list[tuple[list[Event], list[Transfer]]] = []
-    batch: list[Event] = []
-    rows = []
-    for event in events:
-        if isinstance(event[1], Row):
-            rows.append(event[1].samples)
-        elif held and not rows:  # the end of a group must not make the host wait for the batch sent ahead
-            held[-1][0].append(event)
-            continue
-        batch.append(event)
-        if len(rows) >= runner.size or not rows:
-            held.append((batch, runner.submit(rows)))
-            batch, rows = [], []
-            while len(held) > int(runner.asynchronous):
-                yield held.pop(0)
-    yield from (*held, (batch, runner.submit(rows)))
+class LocalStage:
+    """Sends rows through a model in batches, on the model's device.
 
+    Args:
+        notes: A second model, which gets its rows from the same decoding.
+        finisher: See `Curves`.
+    """
 
-def _files(buffers: dict[int, bytearray], end: TapeEnd, hop: int) -> list[FileFrames | AudioError]:
-    return [
-        FileFrames(
-            np.frombuffer(buffers[file], np.float32).reshape(extent.samples // hop + 1, -1),
-            extent,
-            end.brightness[file],
-        )
-        if isinstance(extent, Extent)
-        else extent
-        for file, extent in enumerate(end.files)
-    ]
+    def __init__(
+        self,
+        model: Framewise,
+        settings: Settings | None = None,
+        *,
+        notes: Framewise | None = None,
+        finisher: Detector | None = None,
+    ) -> None:
+        self.model, self.settings, self.notes = model, settings or Settings(), notes
+        self.finisher = finisher
+        self.runners = [BatchRunner(model, self.settings)]
+        if notes:  # compiling it would take longer than it ever saves
+            self.runners.append(BatchRunner(notes, replace(self.settings, compile=False)))
+        self.layouts = [runner.layout for runner in self.runners]
+        self._waiting: list[list[tuple[PackedRow, GroupCurves]]] = [[] for _ in self.runners]
+        self._running: deque[tuple[int, list[tuple[list[Span], GroupCurves]], list[Transfer]]] = deque()
+
+    def run(self, audio: AudioInput) -> FileCurves:
+        """Decode one input in this process, and return its curves."""
+        group = GroupCurves(self.finisher)
+        for item in pack_rows([audio], self.layouts):
+            if isinstance(item, PackedRow):
+                self.add(item, group)
+        assert isinstance(item, GroupEnd)
+        if isinstance(item.inputs[0], AudioError):
+            raise item.inputs[0]
+        self.flush()
+        (file,) = group.files([audio], item)
+        assert isinstance(file, FileCurves)
+        return file
+
+    def add(self, row: PackedRow, group: GroupCurves) -> None:
+        """Queue a row, whose frames go to `group` when they are ready."""
+        if row.values.ndim == 2:
+            group.add(row.model, row.spans, row.values)
+            return
+        group.pending += 1
+        self._waiting[row.model].append((row, group))
+        runner = self.runners[row.model]
+        if len(self._waiting[row.model]) >= runner.size:
+            self._submit(row.model)
+            # An accelerator keeps one batch queued, so that it never waits for the host.
+            self._collect(keep=int(runner.asynchronous))
+
+    def flush(self) -> None:
+        """Finish every row that was added."""
+        for model, waiting in enumerate(self._waiting):
+            if waiting:
+                self._submit(model)
+        self._collect(keep=0)
+
+    def _submit(self, model: int) -> None:
+        batch, self._waiting[model] = self._waiting[model], []
+        transfers = self.runners[model].submit([row.values for row, _ in batch])
+        self._running.append((model, [(row.spans, group) for row, group in batch], transfers))
+
+    def _collect(self, keep: int) -> None:
+        while len(self._running) > keep:
+            model, targets, transfers = self._running.popleft()
+            rows = chain.from_iterable(transfer.wait() for transfer in transfers)
+            for (spans, group), frames in zip(targets, rows, strict=True):
+                group.add(model, spans, frames)
+                group.pending -= 1
 
 
 def file_frames(framewise: Framewise, path: AudioFile, selection: Selection = WHOLE) -> tuple[Tensor, Extent]:
@@ -107,17 +137,9 @@ def file_frames(framewise: Framewise, path: AudioFile, selection: Selection = WH
 
 
 def source_frames(
-    framewise: Framewise, source: Source | Part, sample_rate: int | None = None, selection: Selection = WHOLE
+    framewise: Framewise, source: AudioLike, sample_rate: int | None = None, selection: Selection = WHOLE
 ) -> tuple[Tensor, Extent]:
     """`file_frames` for any source."""
-    with part_of(source, sample_rate, selection) as part:
-        file = frames_of(framewise, part)
-    return torch.from_numpy(file.frames), file.extent
-
-
-def frames_of(framewise: Framewise, source: Readable) -> FileFrames:
-    runner = BatchRunner(framewise, Settings())
-    ((_, (file,)),) = filter(None, group_frames(runner, Decoders(0), [(0, [source])]))
-    if isinstance(file, AudioError):
-        raise file
-    return file
+    with as_input(source, sample_rate, selection) as audio:
+        file = LocalStage(for_recordings(framewise)).run(audio)
+    return torch.from_numpy(file.curves.frames), file.extent

@@ -8,13 +8,12 @@ to the last bit with any number of workers, with either engine, and after a rest
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchonset.inference.sources import Part, Readable
+from torchonset.inference.inputs import Group as Group
+from torchonset.inference.sources import Part
 
 MAX_FILES = 256
 MAX_BYTES = 8 << 20
 
-# A group's number and its files.
-Group = tuple[int, Sequence[Readable]]
 FileGroup = tuple[int, Sequence[Path | Part]]
 
 

@@ -1,6 +1,7 @@
 """The one way from a name, a checkpoint or a module to a model that is ready on its device."""
 
 import copy
+import logging
 from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import chain
@@ -9,29 +10,39 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchonset.core.devices import device_of, resolve_device
-from torchonset.core.precision import full_precision
-from torchonset.detector import Detector
+from torchonset.core.framewise import Framewise
+from torchonset.core.phrase import synthesise_phrase
+from torchonset.core.precision import float32_by_default, full_precision
+from torchonset.detector import Detector, for_recordings
 from torchonset.errors import UsageError
 from torchonset.families.classifier import FamilyClassifier, load_classifier
 from torchonset.fusion.network import fold_once
 from torchonset.inference.note_curves import NoteCurves
-from torchonset.methods import DEFAULT_METHOD, create_detector
+from torchonset.methods import DEFAULT_METHOD, create_detector, is_registered
 
 Model = TypeVar("Model", bound=nn.Module)
+Result = TypeVar("Result")
 Device = str | torch.device
 
+_create_as_in_paper = partial(create_detector, paper=True)
 _CPU = torch.device("cpu")
 # For the shipped models on an accelerator, which nobody changes.
 _HOST_COPIES: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
+# For each accelerator and kind of model that has been tried: what is wrong, or None.
+_FAULTS: dict[tuple[torch.device, type, str], str | None] = {}
+# Rounding and TF32 stay far below this, and a wrong kernel lies far above.
+_MOST_ERROR = 0.05
 
 
 def prepare_detector(
     method: str | Detector | None = None,
     checkpoint: str | PathLike[str] | None = None,
     device: Device = "auto",
+    *,
+    paper: bool = False,
     **options: Any,
 ) -> Detector:
     """A detector in eval mode on `device`. It may be shared, so change only an `own_copy` of it.
@@ -40,18 +51,23 @@ def prepare_detector(
         method: A name, or a detector, which is copied if it has to be moved.
         checkpoint: Weights in place of the shipped ones.
         device: As for `detect`.
-        options: The method's own, as for `create_detector`.
+        paper, options: The method's own, as for `create_detector`.
     """
     method = DEFAULT_METHOD if method is None else method
+    options |= {"paper": True} if paper else {}
     if isinstance(method, Detector):
         if checkpoint is not None or options:
-            raise UsageError("a detector has its own weights; pass checkpoint with a method's name only")
-        return placed(method, device)
+            given = "checkpoint" if checkpoint is not None else next(iter(options))
+            raise UsageError(
+                f"a detector has its own weights and options; pass {given} with a method's name only"
+            )
+        return placed(for_recordings(method), device)
     if not isinstance(method, str):
         raise UsageError(f"method must be a name or a detector, not {type(method).__name__}")
-    if checkpoint is None and not options:
-        return _shipped(create_detector, resolve_device(device), method)
-    return _built(partial(create_detector, method, checkpoint=checkpoint, **options), resolve_device(device))
+    if checkpoint is None and options.keys() <= {"paper"} and not is_registered(method):
+        return _shipped(_create_as_in_paper if paper else create_detector, device, method)
+    detector = _built(partial(create_detector, method, checkpoint=checkpoint, **options))
+    return placed(for_recordings(detector), device)
 
 
 def prepare_classifier(
@@ -59,21 +75,66 @@ def prepare_classifier(
 ) -> FamilyClassifier:
     """What `prepare_detector` is for detectors."""
     if checkpoint is None:
-        return _shipped(load_classifier, resolve_device(device))
-    return _built(partial(load_classifier, checkpoint), resolve_device(device))
+        return _shipped(load_classifier, device)
+    return placed(_built(partial(load_classifier, checkpoint)), device)
 
 
-def prepare_note_curves(device: torch.device) -> NoteCurves:
+def prepare_note_curves(device: Device) -> NoteCurves:
     return _shipped(NoteCurves, device)
 
 
 def placed(model: Model, device: Device) -> Model:
-    """`model` in eval mode on `device`: itself if it is so already, or else a copy."""
-    wanted, now = resolve_device(device), device_of(model)
+    """`model` in eval mode and float32 on `checked_device`: itself if it is so already, or else a copy."""
+    wanted, now = checked_device(model, device), device_of(model)
     there = wanted.type == now.type and wanted.index in (None, now.index or 0)
-    if there and not (model.training and list(model.parameters())):
+    tensors = chain(model.buffers(), model.parameters())
+    dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), torch.float32)
+    if there and dtype == torch.float32 and not any(part.training for part in model.modules()):
         return model
-    return own_copy(model).to(wanted)
+    return _built(lambda: own_copy(model).to(wanted))
+
+
+def checked_device(model: nn.Module, device: Device) -> torch.device:
+    """The device that `device` names, if `model` gives the CPU's results there. This is tried once.
+
+    If it does not, "auto" gives the CPU with a warning, and any other name raises UsageError.
+    """
+    chosen = resolve_device(device)
+    if chosen.type == "cpu" or not isinstance(model, Framewise):
+        return chosen
+    name = getattr(model, "name", type(model).__name__)
+    first_use = (key := (chosen, type(model), name)) not in _FAULTS
+    if first_use:
+        _FAULTS[key] = _fault(model, name, chosen)
+    if not (fault := _FAULTS[key]):
+        return chosen
+    if device != "auto":
+        raise UsageError(f"device {device} cannot be used: {fault}")
+    if first_use:
+        logging.getLogger("torchonset").warning("torchonset: using the CPU and not %s: %s", chosen, fault)
+    return _CPU
+
+
+def _fault(model: Framewise, name: str, device: torch.device) -> str | None:
+    """Run the local stage on a second of the built-in phrase, on the CPU and on `device`."""
+    sound = torch.from_numpy(synthesise_phrase()[0][model.sample_rate // 4 :][: model.sample_rate])
+    trial = own_copy(model)
+    with torch.no_grad(), full_precision(_CPU), full_precision(device):
+        expected = trial.frames(sound)
+        try:
+            found = trial.to(device).frames(sound.to(device)).cpu()
+        except RuntimeError as error:
+            return f"{name} fails there ({str(error).strip().partition(chr(10))[0]})"
+    difference = _relative_error(found, expected)
+    return None if difference <= _MOST_ERROR else f"{name} differs there from the CPU by {difference:.0%}"
+
+
+def _relative_error(found: Tensor, expected: Tensor) -> float:
+    """Summed over frames, as a pitch may jump at a few of them, and averaged over the curves."""
+    errors = (found - expected).abs().sum(0) / (
+        expected.abs().sum(0) + 1e-3 * expected.abs().sum(0).max() + 1e-12
+    )
+    return float(errors.nan_to_num(1.0).clamp(max=1.0).mean())
 
 
 def own_copy(model: Model) -> Model:
@@ -94,18 +155,28 @@ def on_host(model: Model) -> Model:
     return _HOST_COPIES[model] if model in _HOST_COPIES else own_copy(model)
 
 
-@lru_cache(maxsize=8)
-def _shipped(build: Callable[..., Any], device: torch.device, *name: str) -> Any:
-    model = _built(partial(build, *name), device)
+def same_part(part: Model, host: nn.Module, model: nn.Module) -> Model:
+    """The submodule of `model` that corresponds to `part` of `host`, which is what `on_host` gave for it."""
+    if host is model:
+        return part
+    return next(there for here, there in zip(host.modules(), model.modules(), strict=True) if here is part)  # type: ignore[return-value]
+
+
+def _shipped(build: Callable[..., Any], device: Device, *name: str) -> Any:
+    return _cached(build, checked_device(_cached(build, _CPU, *name), device), *name)
+
+
+@lru_cache(maxsize=16)
+def _cached(build: Callable[..., Any], device: torch.device, *name: str) -> Any:
+    model = _built(lambda: build(*name).to(device))
     if device.type != "cpu":
         _HOST_COPIES[model] = own_copy(model)
     else:
-        with torch.inference_mode(False), full_precision(_CPU):
-            fold_once(model)
+        _built(partial(fold_once, model))
     return model
 
 
-def _built(build: Callable[[], Model], device: torch.device) -> Model:
+def _built(build: Callable[[], Result]) -> Result:
     # The model may outlive the call, so it takes on none of the modes that the caller is in.
-    with torch.inference_mode(False), full_precision(_CPU), _CPU:
-        return build().to(device)
+    with torch.inference_mode(False), full_precision(_CPU), float32_by_default(), _CPU:
+        return build()

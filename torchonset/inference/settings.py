@@ -10,25 +10,45 @@ from torchonset.io.selection import WHOLE, Selection
 ENGINES = ("local", "ray")
 
 
-def check_picking(
-    threshold: float | None, min_gap: float | None, min_level: float | None = None, count: int | None = None
-) -> None:
-    for name, value in (("threshold", threshold), ("min_gap", min_gap)):
-        if value is not None and not (math.isfinite(value) and value >= 0):
-            raise UsageError(f"{name} must be a finite number, zero or more, not {value}")
-    if min_level is not None and not (isinstance(min_level, Real) and -math.inf < float(min_level) <= 0):
-        raise UsageError(f"min_level is in dB under full scale, so 0 or less, such as -40; not {min_level!r}")
-    if count is not None and not (isinstance(count, Integral) and count >= 1):
-        raise UsageError(f"count must be a whole number, 1 or more, not {count!r}")
-
-
 @dataclass(frozen=True)
-class Settings:
-    """`detect_many` describes the fields."""
+class PickOptions:
+    """How onsets are picked from a strength, and whether their notes are measured. See `detect`."""
 
     threshold: float | None = None
     backtrack: bool = False
     min_gap: float | None = None
+    min_level: float | None = None
+    count: int | None = None
+    notes: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in (("threshold", self.threshold), ("min_gap", self.min_gap)):
+            if value is not None and not (math.isfinite(value) and value >= 0):
+                raise UsageError(f"{name} must be a finite number, zero or more, not {value}")
+        level, count = self.min_level, self.count
+        if level is not None and not (isinstance(level, Real) and -math.inf < float(level) <= 0):
+            raise UsageError(f"min_level is in dB under full scale, so 0 or less, such as -40; not {level!r}")
+        if count is not None and not (isinstance(count, Integral) and count >= 1):
+            raise UsageError(f"count must be a whole number, 1 or more, not {count!r}")
+
+    @property
+    def needs_note_curves(self) -> bool:
+        return self.notes or self.min_level is not None
+
+
+def check_picking(threshold: float | None, min_gap: float | None, min_level: float | None = None) -> None:
+    PickOptions(threshold, min_gap=min_gap, min_level=min_level)
+
+
+@dataclass(frozen=True)
+class Settings(PickOptions):
+    """All the options of a run. `detect_many` describes them.
+
+    Attributes:
+        selection: For inputs that are given as plain paths.
+        every: For the classifier, the seconds in each stretch.
+    """
+
     device: str = "auto"
     workers: int | None = None
     threads: int = 1
@@ -37,13 +57,11 @@ class Settings:
     compile: bool = False
     engine: str = "local"
     address: str | None = None
-    notes: bool = False
-    min_level: float | None = None
-    count: int | None = None
     selection: Selection = WHOLE
+    every: float = math.inf
 
     def __post_init__(self) -> None:
-        check_picking(self.threshold, self.min_gap, self.min_level, self.count)
+        super().__post_init__()
         if self.engine not in ENGINES:
             raise UsageError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
         if self.address is not None and self.engine != "ray":

@@ -1,4 +1,4 @@
-"""A generator function in a child process, whose death harms nobody else.
+"""A generator function in a child process, which may crash without harming the others.
 
 The process pools of the standard library give up all work when one process dies, and they either
 always fork, which is not always safe, or run the caller's main script again.
@@ -16,10 +16,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any, Union
 
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
+from torchonset.parallel.shared_memory import ChildSide, ParentSide, Slot
+
+_START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(int(sys.argv[1]))"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PIPE_BYTES = 1 << 20
-_ITEM, _END, _RAISED = range(3)
+_ITEM, _SHARED_ITEM, _END, _RAISED = range(4)
 
 
 class WorkerDied(Exception):
@@ -27,7 +29,7 @@ class WorkerDied(Exception):
 
 
 def can_fork() -> bool:
-    """Whether no other thread can be holding a lock. torch bears a fork, if the child keeps to one thread."""
+    """Whether no other thread can be holding a lock. torch survives a fork if the child uses one thread."""
     alone = len(sys._current_frames()) == 1
     return sys.platform == "linux" and alone and not multiprocessing.current_process().daemon
 
@@ -64,31 +66,29 @@ _Process = Union["subprocess.Popen[bytes]", _Fork]
 
 
 class Worker:
-    """Runs a pickled generator function. The process starts on first use, and again after a death."""
+    """Runs a pickled generator function. The process starts on first use, and again after a crash.
 
-    def __init__(self, function: bytes) -> None:
-        self._function = function
+    With `share_memory`, large arrays come back through shared memory, on Linux.
+    """
+
+    def __init__(self, function: bytes, *, share_memory: bool = False) -> None:
+        self._function, self._share_memory = function, share_memory
         self._process: _Process | None = None
+        self._memory: ParentSide | None = None
         self._ready = False
         self._closed = False
         self._lock = threading.Lock()
 
     def fork(self) -> None:
-        """Start as a copy of this process, if `can_fork`: it has nothing to import, and shares memory."""
-        self._process = _Fork()
+        """Start as a copy of this process, if `can_fork`. A copy has nothing to import."""
+        self._process = self._process or _Fork()
 
     def start(self) -> _Process:
         """Wait until the process is ready for work."""
         with self._lock:
             if self._closed:
                 raise RuntimeError("the worker is closed")
-            process = self._process = self._process or subprocess.Popen(
-                [sys.executable, "-c", _START, *map(str, sys.path)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | _ONE_THREAD,
-                start_new_session=True,  # Ctrl-C is the parent's to handle
-            )
+            process = self._process = self._process or self._spawn()
             ready, self._ready = self._ready, True
         if not ready:
             list(self._exchange(process, self._function))
@@ -104,17 +104,40 @@ class Worker:
             self._closed = True
         self._stop()
 
+    def _spawn(self) -> _Process:
+        self._memory = None
+        with suppress(AttributeError, OSError):  # the pipe serves where the system cannot share memory
+            self._memory = ParentSide() if self._share_memory else None
+        descriptors = [self._memory.descriptor] if self._memory else []
+        try:
+            return subprocess.Popen(
+                [sys.executable, "-c", _START, str(max(descriptors, default=-1)), *map(str, sys.path)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=descriptors,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,  # Ctrl-C is the parent's to handle
+            )
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
+
     def _exchange(self, process: _Process, request: object) -> Iterator[Any]:
         assert process.stdin and process.stdout
         try:
             _send(process.stdin, request)
-            while (reply := pickle.load(process.stdout))[0] == _ITEM:
-                yield reply[1]
+            while (reply := pickle.load(process.stdout))[0] in (_ITEM, _SHARED_ITEM):
+                if reply[0] == _ITEM:
+                    yield reply[1]
+                    continue
+                assert self._memory
+                _send(process.stdin, self._memory.take_released())
+                yield pickle.loads(reply[1], buffers=map(self._memory.view, reply[2]))
         except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(5)
             self._stop()
-            raise WorkerDied(_manner_of_death(process.wait())) from error
+            raise WorkerDied(_exit_cause(process.wait())) from error
         if reply[0] == _RAISED:
             raise reply[1]
 
@@ -129,7 +152,7 @@ class Worker:
             process.wait()
 
 
-def _manner_of_death(code: int) -> str:
+def _exit_cause(code: int) -> str:
     names = {-number: f"signal {number.name}" for number in signal.Signals}
     return names.get(code, f"exit code {code}")
 
@@ -139,11 +162,12 @@ def _send(pipe: IO[bytes], message: object) -> None:
     pipe.flush()
 
 
-def serve() -> None:
-    _serve(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))
+def serve(memory: int) -> None:
+    """The entry point of a spawned child. `memory` is the descriptor of the shared memory, or -1."""
+    _serve(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"), ChildSide(memory) if memory >= 0 else None)
 
 
-def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
+def _serve(requests: IO[bytes], replies: IO[bytes], memory: ChildSide | None = None) -> None:
     """The child's side. It ends when the parent does, as the pipes then close."""
     os.dup2(2, 1)  # what a library prints must not land among the replies
     if sys.platform == "linux":
@@ -151,7 +175,7 @@ def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
 
         with suppress(OSError):
             fcntl.fcntl(replies, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-    function = None
+    function, sender = None, _Sender(requests, replies, memory)
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
             request = pickle.load(requests)
@@ -160,10 +184,43 @@ def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
                     function = pickle.loads(request)
                 else:
                     for item in function(*request):
-                        _send(replies, (_ITEM, item))
+                        sender.send(item)
             except Exception as error:
                 error.__notes__ = [f"In the worker:\n{traceback.format_exc()}"]
                 _send(replies, (_RAISED, error))
             else:
                 _send(replies, (_END, None))
+            sender.await_answer()
     os._exit(0)
+
+
+class _Sender:
+    """Sends items to the parent, which answers each shared one with the slots that it has released.
+
+    Waiting for that answer keeps the child from running far ahead, as a full pipe otherwise would.
+    """
+
+    def __init__(self, requests: IO[bytes], replies: IO[bytes], memory: ChildSide | None) -> None:
+        self._requests, self._replies, self._memory = requests, replies, memory
+        self._answer_due = False
+
+    def send(self, item: object) -> None:
+        if not (memory := self._memory):
+            _send(self._replies, (_ITEM, item))
+            return
+        self.await_answer()
+        slots: list[Slot] = []
+
+        def stays_in_pickle(buffer: pickle.PickleBuffer) -> bool:
+            if slot := memory.store(buffer):
+                slots.append(slot)
+            return slot is None
+
+        pickled = pickle.dumps(item, 5, buffer_callback=stays_in_pickle)
+        _send(self._replies, (_SHARED_ITEM, pickled, slots))
+        self._answer_due = True
+
+    def await_answer(self) -> None:
+        if self._answer_due and self._memory:
+            self._answer_due = False
+            self._memory.release(pickle.load(self._requests))

@@ -23,21 +23,25 @@ def command(
 ) -> None:
     """Measure how fast methods run on this machine.
 
-    Gives multiples of real time for one worker: from samples in memory, and from stereo FLAC files.
+    Gives multiples of real time for one worker, from samples in memory and from 48 kHz stereo FLAC files, and
+    for each stage alone: one decoder, the main process and the device. Then names the stage that limits this
+    machine, and the --workers that would keep the device busy.
     """
     import torch
 
-    from torchonset.core.devices import resolve_device
-    from torchonset.corpus.speed import measure_speed, minute_of_music
+    from torchonset.core.devices import device_of
+    from torchonset.corpus.local_engine import usable_cores
+    from torchonset.corpus.speed import Speed, measure_speed, minute_of_music
     from torchonset.inference.settings import Settings
 
     detectors = models.load_all(groups.Hardware(device, threads))
     settings = Settings(**vars(batching))
-    chosen = resolve_device(device)
+    chosen, cores = device_of(detectors[0]), usable_cores()
     minutes = minutes or (1 if chosen.type == "cpu" else 32)
     setup = {
         "device": str(chosen),
         "hardware": torch.cuda.get_device_name(chosen) if chosen.type == "cuda" else platform.machine(),
+        "cores": cores,
         "threads": threads,
         "torch": torch.__version__,
         "minutes": minutes,
@@ -46,16 +50,23 @@ def command(
     width = max(len("method"), *(len(detector.name) for detector in detectors))
     if not as_json:
         report("; ".join(f"{key} {value}" for key, value in setup.items()))
-        print(f"{'method':{width}}  from memory  from files")
-    speeds = {}
+        print(
+            f"{'method':{width}}", *(f"{key.replace('_', ' '):>12}" for key in Speed._fields), " limited by"
+        )
+    speeds, limits = {}, {}
     with minute_of_music() as path:
         for detector in detectors:
-            speed = measure_speed(detector, settings, path, minutes, repeats)
+            speed = measure_speed(detector, settings, path, minutes, repeats, cores)
+            stage, workers = speed.bottleneck(device_of(detector), max(cores // threads, 1))
             speeds[detector.name] = {key: round(value, 1) for key, value in speed._asdict().items()}
+            limits[detector.name] = {"stage": stage, "workers_to_fill_device": workers}
             if not as_json:
+                figures = (f"{value:11,.0f}x" for value in speed)
                 print(
-                    f"{detector.name:{width}}  {speed.from_memory:10,.0f}x  {speed.from_files:9,.0f}x",
+                    f"{detector.name:{width}}",
+                    *figures,
+                    f" {stage}; --workers {workers} fills the device",
                     flush=True,
                 )
     if as_json:
-        print(json.dumps({**setup, "times_real_time": speeds}))
+        print(json.dumps({**setup, "times_real_time": speeds, "limits": limits}))

@@ -23,7 +23,7 @@ def command(
     """Find the onsets in a synthesised phrase."""
     from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
     from torchonset.evaluation.scoring import score_onsets
-    from torchonset.inference.pipeline import analyse
+    from torchonset.inference.analysis import analyse
     from torchonset.io.audio import AudioInfo
     from torchonset.io.audio.encode import write_audio
     from torchonset.io.files.outputs import forced, write_output

@@ -7,8 +7,8 @@ from torchonset.io.audio.reader import (
     Selection,
     audio_info,
     conform,
+    energy_share_above,
     load_audio,
-    unheard_share,
 )
 
 __all__ = [
@@ -18,6 +18,6 @@ __all__ = [
     "Selection",
     "audio_info",
     "conform",
+    "energy_share_above",
     "load_audio",
-    "unheard_share",
 ]

@@ -8,6 +8,7 @@ import soxr
 from numpy.typing import ArrayLike, NDArray
 
 from torchonset.errors import AudioError
+from torchonset.io.audio.bandwidth import array_share, file_share
 from torchonset.io.audio.decode import AudioFile, Recording
 from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.audio.source import (
@@ -19,7 +20,6 @@ from torchonset.io.audio.source import (
     check_limits,
     check_samples,
 )
-from torchonset.io.audio.unheard import array_share, file_share
 from torchonset.io.selection import WHOLE, Selection
 
 __all__ = [
@@ -29,8 +29,8 @@ __all__ = [
     "Selection",
     "audio_info",
     "conform",
+    "energy_share_above",
     "load_audio",
-    "unheard_share",
 ]
 
 
@@ -135,7 +135,7 @@ def conform(samples: ArrayLike, source_rate: int, sample_rate: int, selection: S
     return Audio(_join(_mono_blocks(blocks, info, sample_rate, slow)), rate, duration)
 
 
-def unheard_share(
+def energy_share_above(
     source: AudioFile | ArrayLike,
     above_hz: float,
     selection: Selection = WHOLE,
@@ -151,7 +151,7 @@ def unheard_share(
 
     Example:
         >>> call = np.sin(2 * np.pi * 40_000 * np.arange(19_200) / 192_000)
-        >>> [round(unheard_share(call, 16_000, Selection(slow=n), source_rate=192_000)) for n in (1, 4)]
+        >>> [round(energy_share_above(call, 16_000, Selection(slow=n), source_rate=192_000)) for n in (1, 4)]
         [1, 0]
     """
     if source_rate is None:

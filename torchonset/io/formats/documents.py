@@ -1,1 +1,0 @@
-"""Empty: the readers are in the files of their formats."""

@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 
 import numpy as np
 import pytest
@@ -15,9 +16,16 @@ from torch.nn import functional as F
 from torchonset import TorchonsetError, classify, classify_stretches, create_detector, detect, load_classifier
 from torchonset.cli import main
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.core.resources import shipped_config
+from torchonset.core.resources import shipped_checkpoint, shipped_config
+from torchonset.families.adaptive import table_rows
 from torchonset.families.attacks import Downsampled
-from torchonset.families.classifier import FAMILIES, ClassifierSettings, FamilyClassifier, save_classifier
+from torchonset.families.classifier import (
+    FAMILIES,
+    ClassifierSettings,
+    FamilyClassifier,
+    answer,
+    save_classifier,
+)
 from torchonset.families.table import read_table
 from torchonset.features.windows import Decimator
 from torchonset.inference.frames import source_frames
@@ -79,6 +87,7 @@ def test_a_sound_of_no_family_is_unsure_and_gets_the_fallback(tmp_path, capsys, 
     assert (output["family"], output["selected_method"]) == ("unsure", fallback.method)
 
 
+@pytest.mark.slow
 def test_chunks_give_the_evidence_of_the_whole():
     classifier, long = load_classifier(), torch.from_numpy(np.tile(np.concatenate([TAPS, PLUCKS]), 8))
     with torch.no_grad():
@@ -163,15 +172,47 @@ def test_a_table_can_name_a_network_beside_a_rule_based_method(tmp_path):
     torch.testing.assert_close(detect(PLUCKS, RATE, method=adaptive), superflux, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_table_can_name_a_checkpoint_for_a_family(tmp_path):
+    shutil.copy(shipped_checkpoint("learned-open"), tmp_path / "own.safetensors")
+    path = table(tmp_path, drums="{checkpoint: own.safetensors}")
+    path.write_text(path.read_text().replace("superflux", "learned"))
+    adaptive = create_detector("adaptive", table=path)
+    for samples, method in ((TAPS, "learned-open"), (PLUCKS, "learned")):
+        expected = detect(samples, RATE, method=method)
+        torch.testing.assert_close(detect(samples, RATE, method=adaptive), expected, rtol=0, atol=1e-5)
+    with pytest.raises(TorchonsetError, match=r"table\.yaml: hfc takes no 'checkpoint'"):
+        create_detector("adaptive", table=table(tmp_path, drums="{method: hfc, checkpoint: own.safetensors}"))
+
+
+@pytest.mark.parametrize("first", [0.0, 0.25, 0.5, 0.5001, 0.75, 1.0])
+@pytest.mark.parametrize("confidence", [0.0, 0.5, 0.75, 1.0])
+def test_the_table_and_the_answer_are_sure_by_one_rule(first, confidence):
+    row = table_rows(torch.tensor([first, 1 - first]), confidence)
+    assert ["oud", "ney", "unsure"][row] == answer({"oud": first, "ney": 1 - first}, confidence)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 7])
+def test_a_sound_that_is_probably_of_no_class_is_unsure_with_any_number_of_classes(count):
+    classifier = FamilyClassifier(ClassifierSettings(open_set=True), tuple("abcdefg"[:count]))
+
+    def likeliest(no_class):
+        outputs = torch.tensor([1 - no_class, *[1e-9] * (count - 1), no_class]).log()
+        return classifier.logits(torch.cat([torch.tensor([0.5]), outputs])).softmax(-1).max()
+
+    assert likeliest(0.49) > 0.5 >= max(map(likeliest, [0.51, 0.7, 0.999]))
+
+
 def test_a_network_needs_a_classifier_whose_frames_fit(tmp_path):
     save_classifier(FamilyClassifier(ClassifierSettings()), own := tmp_path / "own.safetensors", {})
     with pytest.raises(TorchonsetError, match="frame rate must be 100 divided by a whole number"):
         create_detector("adaptive", table=table(tmp_path, drums="{method: learned}"), checkpoint=own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hfc", "learned"])
 @torch.no_grad()
-def test_within_the_gap_of_a_family_one_onset_stays_on_every_road(tmp_path, method):
+def test_within_the_gap_of_a_family_one_onset_stays_in_every_kind_of_call(tmp_path, method):
     flams = TAPS + 0.7 * np.roll(TAPS, round(0.07 * RATE))
     close, apart = (
         create_detector("adaptive", table=table(tmp_path, drums=f"{{method: {method}, min_gap: {gap}}}"))
@@ -205,6 +246,7 @@ def test_the_soft_form_gives_the_classifier_a_gradient(tmp_path):
         ("{method: hfc, min_gap: 80}", "families.drums: min_gap must be from 0 to 2 seconds"),
         ("{method: hfc, threshold: -1}", "families.drums: the threshold"),
         ("{method: hfc, threshold: 0,5}", "families.drums"),
+        ("{checkpoint: lost.safetensors}", "families.drums: no such checkpoint"),
         ("hfc", "families.drums: expected"),
         ("{method: hfc}\n  tuba: {method: hfc}", "'tuba' is not one of"),
         ("{method: hfc}\nversion: 2", "version 2"),

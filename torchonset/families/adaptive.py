@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchonset.core.framewise import SAMPLE_RATE, as_batch, hop_length
 from torchonset.core.picking import PeakPicker
-from torchonset.detector import Choice, Detector
+from torchonset.detector import ChosenDetector, Detector
 from torchonset.errors import ConfigError, UsageError
 from torchonset.families.classifier import SURE_ABOVE, FamilyClassifier, answer
 from torchonset.families.table import FamilyTable, Route
@@ -144,14 +144,14 @@ class AdaptiveDetector(Detector):
     def router(self) -> FamilyClassifier | None:
         return None if self.soft else self.classifier
 
-    def choose(self, probabilities: Tensor) -> Choice:
+    def choose(self, probabilities: Tensor) -> ChosenDetector:
         row = int(table_rows(probabilities, self.confidence))
         scale, column = self.scales[row].max(0)
         candidate = self.candidates[int(column)]
         assert isinstance(candidate, Candidate)
         chances = dict(zip(self.classifier.classes, probabilities.tolist(), strict=True))
         family = answer(chances, min(self.confidence, SURE_ABOVE))
-        return Choice(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
+        return ChosenDetector(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
 
     def local(self, waveform: Tensor) -> Tensor:
         """Every candidate's curves and the classifier's evidence. `forward` avoids most of this work."""

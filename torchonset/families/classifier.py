@@ -71,7 +71,9 @@ class RetiredSettings(ClassifierSettings):
 
 def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
     """Settings of any version. Retired ones are dropped, unless they change the model."""
-    settings = RetiredSettings(**stored)
+    settings = RetiredSettings(
+        **{key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()}
+    )
     if (settings.knee, settings.pool) != (ClassifierSettings.knee, ClassifierSettings.pool):
         return settings
     return ClassifierSettings(

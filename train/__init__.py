@@ -8,12 +8,14 @@ from torchonset.errors import import_extra
 if TYPE_CHECKING:
     from .classifier import classifier_task, train_classifier
     from .config import ClassifierConfig, FusionConfig, load_config
+    from .cross_validation import cross_validate
     from .data.recordings import Recording, read_recordings
     from .fusion import fusion_task, train_fusion
 
 _HOMES = {
     "classifier": ("classifier_task", "train_classifier"),
     "config": ("ClassifierConfig", "FusionConfig", "load_config"),
+    "cross_validation": ("cross_validate",),
     "fusion": ("fusion_task", "train_fusion"),
     "data.recordings": ("Recording", "read_recordings"),
 }
@@ -23,6 +25,7 @@ __all__ = [
     "FusionConfig",
     "Recording",
     "classifier_task",
+    "cross_validate",
     "fusion_task",
     "load_config",
     "read_recordings",

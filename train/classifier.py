@@ -25,26 +25,32 @@ from torchonset.families.classifier import (
 )
 from torchonset.inference.frames import source_frames
 
-from .config import ClassifierConfig, Data
+from .config import ClassifierConfig, Data, Kind, Synthetic, Unknown
 from .data.cache import CachedClip, FrontEnd, digest
+from .data.clips import RATE
 from .data.crops import Batch, Pool
-from .data.recordings import Recording, Report, describe, read_recordings, report_split, say_nothing, split
-from .data.sources import RealSource, SyntheticSource
+from .data.recordings import Recording, Report, describe, read_recordings, say_nothing
+from .data.sources import RealSource, Source, SyntheticSource
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
 from .task import Task
 
 # A few validation recordings, all of them right, would call for a temperature of zero.
 _TEMPERATURES = torch.logspace(-0.3, 0.6, 37).tolist()
-_STRETCH = 3.0
+_STRETCH_SECONDS = 3.0
 # About 3.5 dB, on the scale of the classifier's input.
 _EQUALISER = 0.1
 # The label of sounds that belong to no class.
 _NO_CLASS = -1
+# Synthetic sounds of no class that need no soundfont, with their weights.
+_NO_FAMILY_KINDS: dict[Kind, float] = {"background": 2, "outdoors": 2, "animals": 3, "calls": 2, "song": 1}
+# These are of no class too, unless the shipped classifier gives one of the classes this much of their family.
+_FAMILY_KINDS: dict[str, Kind] = {"wind": "blown", "bowed": "rubbed", "voice": "voice", "drums": "beats"}
+_RESEMBLANCE = 0.25
 
 
 def _recoloured(levels: Tensor) -> Tensor:
-    """Each crop with a fresh equaliser and two notches, as the cached clips alone are soon memorised."""
+    """Each crop with a new equaliser and two notches, as the cached clips alone are soon memorised."""
     size, _, bands = levels.shape
     gains = _EQUALISER * F.interpolate(torch.randn(size, 1, 8), bands, mode="linear", align_corners=True)
     above = torch.arange(bands) - torch.randint(bands, [size, 2, 1])
@@ -82,29 +88,30 @@ class ClassifierTask(Task):
             names.append(digest(settings.frame_rate, settings.max_frequency, "attacks", settings.attacks))
         super().__init__(classifier, config, [FrontEnd(lambda audio, _: classifier.prepare(audio), names)])
         classifier.temperature = config.temperature or classifier.temperature
-        self.validation: list[Recording] = []
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
         levels, semitones = inputs[0], self.config.reshape
         levels = _reshaped(levels, self.model.settings, semitones) if semitones else levels
         total = self.model.evidence([_recoloured(levels), *inputs[1:]]).sum(1)
-        count = len(self.model.classes)
-        own = batch.label.unsqueeze(-1) == torch.arange(count, device=batch.label.device)
-        targets = torch.where(own.any(-1, keepdim=True), own.float(), 1 / count)
-        return F.cross_entropy(self.model.logits(total, 1.0), targets, label_smoothing=0.02)
+        logits = self.model.pooled(total)
+        # No class is the last output. A classifier that lacks that output learns equal probabilities instead.
+        targets = F.one_hot(batch.label % logits.size(1), logits.size(1)).float()
+        if not self.model.open_set:
+            targets = targets.masked_fill(batch.label[:, None] == _NO_CLASS, 1 / logits.size(1))
+        return F.cross_entropy(logits, targets, label_smoothing=0.02)
 
-    def calibrate(self) -> dict[str, float]:
+    def scores(self, examples: Sequence[Recording], calibrating: bool) -> dict[str, float]:
         """The score is 1 less half the Brier score, which one mislabelled recording cannot ruin."""
-        if not self.validation:
-            return {}
-        model, counts = self.model, Counter(recording.family for recording in self.validation)
+        model, counts = self.model, Counter(recording.family for recording in examples)
+        for name in counts.keys() - set(model.classes):
+            raise ConfigError(f"{name!r} is not one of the classifier's classes, {', '.join(model.classes)}")
         # Halfway between counting every class and every recording alike.
         total = sum(count**0.5 for count in counts.values())
-        temperatures = [self.config.temperature] if self.config.temperature else _TEMPERATURES
+        temperatures = _TEMPERATURES if calibrating and not self.config.temperature else [model.temperature]
         losses, right = torch.zeros(len(temperatures)), 0
-        for recording in self.validation:
+        for recording in examples:
             evidence, label = source_frames(model, recording.audio)[0], model.classes.index(recording.family)
-            stretches = [part.sum(0) for part in evidence.split(round(_STRETCH * model.frame_rate))]
+            stretches = [part.sum(0) for part in evidence.split(round(_STRETCH_SECONDS * model.frame_rate))]
             totals = torch.stack([evidence.sum(0), *stretches])
             logits = torch.stack([model.logits(totals, temperature) for temperature in temperatures])
             truth = F.one_hot(torch.tensor(label), len(model.classes))
@@ -112,63 +119,88 @@ class ClassifierTask(Task):
             # The whole recording counts as much as all its stretches.
             losses += (errors[:, 0] + errors[:, 1:].mean(1)) / (2 * counts[recording.family] ** 0.5 * total)
             right += int(logits[0, 0].argmax()) == label
-        model.temperature = temperatures[int(losses.argmin())]
         return {
             "score": 1 - float(losses.min()) / 2,
-            "accuracy": right / len(self.validation),
-            "temperature": model.temperature,
+            "accuracy": right / len(examples),
+            "temperature": temperatures[int(losses.argmin())],
         }
 
     def model_settings(self) -> dict[str, Any]:
         return classifier_settings(self.model)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the best epoch's classifier, with its temperature, as a checkpoint."""
-        training = self.restore_best()
+    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
         save_classifier(self.model, path, training)
 
 
 def _initial_classifier(config: ClassifierConfig, classes: tuple[str, ...]) -> FamilyClassifier:
+    open_set = config.unknown is not None
     if config.init is None:
-        return FamilyClassifier(config.model, classes)
+        return FamilyClassifier(replace(config.model, open_set=open_set or config.model.open_set), classes)
     if "model" in config.model_fields_set:
         raise ConfigError("`init` brings its own architecture: leave out `model`, or set init=null")
     start = load_classifier(named_checkpoint(config.init))
-    if tuple(start.classes) == classes:
+    if tuple(start.classes) == classes and start.open_set >= open_set:
         return start
-    classifier = FamilyClassifier(replace(start.settings, open_set=config.unknown is not None), classes)
-    weights = {name: value for name, value in start.state_dict().items() if ".output." not in name}
-    classifier.load_state_dict(weights, strict=False)
+    classifier = FamilyClassifier(replace(start.settings, open_set=open_set), classes)
+    weights = start.state_dict()
+    # The outputs are a weight for the frame, the classes, and no class. Those that both have are kept.
+    old, new = ([None, *each.classes, *[_NO_CLASS] * each.open_set] for each in (start, classifier))
+    for name, fresh in classifier.trunk.output.state_dict(prefix="trunk.output.").items():
+        rows = [weights[name][old.index(key)] if key in old else fresh[at] for at, key in enumerate(new)]
+        weights[name] = torch.stack(rows)
+    classifier.load_state_dict(weights)
     return classifier
 
 
-class _Plan(Plan):
-    task: ClassifierTask
+@torch.inference_mode()
+def _unknown_kinds(training: list[Recording]) -> dict[Kind, float]:
+    """The synthetic sounds that are like none of the classes, judged on a few recordings of each."""
+    shipped, alike = load_classifier(), {recording.family for recording in training}
+    for name in sorted(alike):
+        own = [recording for recording in training if recording.family == name]
+        starts = (torch.from_numpy(each.samples(0, 8 * RATE)) for each in own[:: math.ceil(len(own) / 8)])
+        mean = torch.stack([shipped(samples) for samples in starts]).mean(0)
+        alike |= {
+            family for family, chance in zip(shipped.classes, mean, strict=True) if chance > _RESEMBLANCE
+        }
+    return _NO_FAMILY_KINDS | {kind: 2 for family, kind in _FAMILY_KINDS.items() if family not in alike}
+
+
+class _ClassifierPlan(Plan[ClassifierTask]):
+    config: ClassifierConfig
 
     def __init__(self, config: ClassifierConfig, resumed: dict[str, Any] | None = None) -> None:
-        self.config, data = config, config.data
-        if data.path is None:
+        super().__init__(config)
+        if (path := config.data.path) is None:
             raise ConfigError("the classifier needs recordings: give a folder or a manifest with --data")
-        found = read_recordings(data.path, need_onsets=False)
-        recordings = [each for each in found if each.family]
-        names = {recording.family for recording in recordings}
+        found = read_recordings(path, need_onsets=False)
+        names = {recording.family for recording in found} - {""}
         if len(names) < 2:
-            raise ConfigError(
-                f"{data.path}: needs two classes or more, as subfolders or in a `family` column"
-            )
-        self.training, validation = split(recordings, data, config.seed)
+            raise ConfigError(f"{path}: needs two classes or more, as subfolders or in a `family` column")
+        classes = FAMILIES if names == set(FAMILIES) else tuple(sorted(names))
+        self.task = ClassifierTask(config, classes, resumed)
+        self.divide([recording for recording in found if recording.family])
         for name in names - {recording.family for recording in self.training}:
-            raise ConfigError(f"{data.path}: no recording of {name!r} is in data.train_folds")
-        self.task = ClassifierTask(
-            config, FAMILIES if names == set(FAMILIES) else tuple(sorted(names)), resumed
-        )
-        self.task.validation = validation
-        self.synthetic = SyntheticSource(config.synthetic).by_kind() if config.synthetic.hours else []
-        self.unknown = read_recordings(config.unknown.path, need_onsets=False) if config.unknown else []
-        self.validates, self.remarks = bool(validation), []
-        report_split(recordings, self.training, validation, self.remarks.append)
-        if classless := [each for each in found if not each.family]:
+            raise ConfigError(f"{path}: no recording of {name!r} is in data.train_folds")
+        if classless := [recording for recording in found if not recording.family]:
             self.remarks.append(f"passing over {describe(classless)}, which have no class")
+        self.synthetic = SyntheticSource(config.synthetic).by_kind() if config.synthetic.hours else []
+        self.unknown = self._unknown_sources(config.unknown) if config.unknown else []
+
+    def _unknown_sources(self, unknown: Unknown) -> list[tuple[Source, float]]:
+        """Each with its hours."""
+        if unknown.path:
+            recordings = read_recordings(unknown.path, need_onsets=False)
+            return [(RealSource(recordings, Data(augmentation=unknown.augmentation)), unknown.hours or 1.0)]
+        # With the recordings' own augmentation, or the network would tell them apart by that.
+        changes = (
+            unknown.augmentation
+            if "augmentation" in unknown.model_fields_set
+            else self.config.data.augmentation
+        )
+        source = SyntheticSource(Synthetic(kinds=_unknown_kinds(self.training), augmentation=changes))
+        hours = unknown.hours or self.config.data.hours / 2
+        return [(kind, hours * share) for kind, share in source.by_kind()]
 
     def pools(self, clips_of: Clips) -> list[Pool]:
         config, classes, pools = self.config, self.task.model.classes, []
@@ -179,29 +211,29 @@ class _Plan(Plan):
             for clip in clips_of(source, config.synthetic.hours * part)
         ]
 
-        def add(recorded: list[CachedClip], family: str, share: float, label: int) -> None:
+        def add(own: list[CachedClip], family: str, share: float, label: int) -> None:
             synthetic = [clip for clip in made if clip.family == family]
             part = config.synthetic.share if synthetic else 0.0
-            pools.extend([Pool(recorded, share * (1 - part), label), Pool(synthetic, share * part, label)])
+            pools.extend([Pool(own, share * (1 - part), label), Pool(synthetic, share * part, label)])
 
         for label, name in enumerate(classes):
             add([clip for clip in real if clip.family == name], name, 1, label)
-        if unknown := config.unknown:
-            source = RealSource(self.unknown, Data(augmentation=unknown.augmentation))
-            add(
-                clips_of(source, unknown.hours),
-                "",
-                len(classes) * unknown.share / (1 - unknown.share),
-                _NO_CLASS,
-            )
+        if config.unknown:
+            clips = [clip for source, hours in self.unknown for clip in clips_of(source, hours)]
+            add(clips, "", len(classes) * config.unknown.share / (1 - config.unknown.share), _NO_CLASS)
         return pools
 
 
 def classifier_task(config: ClassifierConfig, cache: str | PathLike[str]) -> ClassifierTask:
-    """What `fusion_task` is for the head."""
-    plan = _Plan(config)
-    plan.render(Path(cache))
-    return plan.task.train()
+    """A Lightning module with its own data, for a `Trainer` of yours. Afterwards, `save` writes the model.
+
+    Args:
+        config, cache: As for `fusion_task`.
+
+    Example:
+        >>> lightning.Trainer(max_steps=600).fit(classifier_task(config, "cache"))  # doctest: +SKIP
+    """
+    return _ClassifierPlan(config).prepare(cache)
 
 
 def train_classifier(
@@ -215,11 +247,14 @@ def train_classifier(
     """Train a classifier, and at the end write the best one, with its calibrated temperature, to `output`.
 
     The classes are the recordings' families; recordings without one are left out. Synthetic clips join the
-    classes that bear their family's name. The arguments and the result are those of `train_fusion`.
+    classes that bear their family's name.
+
+    Args:
+        config, output, resume, callbacks, report: As for `train_fusion`, which also gives the same result.
+
+    Example:
+        >>> config = load_config(ClassifierConfig, "own.yaml")  # doctest: +SKIP
+        >>> train_classifier(config, "own.safetensors")  # doctest: +SKIP
     """
     output = Path(output)
-    plan = _Plan(config, resumed_settings(output, resume))
-    if plan.run(output, resume, callbacks, report) is None:
-        return False
-    plan.task.save(output)
-    return True
+    return _ClassifierPlan(config, resumed_settings(output, resume)).run(output, resume, callbacks, report)

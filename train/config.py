@@ -6,11 +6,19 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+)
 
 from torchonset.core.resources import shipped_config
 from torchonset.errors import ConfigError
-from torchonset.families.classifier import ClassifierSettings
+from torchonset.families.classifier import ClassifierSettings, stored_settings
 from torchonset.fusion.head import HeadSettings
 from torchonset.io.files.yaml_files import read_yaml
 
@@ -23,6 +31,17 @@ Kind = Literal[
     "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
     "bank-piano", "outdoors", "song", "drum-rolls", "animals",
 ]  # fmt: skip
+
+# Paths belong to the machine, not to the model.
+_PATHS: Any = {
+    "cache": True,
+    "init": True,
+    "teacher": {"checkpoint"},
+    "unlabelled": {"path"},
+    "unknown": {"path"},
+    "data": {"path"},
+    "synthetic": {"soundfonts", "banks"},
+}
 
 
 class Section(BaseModel):
@@ -134,6 +153,10 @@ class Config(Section):
     optimiser: Optimiser = Optimiser()
     trainer: Trainer = Trainer()
 
+    def portable(self, exclude_defaults: bool = False) -> dict[str, Any]:
+        """The settings as JSON values, without any path."""
+        return self.model_dump(mode="json", exclude=_PATHS, exclude_defaults=exclude_defaults)
+
 
 class Teacher(Section):
     """A checkpoint whose output makes up `share` of the target; the labels make up the rest.
@@ -176,17 +199,36 @@ class ClassifierData(Data):
     augmentation: SingleSources = SingleSources()
 
 
-class ClassifierConfig(Config):
-    """`unknown` recordings, and then synthetic kinds of no family too, are taught equal probabilities.
+class Unknown(Section):
+    """Sounds of no class: the recordings in `path`, or else synthetic ones. They teach a classifier `unsure`.
 
-    `reshape` moves each crop's spectrum by up to so many semitones, and gives it new resonances.
+    By default they have an hour of clips, or without a `path` half of `data.hours`.
     """
+
+    path: Path | None = None
+    hours: PositiveFloat | None = None
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    augmentation: Augmentation = Augmentation()
+
+
+class ClassifierConfig(Config):
+    """`reshape` moves each crop's spectrum by up to so many semitones, and gives it new resonances."""
 
     reshape: Annotated[float, Field(ge=0, le=12)] = 0.0
     temperature: PositiveFloat | None = None
-    unknown: Unlabelled | None = None
+    unknown: Unknown | None = Unknown(share=0.25)
     data: ClassifierData = ClassifierData()
     model: ClassifierSettings = ClassifierSettings()
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _open_retired_keys(cls, model: Any) -> Any:
+        if isinstance(model, dict) and model.keys() & {"knee", "pool"}:
+            try:
+                return stored_settings(model)
+            except TypeError as error:
+                raise ValueError(str(error)) from error
+        return model
 
 
 AnyConfig = TypeVar("AnyConfig", bound=Config)

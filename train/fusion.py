@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import Callback
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchonset.core.context import fingerprint
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head, save_head
@@ -25,9 +26,7 @@ from .data.recordings import (
     Report,
     content_digest,
     read_recordings,
-    report_split,
     say_nothing,
-    split,
 )
 from .data.sources import RealSource, Source, SyntheticSource
 from .growth import grow_from, settings_to_grow
@@ -41,12 +40,14 @@ from .validation import Example, best_threshold
 _EDGE = 0.1
 _SYNTHETIC_VALIDATION_HOURS = 0.3
 
-Split = tuple[list[Recording], list[Recording]]
-
 
 def _front_end(head: FusionHead, clean: bool = False) -> FrontEnd:
     common = (head.hop, head.causal, clean)
-    names = [digest(item.module, item.options, item.summed, *common) for item in head.settings.inputs]
+    names = [
+        # The fingerprint changes when a user edits the code of a cue.
+        digest(item.module, item.options, item.summed, *common, *fingerprint(head.features[branch.source]))
+        for item, branch in zip(head.settings.inputs, head.branches, strict=True)
+    ]
     names += [digest("gate", head.lookahead, *common)] * (head.gate is not None)
     return FrontEnd(head.prepare, names, clean=clean)
 
@@ -61,7 +62,6 @@ class FusionTask(Task):
         torch.manual_seed(config.seed)
         head = build_head(resumed, create_rule_based) if resumed else _initial_head(config)
         super().__init__(head, config, [_front_end(head)])
-        self.validation: list[Example] = []
         # Outside the module tree, so that it is neither trained nor saved.
         self.teachers: list[FusionHead] = []
         if config.teacher:
@@ -94,17 +94,15 @@ class FusionTask(Task):
         losses = F.binary_cross_entropy_with_logits(logits, targets, weights, reduction="none")
         return losses[:, edge:-edge].mean()
 
-    def calibrate(self) -> dict[str, float]:
-        if not self.validation:
-            return {}
-        return best_threshold(self.model, self.validation, self.config.data, self.config.threshold)
+    def scores(self, examples: Sequence[Example], calibrating: bool) -> dict[str, float]:
+        """The score is the pooled F."""
+        fixed = self.config.threshold if calibrating else self.model.threshold
+        return best_threshold(self.model, examples, self.config.data, fixed)
 
     def model_settings(self) -> dict[str, Any]:
         return head_settings(self.model)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the best epoch's head, with its threshold, as a checkpoint."""
-        training = self.restore_best()
+    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
         save_head(self.model, path, training)
 
 
@@ -129,27 +127,40 @@ def _initial_head(config: FusionConfig) -> FusionHead:
     return head
 
 
-class _Plan(Plan):
-    task: FusionTask
+def find_recordings(config: FusionConfig, given: Any, report: Report) -> list[Recording]:
+    """Those of a list or a mirdata dataset, or else those at `config.data.path`."""
+    if isinstance(given, list) and all(isinstance(each, Recording) for each in given):
+        return given
+    if (data := config.data.path if given is None else given) is None:
+        return []
+    reading = config.data.model_dump(include={"column", "units", "tier"})
+    return read_recordings(data, reading=reading, report=report)
 
-    def __init__(
-        self, config: FusionConfig, recordings: Split | None, resumed: dict[str, Any] | None = None
-    ) -> None:
-        self.config, self.task, data = config, FusionTask(config, resumed), config.data
-        self.remarks = []
-        found: list[Recording] = []
-        if recordings is None and data.path is not None:
-            reading = data.model_dump(include={"column", "units", "tier"})
-            found = read_recordings(data.path, reading=reading, report=self.remarks.append)
-            recordings = split(found, data, config.seed)
-        if recordings is None and (data.hours or not config.synthetic.hours):
+
+def _is_split(recordings: Any) -> bool:
+    is_pair = isinstance(recordings, tuple | list) and len(recordings) == 2
+    return is_pair and all(isinstance(part, tuple | list) for part in recordings)
+
+
+class FusionPlan(Plan[FusionTask]):
+    config: FusionConfig
+
+    def __init__(self, config: FusionConfig, recordings: Any, resumed: dict[str, Any] | None = None) -> None:
+        super().__init__(config)
+        self.task = FusionTask(config, resumed)
+        has_recordings = recordings is not None or config.data.path is not None
+        if not has_recordings and (config.data.hours or not config.synthetic.hours):
             raise ConfigError("this config needs recordings: give a folder or a manifest with --data")
-        self.training, validation = recordings or ([], [])
-        self.task.validation = list(validation)
-        self.validates_on_synthesis = recordings is None and config.threshold is None
-        self.validates = bool(validation) or self.validates_on_synthesis
+        if _is_split(recordings):
+            self.divide([], recordings)
+        elif has_recordings:
+            self.divide(find_recordings(config, recordings, self.remarks.append))
+        self.validates_on_synthesis = not has_recordings and config.threshold is None
         self.sources = _sources(config, self.training)
-        report_split(found, self.training if data.hours else [], validation, self.remarks.append)
+
+    @property
+    def validates(self) -> bool:
+        return super().validates or self.validates_on_synthesis
 
     def pools(self, clips_of: Clips) -> list[Pool]:
         return [
@@ -157,12 +168,30 @@ class _Plan(Plan):
             for source, hours, share, taught in self.sources
         ]
 
-    def render(self, cache: Path, device: torch.device | None = None) -> None:
-        super().render(cache, device)
-        config, task = self.config, self.task
+    def prepare(self, cache: str | PathLike[str], accelerator: str | None = None) -> FusionTask:
         if self.validates_on_synthesis:
-            hours = min(_SYNTHETIC_VALIDATION_HOURS, config.synthetic.hours)
-            task.validation += cached_clips(SyntheticSource(config.synthetic), hours, config.seed + 1, cache)
+            synthetic, seed = self.config.synthetic, self.config.seed + 1
+            hours = min(_SYNTHETIC_VALIDATION_HOURS, synthetic.hours)
+            self.task.validation += cached_clips(SyntheticSource(synthetic), hours, seed, Path(cache))
+        return super().prepare(cache, accelerator)
+
+    def final_scores(self, device: torch.device, report: Report) -> dict[str, Any]:
+        """F before and after the training."""
+        config, task = self.config, self.task
+        if not (examples := task.validation or _first_minutes(self.training)):
+            return {}
+
+        def f_measure(head: FusionHead) -> float:
+            return best_threshold(placed(head, device), examples, config.data, head.threshold)["score"]
+
+        before = (
+            f_measure(load_head(named_checkpoint(config.init), create_rule_based)) if config.init else None
+        )
+        after = task.best["validation"].get("score") or f_measure(task.model)
+        change = f"{after:.3f}" if before is None else f"{before:.3f} before, {after:.3f} after"
+        held_out = "the held-out audio, which also chose the step"
+        report(f"F on {held_out if task.validation else 'audio that it was trained on'}: {change}")
+        return {"before": before, "after": after}
 
 
 def _sources(config: FusionConfig, training: list[Recording]) -> list[tuple[Source, float, float, float]]:
@@ -190,9 +219,7 @@ def _sources(config: FusionConfig, training: list[Recording]) -> list[tuple[Sour
     return sources
 
 
-def fusion_task(
-    config: FusionConfig, cache: str | PathLike[str], *, recordings: Split | None = None
-) -> FusionTask:
+def fusion_task(config: FusionConfig, cache: str | PathLike[str], *, recordings: Any = None) -> FusionTask:
     """A Lightning module with its own data, for a `Trainer` of yours. Afterwards, `save` writes the head.
 
     Args:
@@ -205,9 +232,7 @@ def fusion_task(
         >>> lightning.Trainer(max_steps=config.optimiser.steps).fit(task)  # doctest: +SKIP
         >>> task.save("own.safetensors")  # doctest: +SKIP
     """
-    plan = _Plan(config, recordings)
-    plan.render(Path(cache))
-    return plan.task.train()
+    return FusionPlan(config, recordings).prepare(cache)
 
 
 def train_fusion(
@@ -215,7 +240,7 @@ def train_fusion(
     output: str | PathLike[str],
     *,
     resume: bool = False,
-    recordings: Split | None = None,
+    recordings: Any = None,
     callbacks: Sequence[Callback] = (),
     report: Report = say_nothing,
 ) -> bool:
@@ -228,43 +253,25 @@ def train_fusion(
         config: See `load_config`.
         output: A safetensors file. Logs and the state to resume from go into a `.run` folder beside it.
         resume: Go on from the last finished epoch of a run with this output.
-        recordings: Those to train and to validate on, in place of a split of `config.data.path`.
+        recordings: In place of `config.data.path`: a mirdata dataset, or a list from `read_recordings`.
+            Or two such lists, to train and to validate on.
         callbacks: For Lightning's trainer.
         report: Gets lines for the user: what is used and what is passed over, then F before and after.
 
     Returns:
         Whether this process is the one that writes, as only one of several devices does.
+
+    Example:
+        >>> config = load_config(FusionConfig, "finetune", ["data.path=labelled"])  # doctest: +SKIP
+        >>> train_fusion(config, "own.safetensors")  # doctest: +SKIP
     """
     output = Path(output)
-    plan = _Plan(config, recordings, resumed_settings(output, resume))
-    if (device := plan.run(output, resume, callbacks, report)) is None:
-        return False
-    task = plan.task
-    scored = task.validation or _first_minutes(plan.training)
-    training = task.restore_best()
-    if scored:
-        start = load_head(named_checkpoint(config.init), create_rule_based) if config.init else None
-        before = None if start is None else _f_measure(start, scored, config, device)
-        after = training["validation"].get("score") or _f_measure(task.model, scored, config, device)
-        training |= {"before": before, "after": after}
-        change = f"{after:.3f}" if before is None else f"{before:.3f} before, {after:.3f} after"
-        where = (
-            "the held-out audio, which also chose the step"
-            if task.validation
-            else "audio that it was trained on"
-        )
-        report(f"F on {where}: {change}")
-    save_head(task.model, output, training)
-    return True
+    return FusionPlan(config, recordings, resumed_settings(output, resume)).run(
+        output, resume, callbacks, report
+    )
 
 
 def _first_minutes(recordings: list[Recording]) -> list[Example]:
     """At least one recording, and as many more as begin within ten minutes."""
     ends = np.cumsum([recording.duration for recording in recordings])
     return list(recordings[: int(np.searchsorted(ends, 600)) + 1])
-
-
-def _f_measure(
-    head: FusionHead, examples: list[Example], config: FusionConfig, device: torch.device
-) -> float:
-    return best_threshold(placed(head, device), examples, config.data, head.threshold)["score"]

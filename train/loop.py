@@ -4,9 +4,11 @@ import contextlib
 import logging
 import pickle
 import signal
+import subprocess
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,9 @@ from .task import RESUME_VERSION, Task
 
 # An empty file beside the state of a run that came to its end.
 _FINISHED = "finished"
+# Settings that a classifier's run of version 0.2.0 stored. Its model is rebuilt from the state, with them.
+_RETIRED = ("knee", "pool")
+_TRY_GPU = "import sys, torch; torch.ones(1, device=f'cuda:{sys.argv[1]}').add(1).item()"
 
 
 def named_checkpoint(name: str) -> Path:
@@ -50,6 +55,30 @@ def is_first_process() -> bool:
     return bool(rank_zero_only.rank == 0)  # type: ignore[attr-defined]
 
 
+@cache
+def _gpu_fault(index: int) -> str | None:
+    """Why a GPU cannot compute. A process that has used CUDA cannot fork, so another one tries it."""
+    trial = subprocess.run([sys.executable, "-c", _TRY_GPU, str(index)], capture_output=True, text=True)
+    errors = [line for line in trial.stderr.splitlines() if "Error" in line and not line.startswith(" ")]
+    return (errors or [f"exit status {trial.returncode}"])[-1] if trial.returncode else None
+
+
+def _working_accelerator(devices: int | list[int] | str) -> str:
+    """What `accelerator: auto` means. Lightning's own choice would take a GPU that the driver cannot run."""
+    if not torch.cuda.device_count():
+        return resolve_device("auto").type
+    if isinstance(devices, str) and "," in devices:
+        devices = [int(each) for each in devices.split(",") if each.strip().isdecimal()]
+    first = devices[0] if isinstance(devices, list) and devices else 0
+    # Lightning has a better message for a GPU that is not there.
+    if first < torch.cuda.device_count() and (fault := _gpu_fault(first)):
+        logging.getLogger("torchonset").warning(
+            "torchonset: using the CPU, as GPU %d fails: %s", first, fault
+        )
+        return "cpu"
+    return "cuda"
+
+
 def make_trainer(
     config: Config, output: Path, validates: bool, callbacks: Sequence[Callback] = ()
 ) -> lightning.Trainer:
@@ -67,12 +96,15 @@ def make_trainer(
         )
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     logger = CSVLogger if settings.logger == "csv" else TensorBoardLogger
-    # Lightning's own choice would take a card that the driver cannot run.
-    accelerator = resolve_device("auto").type if settings.accelerator == "auto" else settings.accelerator
+    accelerator, devices = settings.accelerator, settings.devices
+    if accelerator == "auto":
+        accelerator = _working_accelerator(devices)
+        # The CPU takes a number of processes, and no list of GPUs.
+        devices = len(devices) if accelerator == "cpu" and isinstance(devices, list) else devices
     try:
         return lightning.Trainer(
             accelerator=accelerator,
-            devices=settings.devices,
+            devices=devices,
             strategy=settings.strategy,
             precision=settings.precision,
             max_steps=config.optimiser.steps,
@@ -89,7 +121,8 @@ def make_trainer(
 def _agrees(began: Any, now: Any) -> bool:
     """Whether two settings are equal, but for keys that did not exist when the run began."""
     if isinstance(began, dict) and isinstance(now, dict):
-        return all(_agrees(value, now.get(key)) for key, value in began.items())
+        kept = (key for key in began if key in now or key not in _RETIRED)
+        return all(_agrees(began[key], now.get(key)) for key in kept)
     if isinstance(began, list) and isinstance(now, list):
         return len(began) == len(now) and all(map(_agrees, began, now))
     return bool(began == now)
@@ -108,7 +141,7 @@ def read_state(path: Path) -> dict[str, Any]:
 
 
 def resumed_settings(output: Path, resume: bool) -> dict[str, Any] | None:
-    """Those of the model in the run to resume. The shipped one that it began from may since have changed."""
+    """The model settings of the run to resume. The shipped model that it began from may have changed."""
     if not (resume and (path := resume_file(output)).exists()):
         return None
     state = read_state(path)

@@ -2,7 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
+from os import PathLike
 from typing import Any
 
 import lightning
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Sampler
 
 from torchonset.core.precision import full_precision
+from torchonset.errors import ConfigError
 
 from .config import Config
 from .data.cache import FrontEnd
@@ -19,17 +22,6 @@ from .muon import Muon
 
 RESUME_VERSION = 2
 _MOST_WORKERS = 8
-
-# Paths belong to the machine, not to the model.
-_NOT_RECORDED: Any = {
-    "cache": True,
-    "init": True,
-    "teacher": {"checkpoint"},
-    "unlabelled": {"path"},
-    "unknown": {"path"},
-    "data": {"path"},
-    "synthetic": {"soundfonts", "banks"},
-}
 
 
 def loader_workers(config: Config, on_cpu: bool) -> int:
@@ -42,6 +34,13 @@ def loader_workers(config: Config, on_cpu: bool) -> int:
 def caches_features(config: Config, on_cpu: bool) -> bool:
     """Features are a large part of a step on the CPU. Any other device computes them as it goes."""
     return on_cpu if config.trainer.cache_features is None else config.trainer.cache_features
+
+
+def _in_one_batch(examples: list[Any]) -> DataLoader[list[Any]]:
+    """Each of several devices then gets all of them."""
+    if not examples:
+        raise ConfigError("no recordings are held out to score on; see data.validation_share and the folds")
+    return DataLoader([examples], batch_size=None, collate_fn=list)  # type: ignore[arg-type]
 
 
 class _EpochSteps(Sampler[tuple[int, int, int]]):
@@ -62,7 +61,8 @@ class Task(lightning.LightningModule):
     """Trains `model` on crops of the clips in `pools`, and validates it after each epoch.
 
     An epoch is `trainer.validate_every` steps. `best` holds the weights, calibration and scores of the best
-    one so far, and `restore_best` puts them back into `model`.
+    one so far, and `restore_best` puts them back into `model`. `Trainer.validate` and `Trainer.test` score
+    `model` as it is, on the recordings in `validation` and in `test`.
     """
 
     model: Any
@@ -75,17 +75,36 @@ class Task(lightning.LightningModule):
         self.pools: list[Pool] = []
         self.frames = round(config.optimiser.crop * self.model.frame_rate)
         self.best: dict[str, Any] = {}
+        self.validation: list[Any] = []
+        self.test: list[Any] = []
+        # Entries that mark both the checkpoint and the state to resume from.
+        self.provenance: dict[str, Any] = {}
+        self._to_score: list[Any] = []
+        self._validation_limit: float | None = None
+        self.save_hyperparameters(config.model_dump(mode="json"))
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
         """`inputs` are crops of what `front_ends` give."""
         raise NotImplementedError
 
-    def calibrate(self) -> dict[str, float]:
-        """Fit the threshold or temperature on the validation data, and return scores led by "score".
+    def scores(self, examples: Sequence[Any], calibrating: bool) -> dict[str, float]:
+        """Scores led by "score", and the "threshold" or "temperature" at which they hold.
 
-        The fitted value is among them, under the name of its attribute. Empty if there is no validation data.
+        That is the model's own, or if `calibrating` the best one.
         """
         raise NotImplementedError
+
+    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
+        """Write `model` as a checkpoint."""
+        raise NotImplementedError
+
+    def calibrate(self) -> dict[str, float]:
+        """The scores after an epoch. Empty if there is no validation data."""
+        return self.scores(self.validation, calibrating=True) if self.validation else {}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the best epoch's model, with its threshold or temperature, as a checkpoint."""
+        self.write(path, self.restore_best())
 
     def model_settings(self) -> dict[str, Any]:
         """As a checkpoint holds them."""
@@ -168,31 +187,73 @@ class Task(lightning.LightningModule):
             with torch.no_grad():
                 scores = self.calibrate()
         scores = self.trainer.strategy.broadcast(scores)
+        self._take_calibration(scores)
         if scores.get("score", math.inf) >= self.best_score:
             weights = {name: value.detach().cpu().clone() for name, value in self.model.state_dict().items()}
             self.best = {"weights": weights, "step": self.global_step, "validation": scores}
         for name, value in scores.items():
             self.log(f"validation_{name}", value, prog_bar=name == "score")
 
+    def _take_calibration(self, scores: dict[str, Any]) -> None:
+        for name in {"threshold", "temperature"} & scores.keys():
+            setattr(self.model, name, scores[name])
+
+    def setup(self, stage: str) -> None:
+        # A fit validates in `on_train_epoch_end`, as Lightning's loop skips a last epoch that is cut short.
+        self.teardown(stage)
+        if stage == "fit":
+            self._validation_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
+
+    def teardown(self, stage: str) -> None:
+        if self._validation_limit is not None:
+            self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
+
+    def val_dataloader(self) -> DataLoader[list[Any]]:
+        return _in_one_batch(self.validation)
+
+    def test_dataloader(self) -> DataLoader[list[Any]]:
+        if self.validation and not self.test:
+            warnings.warn("no fold or split is left to test on, so the validation data is used", stacklevel=1)
+        return _in_one_batch(self.test or self.validation)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        is_crops = isinstance(batch, Batch)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx) if is_crops else batch
+
+    def validation_step(self, batch: Any) -> None:
+        """Collect a recording or a list of them. Scores are pooled, not averaged over batches."""
+        self._to_score += batch if isinstance(batch, list) else [batch]
+
+    def test_step(self, batch: Any) -> None:
+        self.validation_step(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("validation")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def _log_scores(self, stage: str) -> None:
+        examples, self._to_score = self._to_score, []
+        for name, value in self.scores(examples, calibrating=False).items():
+            self.log(f"{stage}_{name}", value)
+
     @property
     def best_score(self) -> float:
         return float(self.best.get("validation", {}).get("score", -math.inf))
 
     def restore_best(self) -> dict[str, Any]:
-        """Put the best epoch back into `model`, and give the record of its training for a checkpoint."""
+        """Put the best epoch back into `model`, and describe its training for a checkpoint."""
         self.model.load_state_dict(self.best["weights"])
         self.model.eval()
-        scores = self.best["validation"]
-        for name in {"threshold", "temperature"} & scores.keys():
-            setattr(self.model, name, scores[name])
-        config = self.config.model_dump(mode="json", exclude=_NOT_RECORDED)
-        return {"config": config, "step": self.best["step"], "validation": scores}
+        self._take_calibration(self.best["validation"])
+        progress = {key: self.best[key] for key in ("step", "validation")}
+        return {"config": self.config.portable(), **progress, **self.provenance}
 
     def run_identity(self) -> dict[str, Any]:
         """The settings that a resumed run must share with the one that it continues."""
-        return self.config.model_dump(mode="json", include={"seed", "model", "optimiser"}) | {
-            "validate_every": self.config.trainer.validate_every
-        }
+        settings = self.config.model_dump(mode="json", include={"seed", "model", "optimiser"})
+        return settings | {"validate_every": self.config.trainer.validate_every} | self.provenance
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchonset"] = {
@@ -205,6 +266,7 @@ class Task(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if checkpoint["torchonset"]["version"] > 1:
             self.best = checkpoint["torchonset"]["best"]
+            self._take_calibration(checkpoint["torchonset"]["settings"])
         # The state is saved just before its epoch counts as complete, and Lightning would add a step to it.
         loop = checkpoint["loops"]["fit_loop"]
         for counts in loop["epoch_progress"].values():

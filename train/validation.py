@@ -1,13 +1,14 @@
-"""Scoring a head on held-out audio, by the road that `detect` takes."""
+"""Scoring a head on held-out audio, with the same code that `detect` runs."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torchonset.detector import Detector
 from torchonset.evaluation.sweep import Curve, Labelled, plateau_middle, pool_curves, sweep_thresholds
@@ -21,38 +22,40 @@ from .data.clips import CLIP_SECONDS, RATE
 from .data.recordings import LONGEST_HELD, Recording
 
 _THRESHOLDS = np.arange(0.15, 0.76, 0.025).round(3).tolist()
-# Seconds heard on either side of a stretch, so that its edges are no cuts.
+# Seconds read on either side of a stretch, so that its edges do not sound like cuts.
 _MARGIN = 3.0
 
 Example = Recording | CachedClip
 
 
-class Heard:
-    """An example, ready for any number of detectors. A long file is streamed; all else is decoded once."""
+@dataclass(frozen=True, eq=False)
+class LoadedExample:
+    """Audio with its true onsets, ready for any number of detectors. Only the `checked` seconds count."""
 
-    def __init__(self, example: Example) -> None:
-        self.source: Audio | Path
-        self.checked = (-math.inf, math.inf)
-        if isinstance(example, CachedClip):
-            self.source = Audio(example.read(AUDIO).astype(np.float32), RATE, CLIP_SECONDS)
-            self.truth = example.onsets[:, 0]
-        elif example.start is None:
-            self.source = (
-                example.audio if example.duration > LONGEST_HELD else load_audio(example.audio, RATE)
-            )
-            self.truth = example.onsets
-        else:
-            lead = min(_MARGIN, example.start)
-            around = Selection(example.start - lead, example.start + example.duration + _MARGIN)
-            self.source, self.truth = load_audio(example.audio, RATE, around), example.onsets + lead
-            self.checked = (lead - 0.01, lead + example.duration + 0.01)
+    audio: Audio | Path
+    truth: NDArray[np.float64]
+    checked: tuple[float, float] = (-math.inf, math.inf)
 
-    def by(self, detector: Detector) -> Labelled:
+    def analysed(self, detector: Detector) -> Labelled:
         """The true onsets, and the detector's strength where they were checked."""
-        analysis = analyse(detector, self.source)
+        analysis = analyse(detector, self.audio)
         seconds = torch.arange(len(analysis.strength), dtype=torch.float64) / detector.frame_rate
         checked = (seconds > self.checked[0]) & (seconds < self.checked[1])
         return self.truth, replace(analysis, strength=analysis.strength * checked)
+
+
+def load_example(example: Example) -> LoadedExample:
+    """A long file is left to be streamed. All else is decoded once."""
+    if isinstance(example, CachedClip):
+        audio = Audio(example.read(AUDIO).astype(np.float32), RATE, CLIP_SECONDS)
+        return LoadedExample(audio, example.onsets[:, 0])
+    if example.start is None:
+        is_long = example.duration > LONGEST_HELD
+        return LoadedExample(example.audio if is_long else load_audio(example.audio, RATE), example.onsets)
+    lead = min(_MARGIN, example.start)
+    around = Selection(example.start - lead, example.start + example.duration + _MARGIN)
+    checked = (lead - 0.01, lead + example.duration + 0.01)
+    return LoadedExample(load_audio(example.audio, RATE, around), example.onsets + lead, checked)
 
 
 def best_threshold(
@@ -63,7 +66,7 @@ def best_threshold(
     for example in examples:
         name = example.set if isinstance(example, Recording) else ""
         curve = sweep_thresholds(
-            [Heard(example).by(detector)],
+            [load_example(example).analysed(detector)],
             _THRESHOLDS if fixed is None else [fixed],
             window=data.settings_of(name).window,
         )

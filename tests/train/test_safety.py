@@ -23,6 +23,7 @@ from torchonset.train.fusion import FusionTask
 from torchonset.train.loop import read_state
 
 STORED = Path(__file__).parents[1] / "stored"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -33,6 +33,7 @@ ON_STANDIN = [
     "optimiser.batch_size=1",
     "optimiser.crop=1",
 ]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

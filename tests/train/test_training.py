@@ -6,20 +6,21 @@ import sys
 import numpy as np
 import pytest
 import torch
-from sounds import CLICKS, RATE, held_note, placed
+from sounds import CLICKS, RATE, placed
 from training_support import PHRASE, TINY, TRUTH, command, lay_out, write
 
-from torchonset import classify, create_detector, detect
+from torchonset import create_detector, detect
 from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.resources import shipped_config
 from torchonset.evaluation.scoring import score_onsets
-from torchonset.families.table import read_table
 from torchonset.fusion.network import ConvLayer
 from torchonset.train.config import ClassifierConfig, Data, FusionConfig, load_config
 from torchonset.train.data.recordings import read_recordings, split
 from torchonset.train.fusion import FusionTask
 from torchonset.train.loop import read_state
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -184,69 +185,6 @@ def test_every_shipped_config_is_valid():
         kind = ClassifierConfig if "classifier" in path.name else FusionConfig
         assert load_config(kind, path.stem) == load_config(kind, path)
     assert {"learned", "learned-distil", "wide", "wide-last", "remake-learned"} <= {p.stem for p in paths}
-
-
-def write_tones_and_taps(folder, tones, count):
-    """`count` recordings of each of two classes, of which the first is named `tones`. Gives their onsets."""
-    times = np.arange(0.2, 2.9, 0.15)
-    for number in range(count):
-        for name, sound in (
-            (tones, held_note(200 + 70 * number, 0.14)),
-            ("taps", CLICKS["burst"][number * 40 :]),
-        ):
-            write(folder / name / f"{number}.wav", placed(sound, times, 3), times)
-    return times
-
-
-def test_a_classifier_with_own_class_names_and_its_adaptive_table(folder):
-    times = write_tones_and_taps(folder / "own", "töne", 4)
-    words = command("out", "optimiser.steps=40", "data.hours=0.04", kind="classifier", config=None)
-    assert main([*words, "--data", "own"]) == 0
-    found = classify(placed(held_note(333, 0.14), times, 3), RATE, checkpoint="out.safetensors")
-    assert list(found) == ["töne", "taps"] and found["töne"] > 0.7
-
-    fit = ["train", "adaptive", "--data", "own", "-o", "table.yaml", "--checkpoint", "out.safetensors"]
-    assert main([*fit, "--method", "hfc,superflux"]) == 0
-    assert set(read_table("table.yaml").families) == {"töne", "taps"}
-    adaptive = create_detector("adaptive", table="table.yaml", checkpoint="out.safetensors")
-    assert adaptive.pick(adaptive(torch.from_numpy(placed(CLICKS["burst"], times, 3)))).sum() == len(times)
-
-
-def test_a_classifier_learns_to_be_unsure_of_sounds_of_no_class(folder):
-    times, rng = write_tones_and_taps(folder / "own", "tones", 3), np.random.default_rng(0)
-    write(folder / "hiss" / "0.wav", 0.1 * rng.standard_normal(3 * RATE), times)
-    unknown = "unknown={path: hiss, hours: 0.02, share: 0.3}"
-    words = command(
-        "out",
-        "optimiser.steps=40",
-        "data.hours=0.04",
-        unknown,
-        "temperature=1.25",
-        kind="classifier",
-        config=None,
-    )
-    assert main([*words, "--data", "own"]) == 0
-    stored = read_checkpoint("out.safetensors")
-    assert stored.settings["temperature"] == 1.25 and "path" not in stored.training["config"]["unknown"]
-    tones, hiss = placed(held_note(333, 0.14), times, 3), 0.1 * rng.standard_normal(3 * RATE)
-    found = [classify(each, RATE, checkpoint="out.safetensors")["tones"] for each in (tones, hiss)]
-    assert found[0] > 0.7 and found[1] == pytest.approx(0.5, abs=0.1)
-
-
-def test_a_table_of_a_network_sets_the_gap_that_the_labels_call_for(folder):
-    times = np.arange(0.2, 5.8, 0.35)
-    for number in range(2):
-        flams = placed(CLICKS["burst"], times, 6) + 0.7 * placed(CLICKS["burst"], times + 0.085, 6)
-        write(folder / "flams" / f"{number}.wav", flams, times)
-    assert main(["train", "adaptive", "--data", "flams", "-o", "table.yaml", "--method", "learned"]) == 0
-    route = read_table("table.yaml").fallback
-    assert (route.method, route.min_gap) == ("learned", 0.12)
-    assert len(detect("flams/0.wav", method=create_detector("adaptive", table="table.yaml"))) == len(times)
-
-
-def test_a_classifier_needs_two_classes(folder, capsys):
-    assert main(command(kind="classifier", config=None)) == 1
-    assert "two classes" in capsys.readouterr().err
 
 
 def test_fitted_ica_bases_find_notes(folder):

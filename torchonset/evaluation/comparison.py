@@ -102,6 +102,11 @@ class Evaluation:
         return dict(sorted(scores.items()))
 
 
+def raise_error(error: TorchonsetError) -> None:
+    """The `on_error` of a caller for whom no file may be left out."""
+    raise error
+
+
 def joined(name: str, parts: Sequence[Evaluation]) -> Evaluation:
     """One evaluation from several on different files, such as the folds of a cross-validation."""
     matchings = [item for part in parts for item in part.matchings]

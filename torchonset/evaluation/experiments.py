@@ -4,10 +4,10 @@ import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
-from torchonset.errors import AnnotationError, TorchonsetError
-from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
+from torchonset.errors import AnnotationError
+from torchonset.evaluation.comparison import Evaluation, evaluate_detectors, raise_error
 from torchonset.evaluation.datasets import dataset_pairs, is_dataset
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW
 from torchonset.io.annotations.pairing import Pair, pair_with_audio
@@ -65,7 +65,7 @@ def evaluate(
         detectors.append(prepare_detector(*given, device))
         names.append(method.name if isinstance(method, Detector) else os.fspath(method))
     return evaluate_detectors(
-        detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=_raise, names=names
+        detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=raise_error, names=names
     )
 
 
@@ -75,7 +75,3 @@ def _pairs_in(path: Path) -> list[Pair]:
     for line in (*pairing.doubts, *unlabelled):
         logging.getLogger("torchonset").warning("%s", line)
     return pairing.pairs
-
-
-def _raise(error: TorchonsetError) -> NoReturn:
-    raise error

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,11 @@ from tqdm import tqdm
 
 from torchonset.errors import AnnotationError, ConfigError
 from torchonset.evaluation import merge_close
+from torchonset.evaluation.datasets import dataset_pairs, is_dataset
 from torchonset.io.annotations import Labels, choose_annotation, read_labels
 from torchonset.io.annotations.manifest import is_manifest, read_manifest
 from torchonset.io.audio import AudioReader, load_audio
+from torchonset.io.files.outputs import listing_backups_once
 from torchonset.io.files.paths import AUDIO_SUFFIXES, find_audio
 from torchonset.io.selection import Selection
 
@@ -30,7 +31,9 @@ Report = Callable[[str], None]
 
 # Seconds of audio that may be in memory at once. A longer checked stretch is cut up.
 LONGEST_HELD = 300.0
-_NAMED = 5
+_FILES_NAMED = 5
+# The values of a `split` column, as in MAESTRO and in mirdata.
+_TRAINING, _VALIDATION, _TEST = {"train", "training"}, {"validation", "valid", "val"}, {"test", "testing"}
 
 
 def say_nothing(line: str) -> None:
@@ -39,7 +42,10 @@ def say_nothing(line: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A file, or with `start` a stretch of it that begins so many seconds in. `onsets` count from there."""
+    """A labelled file, or with `start` a stretch of it that begins so many seconds in.
+
+    `onsets` are in seconds from that start. `family`, `set`, `fold` and `split` are a manifest's columns.
+    """
 
     audio: Path
     duration: float
@@ -48,6 +54,7 @@ class Recording:
     set: str = ""
     fold: int | None = None
     start: float | None = None
+    split: str = ""
 
     def samples(self, first: int, count: int) -> Samples:
         """`count` samples at `RATE` from `first` on, or as many as there are. The rest is not decoded."""
@@ -110,10 +117,36 @@ def _rows(path: Path, by_folder: bool) -> tuple[Path, list[dict[str, str]]]:
     raise ConfigError(f"{path}: {cause}")
 
 
-def _labels(audio: Path, duration: float, reading: Mapping[str, Any], report: Report) -> Labels:
-    choice = choose_annotation(audio)
+def _checked_rows(
+    name: str, root: Path, rows: list[dict[str, str]], folds: Collection[int] | None
+) -> list[dict[str, str]]:
+    """The rows that are in `folds`, or all of them."""
+    if not rows:
+        raise ConfigError(f"{name}: holds no recordings")
+    seen = set()
+    for row in rows:
+        if not (row.get("fold") or "0").isdecimal():
+            raise ConfigError(f"{name}: {row['audio']}: the fold must be a whole number, not {row['fold']!r}")
+        if bool(row.get("fold")) != bool(rows[0].get("fold")):
+            raise ConfigError(f"{name}: {row['audio']}: give a fold for every recording, or for none")
+        if (audio := (root / row["audio"]).resolve()) in seen:
+            raise ConfigError(
+                f"{name}: {row['audio']} is there twice, which could put it on both sides of a split"
+            )
+        seen.add(audio)
+    if folds and not (rows := [row for row in rows if row.get("fold") and int(row["fold"]) in folds]):
+        raise ConfigError(f"{name}: no recording is in fold {', '.join(map(str, folds))}")
+    return rows
+
+
+def _labels(
+    audio: Path, named: Path | None, duration: float, reading: Mapping[str, Any], report: Report
+) -> Labels:
+    choice = choose_annotation(audio, named)
     if choice is None:
-        raise AnnotationError(f"{audio}: no annotation beside it, such as {audio.stem}.onsets")
+        raise AnnotationError(
+            f"{audio}: no annotation, such as {audio.stem}.onsets beside it or in annotations/"
+        )
     if choice.doubt:
         report(choice.doubt)
     elif choice.passed_over:
@@ -121,62 +154,88 @@ def _labels(audio: Path, duration: float, reading: Mapping[str, Any], report: Re
     return read_labels(choice.path, duration=duration, recording=audio, **reading)
 
 
+@listing_backups_once()
 def read_recordings(
-    path: str | PathLike[str],
+    path: Any,
     *,
     need_onsets: bool = True,
     folds: Collection[int] | None = None,
     reading: Mapping[str, Any] | None = None,
     report: Report = say_nothing,
+    audio: str | None = None,
+    annotation: str | None = None,
 ) -> list[Recording]:
-    """Every recording in a folder or manifest, decoded once so that no fault waits until training.
+    """Every recording in a folder, manifest or dataset, decoded once so that no fault waits until training.
 
     Where the labels mark checked stretches, each of those is a recording, and the rest is left out.
 
     Args:
-        path: A folder, one recording, or a manifest.
+        path: A folder, one recording or a manifest; or a mirdata dataset, or a list of its tracks.
         need_onsets: Without it, a file in a folder has the family of the top subfolder that it is in.
         folds: Keep only these folds of a manifest.
         reading: The `column`, `units` or `tier` of the annotations, as for `read_onsets`.
         report: Gets a line for each annotation that is passed over or in doubt.
+        audio, annotation: The attributes of a mirdata track to use, as for `evaluate`.
+
+    Example:
+        >>> [recording.audio.name for recording in read_recordings("corpus")]
+        ['take.flac']
     """
-    path = Path(path)
-    root, rows = _rows(path, by_folder=not need_onsets)
-    if not rows:
-        raise ConfigError(f"{path}: holds no recordings")
-    seen = set()
-    for row in rows:
-        if not (row.get("fold") or "0").isdecimal():
-            raise ConfigError(f"{path}: {row['audio']}: the fold must be a whole number, not {row['fold']!r}")
-        if bool(row.get("fold")) != bool(rows[0].get("fold")):
-            raise ConfigError(f"{path}: {row['audio']}: give a fold for every recording, or for none")
-        if (audio := (root / row["audio"]).resolve()) in seen:
-            raise ConfigError(
-                f"{path}: {row['audio']} is there twice, which could put it on both sides of a split"
-            )
-        seen.add(audio)
-    if folds:
-        rows = [row for row in rows if row.get("fold") and int(row["fold"]) in folds]
-        if not rows:
-            raise ConfigError(f"{path}: no recording is in fold {', '.join(map(str, folds))}")
-    recordings = []
-    for row in tqdm(rows, "Checking recordings", unit="file", disable=None, leave=False):
-        audio, fold = root / row["audio"], int(row["fold"]) if row.get("fold") else None
-        deque(reader := AudioReader(audio, RATE), maxlen=0)
-        labels = (
-            _labels(audio, reader.duration, reading or {}, report) if need_onsets else Labels(np.zeros(0))
+    pairs = dataset_pairs(path, audio, annotation) if is_dataset(path) else []
+    given = {pair.partner: pair.labels for pair in pairs}
+    if is_dataset(path):
+        name, root, rows = (
+            "the dataset",
+            Path(),
+            [{**pair.tags, "audio": str(pair.partner)} for pair in pairs],
         )
-        onsets = merge_close(labels.times)
-        whole = Recording(audio, reader.duration, onsets, row.get("family", ""), row.get("set", ""), fold)
+    else:
+        name, (root, rows) = str(path), _rows(Path(path), by_folder=not need_onsets)
+    recordings = []
+    rows = _checked_rows(name, root, rows, folds)
+    for row in tqdm(rows, "Checking recordings", unit="file", disable=None, leave=False):
+        file, named = root / row["audio"], root / row["annotation"] if row.get("annotation") else None
+        deque(reader := AudioReader(file, RATE), maxlen=0)
+        labels = given.get(file, Labels(np.zeros(0)))
+        if need_onsets and not given:
+            labels = _labels(file, named, reader.duration, reading or {}, report)
+        whole = Recording(
+            file,
+            reader.duration,
+            merge_close(labels.times),
+            row.get("family", ""),
+            row.get("set", ""),
+            int(row["fold"]) if row.get("fold") else None,
+            split=row.get("split", "").lower(),
+        )
         parts = [whole] if labels.checked is None else whole.stretches(labels.stretches(whole.duration))
         if not parts:
-            report(f"{audio}: is passed over, as no stretch of it is marked as checked")
+            report(f"{file}: is passed over, as no stretch of it is marked as checked")
         recordings += parts
     return recordings
 
 
+def shuffling_key(audio: Path, seed: int) -> bytes:
+    """Sorts files in a random order that does not depend on their folder, or on which others there are."""
+    return hashlib.sha256(f"{seed} {audio.name!a}".encode()).digest()
+
+
+def _split_by_share(
+    recordings: list[Recording], share: float, seed: int
+) -> tuple[list[Recording], list[Recording]]:
+    held: set[Path] = set()
+    for family in {recording.family for recording in recordings}:
+        own = dict.fromkeys(recording.audio for recording in recordings if recording.family == family)
+        files = sorted(own, key=lambda audio: shuffling_key(audio, seed))
+        held.update(files[: min(round(share * len(files)), len(files) - 1)])
+    return (
+        [recording for recording in recordings if recording.audio not in held],
+        [recording for recording in recordings if recording.audio in held],
+    )
+
+
 def split(recordings: list[Recording], data: Data, seed: int) -> tuple[list[Recording], list[Recording]]:
-    """Training and validation recordings: by fold where there are folds, else by a share of each family.
+    """Training and validation recordings: by `fold`, else by `split`, else by a share of each family.
 
     The stretches of one file stay together. Sets that are `left_out` are the validation, and stay among the
     training recordings only so that the cached clips are those of a run with all sets.
@@ -189,15 +248,11 @@ def split(recordings: list[Recording], data: Data, seed: int) -> tuple[list[Reco
         training = [recording for recording in recordings if recording.fold in data.train_folds]
         validation = [recording for recording in recordings if recording.fold in data.validation_folds]
     else:
-        held: set[Path] = set()
-        for family in {recording.family for recording in recordings}:
-            files = sorted(
-                dict.fromkeys(recording.audio for recording in recordings if recording.family == family),
-                key=lambda audio: hashlib.sha256(f"{seed} {audio.name!a}".encode()).digest(),
-            )
-            held.update(files[: min(round(data.validation_share * len(files)), len(files) - 1)])
-        training = [recording for recording in recordings if recording.audio not in held]
-        validation = [recording for recording in recordings if recording.audio in held]
+        has_splits = any(recording.split in _TRAINING for recording in recordings)
+        training = [each for each in recordings if not (has_splits and each.split in _VALIDATION | _TEST)]
+        validation = [each for each in recordings if has_splits and each.split in _VALIDATION]
+        if not validation:
+            training, validation = _split_by_share(training, data.validation_share, seed)
     if data.left_out:
         validation = [recording for recording in training + validation if recording.set in data.left_out]
     return training, validation
@@ -212,7 +267,7 @@ def describe(recordings: Collection[Recording]) -> str:
     parts[-1] += " checked" * any(recording.start is not None for recording in recordings)
     if onsets := sum(len(recording.onsets) for recording in recordings):
         parts.append(f"{onsets} onsets")
-    names = [file.name for file in files[:_NAMED]] + ["..."] * (len(files) > _NAMED)
+    names = [file.name for file in files[:_FILES_NAMED]] + ["..."] * (len(files) > _FILES_NAMED)
     return f"{', '.join(parts)} ({', '.join(names)})"
 
 
@@ -229,6 +284,6 @@ def report_split(
         ("passing over", unused),
     ):
         if part:
-            report(f"{title} {describe(part)}" + ", which are in other folds" * (part is unused))
+            report(f"{title} {describe(part)}" + ", which are in other folds or splits" * (part is unused))
     if training and not validation:
         report("holding out nothing, so the last step is kept and nothing is calibrated")

@@ -1,7 +1,9 @@
+import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -14,6 +16,8 @@ from torchonset.io.files.outputs import forced
 
 if TYPE_CHECKING:
     from torchonset.train.config import AnyConfig
+
+Result = TypeVar("Result")
 
 app = typer.Typer(help="Train, fine-tune or fit a model on your own recordings.", no_args_is_help=True)
 
@@ -37,61 +41,87 @@ Folds = Annotated[
 
 @contextmanager
 def _writing(output: Path, force: bool, suffixes: tuple[str, ...] = (".safetensors",)) -> Iterator[None]:
-    """Check the extra and the output before any time is spent."""
+    """Check the extra and the output before any time is spent. With no `suffixes`, it is a folder."""
     import_extra("pydantic", "train")
     import_extra("lightning", "train")
-    if output.suffix.lower() not in suffixes or output.is_dir():
+    if suffixes and (output.suffix.lower() not in suffixes or output.is_dir()):
         raise UsageError(f"{output}: the output must be a {suffixes[0]} file")
+    if not suffixes and (output.is_file() or output.suffix.lower() == ".safetensors"):
+        raise UsageError(f"{output}: with --cross-validate, the output must be a folder")
     output.parent.mkdir(parents=True, exist_ok=True)
     with forced(force):
         yield
 
 
-def _run(
-    train: Callable[..., bool],
-    kind: "type[AnyConfig]",
-    name: str,
-    overrides: list[str] | None,
-    data: Path | None,
-    output: Path,
-    resume: bool,
-    **reading: object,
-) -> None:
-    from torchonset.core.checkpoint import read_checkpoint
+def _config(
+    kind: "type[AnyConfig]", name: str, overrides: list[str] | None, data: Path | None, **reading: object
+) -> "AnyConfig":
     from torchonset.train.config import load_config
 
     config = load_config(kind, name, overrides or ())
     given = {key: value for key, value in {"path": data, **reading}.items() if value is not None}
     config.data = config.data.model_copy(update=given)
+    return config
+
+
+def _resumably(train: Callable[..., Result], config: Any, output: Path, resume: bool) -> Result:
     try:
-        wrote = train(config, output, resume=resume, report=report)
+        return train(config, output, resume=resume, report=report)
     except KeyboardInterrupt:
-        kept = "is as it was" if output.exists() else "was not written"
-        report(f"stopped: {output} {kept}; add --resume to the same command to go on")
+        kept = "keeps its finished folds" if output.is_dir() else "is as it was"
+        state = kept if output.exists() else "was not written"
+        report(f"stopped: {output} {state}; add --resume to the same command to go on")
         raise
-    if wrote:
-        scores = read_checkpoint(output).training["validation"]
-        summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
-        report(f"{output}: " + (f"validation {summary}" if scores else "too few recordings to validate on"))
+
+
+def _report_validation(output: Path) -> None:
+    from torchonset.core.checkpoint import read_checkpoint
+
+    scores = read_checkpoint(output).training["validation"]
+    summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
+    report(f"{output}: " + (f"validation {summary}" if scores else "too few recordings to validate on"))
+
+
+def _advise(output: Path, *options: str | Path) -> None:
+    """Print the command that uses `output`. With recordings added, it runs as it stands."""
+    report(f"{output}: use it with `{shlex.join(['torchonset', 'detect', *map(str, options)])}`")
 
 
 @app.command()
 @spread_groups
 def fusion(
-    output: Output,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="The file to write, or the folder for the folds."
+        ),
+    ],
     reading: groups.Reading,
     data: Annotated[Path | None, _DATA] = None,
     config: Config = "finetune",
     overrides: Overrides = None,
+    cross_validate: Annotated[
+        int | None,
+        typer.Option(
+            min=2, metavar="K", help="Train K models, and score each on the files that it did not see."
+        ),
+    ] = None,
     resume: Resume = False,
     force: Force = False,
 ) -> None:
-    """Fine-tune or train the onset network, on audio with annotation files beside it."""
-    with _writing(output, force):
-        from torchonset.train.config import FusionConfig
-        from torchonset.train.fusion import train_fusion
+    """Fine-tune or train the onset network, on recordings with annotation files."""
+    with _writing(output, force, () if cross_validate else (".safetensors",)):
+        from torchonset import train
+        from torchonset.evaluation import render_table
 
-        _run(train_fusion, FusionConfig, config, overrides, data, output, resume, **reading.keywords())
+        settings = _config(train.FusionConfig, config, overrides, data, **reading.keywords())
+        if not cross_validate:
+            if _resumably(train.train_fusion, settings, output, resume):
+                _report_validation(output)
+        elif scores := _resumably(
+            partial(train.cross_validate, folds=cross_validate), settings, output, resume
+        ):
+            print(render_table([scores], by="fold", intervals=True))
 
 
 @app.command()
@@ -108,7 +138,7 @@ def merge(
         from torchonset.train.merge import merge_checkpoints
 
         merge_checkpoints([named_checkpoint(name) for name in checkpoints], output)
-        report(f"{output}: use it with `torchonset detect --checkpoint {output}`")
+        _advise(output, "--checkpoint", output)
 
 
 @app.command()
@@ -125,7 +155,8 @@ def classifier(
         from torchonset.train.classifier import train_classifier
         from torchonset.train.config import ClassifierConfig
 
-        _run(train_classifier, ClassifierConfig, config, overrides, data, output, resume)
+        if _resumably(train_classifier, _config(ClassifierConfig, config, overrides, data), output, resume):
+            _report_validation(output)
 
 
 @app.command()
@@ -144,9 +175,17 @@ def adaptive(
             "--method",
             "-m",
             metavar="NAMES",
-            help="With commas between; learned ones too.  [default: all rule-based]",
+            help="Methods or checkpoints to choose from, with commas between.  [default: all rule-based]",
         ),
     ] = None,
+    rough: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            metavar="N",
+            help="Fit on N short excerpts: each clean, in noise, in a hall and with automatic gain.",
+        ),
+    ] = 0,
     window: options.Window = 0.05,
     force: Force = False,
 ) -> None:
@@ -161,9 +200,12 @@ def adaptive(
             output,
             checkpoint=checkpoint,
             methods=names,
+            rough=rough,
             window=window,
+            report=report,
         )
-        report(f"{output}: use it with `torchonset detect --method adaptive --table {output}`")
+        own_classifier = ["--checkpoint", checkpoint] if checkpoint else []
+        _advise(output, "--method", "adaptive", "--table", output, *own_classifier)
 
 
 @app.command()
@@ -180,4 +222,4 @@ def ica(
         from torchonset.train.ica import train_ica
 
         train_ica(read_recordings(data, need_onsets=False, folds=folds), output, steps=steps)
-        report(f"{output}: use it with `torchonset detect --method ica --checkpoint {output}`")
+        _advise(output, "--method", "ica", "--checkpoint", output)

@@ -1,5 +1,7 @@
 """Batches of rows, as an accelerator gets them."""
 
+from collections import ChainMap
+
 import numpy as np
 import pytest
 import torch
@@ -49,7 +51,7 @@ def test_the_accelerator_plan_gives_the_same_onsets(tmp_path, superflux, monkeyp
     monkeypatch.setattr(batches, "row_frames", lambda framewise: 100)
     paths = write_clips(tmp_path, [f"{at}.wav" for at in range(8)])
     stage, decoders = accelerator_stage(superflux, 5), Decoders(2)
-    completed = dict(filter(None, group_curves(stage, decoders, enumerate([AudioInput(p)] for p in paths))))
+    completed = dict(ChainMap(*group_curves(stage, decoders, enumerate([AudioInput(p)] for p in paths))))
     decoders.close()
     for number, path in enumerate(paths):
         expected = file_frames(superflux, path)[0]

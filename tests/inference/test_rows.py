@@ -1,6 +1,7 @@
 """Packing recordings into rows gives the frames of each whole recording."""
 
 import tracemalloc
+from collections import ChainMap
 
 import numpy as np
 import pytest
@@ -70,7 +71,7 @@ def test_any_packing_gives_each_file_its_own_frames(
     stage = LocalStage(model, Settings(batch_size=batch_size))
     stage.layouts = [stage.layouts[0]._replace(frames=tile)]
     inputs = list(map(AudioInput, paths))
-    completed = dict(filter(None, group_curves(stage, Decoders(0), [(0, inputs), (1, inputs[::-1])])))
+    completed = dict(ChainMap(*group_curves(stage, Decoders(0), [(0, inputs), (1, inputs[::-1])])))
     for file, signal in zip(completed[0] + completed[1], signals + signals[::-1], strict=True):
         assert torch.equal(torch.from_numpy(file.curves.frames), model.frames(signal))
 

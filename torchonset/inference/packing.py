@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # The stop of an input that is still being written. Cutting rows lowers it a little.
 _OPEN_END = 1 << 62
+_SHORT_ROW = 1 << 18
 
 
 class Layout(NamedTuple):
@@ -85,10 +86,8 @@ class RowPacker:
 
     def __init__(self, model: int, layout: Layout) -> None:
         self._model, self.layout = model, layout
-        # Clearing a whole row would cost a short clip more than its onsets do.
-        self._samples = np.empty(layout.samples(layout.frames), np.float32)
-        self._filled = layout.before * layout.hop
-        self._samples[: self._filled] = 0
+        self._size, self._filled = layout.samples(layout.frames), layout.before * layout.hop
+        self._samples = np.zeros(self._filled, np.float32)
         # Frames count from the start of the row that is being filled.
         self._spans: list[Span] = []
 
@@ -102,9 +101,10 @@ class RowPacker:
     def write(self, block: NDArray[np.float32]) -> Iterator[PackedRow]:
         while len(block):
             # A row is cut only once more samples follow, which proves that its frames exist.
-            if self._filled == len(self._samples):
+            if self._filled == self._size:
                 yield from self._cut(self.layout.frames)
-            count = min(len(block), len(self._samples) - self._filled)
+            count = min(len(block), self._size - self._filled)
+            self._reserve(self._filled + count)
             self._samples[self._filled : self._filled + count] = block[:count]
             self._filled += count
             block = block[count:]
@@ -126,13 +126,21 @@ class RowPacker:
     def _frames_filled(self) -> int:
         return self._filled // self.layout.hop - self.layout.before
 
+    def _reserve(self, size: int) -> None:
+        if size > len(self._samples):
+            # Memory for a whole row would cost a short clip more than its onsets do.
+            samples = np.empty(_SHORT_ROW if size <= _SHORT_ROW else self._size, np.float32)
+            samples[: self._filled] = self._samples[: self._filled]
+            self._samples = samples
+
     def _cut(self, frames: int) -> Iterator[PackedRow]:
-        samples, spans, size = self._samples, self._spans, self.layout.samples(frames)
+        self._reserve(size := self.layout.samples(frames))
+        samples, spans = self._samples, self._spans
         samples[self._filled : size] = 0
         self._spans = [Span(at, start - frames, stop - frames) for at, start, stop in spans if stop > frames]
-        carried = samples[frames * self.layout.hop : self._filled]
-        self._samples, self._filled = np.empty_like(samples), len(carried)
-        self._samples[: len(carried)] = carried
+        # This view has no room to spare, so the next write moves it out of the row that is given away.
+        self._samples = samples[frames * self.layout.hop : self._filled]
+        self._filled = len(self._samples)
         inside = [Span(at, max(start, 0), min(stop, frames)) for at, start, stop in spans if start < frames]
         if inside:
             yield PackedRow(self._model, samples[:size], inside)

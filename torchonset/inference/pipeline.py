@@ -112,7 +112,7 @@ class Pipeline:
         groups: Iterable[tuple[int, Inputs]],
         conclude: Callable[[Sequence[FileCurves]], Iterable[Result]],
     ) -> Iterator[Progress[Result]]:
-        """Run the host's `model` on the device, then `conclude` on the good files of each group."""
+        """Run the host's `model` on the device, then `conclude` on the files that could be read."""
         if model not in self.stages:
             placed = same_part(model, self._host, self._model)
             self.stages[model] = (
@@ -121,12 +121,13 @@ class Pipeline:
                 else LocalStage(placed, self._settings)
             )
         for done in group_curves(self.stages[model], self._decoders, groups):
-            if done is None:
+            # Groups that one batch completes share their global stage too.
+            good = [file for files in done.values() for file in files if isinstance(file, FileCurves)]
+            results = iter(conclude(good))
+            for number, files in done.items():
+                yield number, [file if isinstance(file, AudioError) else next(results) for file in files]
+            if not done:
                 yield None
-                continue
-            number, files = done
-            good = iter(conclude([file for file in files if isinstance(file, FileCurves)]))
-            yield number, [file if isinstance(file, AudioError) else next(good) for file in files]
 
 
 def find_onsets(detector: Detector, source: Any, sample_rate: int | None, settings: Settings) -> Any:

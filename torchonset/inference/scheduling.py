@@ -22,6 +22,10 @@ class _Group:
         self.number, self.inputs = number, inputs
 
 
+# A job: its group, and which piece of a long file it is.
+Key = tuple[_Group, int]
+
+
 class _SplitFile(_Group):
     """A group of one long file, with a job for each piece. Joins their curves in order."""
 
@@ -59,8 +63,8 @@ class _SplitFile(_Group):
 
 def group_curves(
     stage: LocalStage, decoders: Decoders, groups: Iterable[tuple[int, Inputs]]
-) -> Iterator[tuple[int, Files] | None]:
-    """Each group as it is completed, and None after each row, so that the caller has turns in long files."""
+) -> Iterator[dict[int, Files]]:
+    """After each row, the groups that it completed. Often there are none, but the caller gets a turn."""
     again: deque[Job] = deque()
 
     def new_jobs() -> Iterator[Job]:
@@ -69,7 +73,7 @@ def group_curves(
                 split = _SplitFile(number, inputs, file, stage)
                 yield from (split.job(piece) for piece in range(len(file)) if not split.done)
             else:
-                yield (_Group(number, inputs), None), inputs
+                yield (_Group(number, inputs), 0), inputs
 
     def jobs() -> Iterator[Job]:
         while job := (again.popleft() if again else next(fresh, None)):
@@ -78,37 +82,33 @@ def group_curves(
     fresh = new_jobs()
     while True:
         for completed in _run_jobs(stage, decoders, jobs()):
-            if completed is None:
-                yield None
-                continue
-            group, piece, files = completed
-            result = group.add(piece, files[0], again) if isinstance(group, _SplitFile) else files
-            if result is not None:
-                yield group.number, result
+            results = {}
+            for (group, piece), files in completed.items():
+                result = group.add(piece, files[0], again) if isinstance(group, _SplitFile) else files
+                if result is not None:
+                    results[group.number] = result
+            yield results
         if not again:
             return
 
 
-def _run_jobs(
-    stage: LocalStage, decoders: Decoders, jobs: Iterable[Job]
-) -> Iterator[tuple[_Group, int, Files] | None]:
-    begun: dict[tuple[_Group, int], GroupCurves] = {}
-    ended: dict[tuple[_Group, int], GroupEnd] = {}
+def _run_jobs(stage: LocalStage, decoders: Decoders, jobs: Iterable[Job]) -> Iterator[dict[Key, Files]]:
+    begun: dict[Key, GroupCurves] = {}
+    ended: dict[Key, GroupEnd] = {}
 
-    def completed() -> Iterator[tuple[_Group, int, Files]]:
-        for key in [key for key in ended if not begun[key].pending]:
-            yield *key, begun.pop(key).files(key[0].inputs, ended.pop(key))
+    def completed() -> dict[Key, Files]:
+        keys = [key for key in ended if not begun[key].pending]
+        return {key: begun.pop(key).files(key[0].inputs, ended.pop(key)) for key in keys}
 
     for key, event in decoders.events(jobs, stage):
         if key not in begun:
             begun[key] = GroupCurves(None if isinstance(key[0], _SplitFile) else stage.finisher)
         if isinstance(event, PackedRow):
             stage.add(event, begun[key])
-            yield None
         elif isinstance(event, GroupEnd):
             ended[key] = event
         else:
             del begun[key]
-        yield from completed()
+        yield completed()
     stage.flush()
-    yield from completed()
+    yield completed()

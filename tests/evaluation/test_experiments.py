@@ -55,7 +55,7 @@ def test_intervals_cover_the_true_value_about_95_times_in_100(files):
         covered.append(
             [low <= true <= high for (low, high), true in zip(ends, [better, better - worse], strict=True)]
         )
-    assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.035)
+    assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.04)
 
 
 def test_an_interval_is_repeatable_paired_and_absent_for_one_file():

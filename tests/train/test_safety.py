@@ -98,11 +98,11 @@ def test_only_checked_stretches_are_used(folder):
     loud = np.random.default_rng(0).uniform(-0.9, 0.9, 20 * RATE)
     write(folder / "own" / "take.wav", np.concatenate([loud, PHRASE[: 3 * RATE], loud]))
     write_labels(folder / "own" / "take.onsets", Labels([1.0, *(20 + TRUTH[:8])], [[20.0, 23.0]]))
-    write(folder / "own" / "unheard.wav", PHRASE)
-    write_labels(folder / "own" / "unheard.onsets", Labels(TRUTH, np.zeros((0, 2))))
+    write(folder / "own" / "unchecked.wav", PHRASE)
+    write_labels(folder / "own" / "unchecked.onsets", Labels(TRUTH, np.zeros((0, 2))))
     said = []
     (stretch,) = read_recordings("own", report=said.append)
-    assert "unheard.wav: is passed over" in said[0]
+    assert "unchecked.wav: is passed over" in said[0]
     np.testing.assert_allclose(stretch.onsets, TRUTH[:8], atol=1e-5)
     np.testing.assert_allclose(stretch.samples(0, 10 * RATE), PHRASE[: 3 * RATE], atol=1e-4)
     plain = dict.fromkeys(["pitch", "tempo", "mix", "room", "noise"], 0)

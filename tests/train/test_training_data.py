@@ -41,7 +41,7 @@ def test_effects_change_the_sound_and_delay_nothing(effect):
         assert np.median(label_errors(changed)) < 0.01
 
 
-def test_mixing_joins_labels_and_merges_those_heard_as_one():
+def test_mixing_joins_labels_and_merges_those_that_sound_as_one():
     other = Clip(CLIP.samples, marks([0.41, 0.7]))
     np.testing.assert_allclose(mix([CLIP, other], [0, 0]).onsets[:3, 0], [0.405, 0.7, CLICK_TIMES[1]])
 
@@ -59,7 +59,7 @@ def test_synthetic_clips_are_seeded_and_sound_where_they_are_labelled(kind, live
     if kind == "background":
         assert first.samples.any() and not len(first.onsets)
     else:
-        # superflux hears only some of a choir's soft onsets.
+        # superflux finds only some of a choir's soft onsets.
         share = np.mean(np.concatenate([label_errors(first), label_errors(second)]) < 0.03)
         assert share > (0.25 if kind == "choir" else 0.5)
 
@@ -98,7 +98,7 @@ def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     source = SyntheticSource(Synthetic(kinds={kind: 1}, banks=banks, soundfonts=SOUNDFONTS))
     clips = [source.clip(np.random.default_rng(seed)) for seed in range(3)]
     assert all(clip.samples.shape == (CLIP_SAMPLES,) and np.isfinite(clip.samples).all() for clip in clips)
-    # superflux hears no ghost notes.
+    # superflux finds no ghost notes.
     found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
     assert np.mean(np.concatenate(found) < 0.03) > 0.5
 

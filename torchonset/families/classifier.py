@@ -128,7 +128,6 @@ class FamilyClassifier(Framewise):
             before + (self.view.before + self.trunk.before) * self.hop,
             after + (self.view.after + self.trunk.after) * self.hop,
         )
-        self.to(memory_format=torch.channels_last)
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
         """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""

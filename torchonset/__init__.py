@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from torchonset.export import export_model, save_detector
     from torchonset.families.classifier import load_classifier
     from torchonset.fusion.cue import Cue
+    from torchonset.loss import OnsetLoss
     from torchonset.methods import create_detector, list_methods, register_method
     from torchonset.stream.onset_stream import OnsetStream
 
@@ -25,6 +26,7 @@ forward_moved_modules()
 _HOMES = {
     "Cue": "fusion.cue",
     "Detector": "detector",
+    "OnsetLoss": "loss",
     "OnsetStream": "stream",
     "PeakPicker": "core.picking",
     "Resampled": "detector",
@@ -44,6 +46,7 @@ _HOMES = {
 __all__ = [
     "Cue",
     "Detector",
+    "OnsetLoss",
     "OnsetStream",
     "PeakPicker",
     "Resampled",

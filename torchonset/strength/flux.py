@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchonset.core.filters import delay, moving_max
+from torchonset.core.filters import delay, moving_max, safe_sqrt
 from torchonset.strength.compression import Compression
 from torchonset.strength.novelty import Novelty, frame_count
 
@@ -45,6 +45,35 @@ class Flux(Novelty):
         earlier = delay(widened(magnitudes, self.spread), self.lag)
         rise = self.compression.change(magnitudes, earlier).relu()
         return (rise * rise if self.squared else rise).sum(-1, keepdim=True)
+
+
+class RelativeRise(Novelty):
+    """The Euclidean norm of the magnitudes' rise, as a share of the loudest frame's norm nearby.
+
+    Nothing is compressed, so a change 30 dB under the sound around it moves the curve by a few hundredths.
+
+    Args:
+        frame_rate: Frames a second.
+        span: Seconds over which the rise is taken.
+        nearby: Seconds on each side in which the loudest frame is sought.
+
+    Example:
+        >>> step = torch.tensor([1.0, 1.0, 4.0, 2.0]).view(1, -1, 1)
+        >>> RelativeRise(100, span=0.01)(step).flatten().round(decimals=2)
+        tensor([0.2500, 0.0000, 0.7500, 0.0000])
+    """
+
+    def __init__(self, frame_rate: float, *, span: float = 0.03, nearby: float = 0.5) -> None:
+        lag, reach = frame_count(span, frame_rate), frame_count(nearby, frame_rate)
+        super().__init__(max(lag, reach), reach)
+        self.lag = lag
+
+    def forward(self, magnitudes: Tensor) -> Tensor:
+        rise = (magnitudes - delay(magnitudes, self.lag)).relu()
+        level = safe_sqrt(magnitudes.square().sum(-1, keepdim=True))
+        # The floor, 60 dB under full scale, keeps near-silence from counting as sound.
+        loudest = moving_max(level, self.after, self.after) + 1e-3
+        return safe_sqrt(rise.square().sum(-1, keepdim=True)) / loudest
 
 
 def widened(bands: Tensor, spread: int) -> Tensor:

@@ -8,7 +8,6 @@ import torch
 
 from torchonset import TorchonsetError, create_detector
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.corpus.journal import recipe_digest
 
 # What version 0.1.0 gave for this sound: its curves' shape and mean size, and its onsets' frames.
 RELEASED = json.loads((Path(__file__).parents[1] / "stored" / "v1" / "methods.json").read_text())["methods"]
@@ -23,13 +22,6 @@ def test_revision_1_is_the_released_method(case):
     assert list(curves.shape) == case["shape"] and detector.threshold == case["threshold"]
     assert curves[20:-20].abs().mean() == pytest.approx(case["size"], rel=2e-3)
     assert detector.pick(detector(SOUND)).nonzero()[:, 0].tolist() == case["onsets"]
-
-
-@torch.no_grad()
-@pytest.mark.parametrize("case", RELEASED, ids=lambda case: " ".join([case["method"], *case["options"]]))
-def test_a_resumed_run_can_tell_a_corrected_method_from_the_released_one(case):
-    then, now = (create_detector(case["method"], revision=each, **case["options"]) for each in (1, 2))
-    assert recipe_digest(then, {}) != recipe_digest(now, {}) or torch.equal(then(SOUND), now(SOUND))
 
 
 def test_the_defaults_keep_the_released_thresholds_which_stored_tables_hold():

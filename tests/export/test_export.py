@@ -11,14 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+import soxr
 import torch
+from own_cues import band_rise
 
-from torchonset import Detector, TorchonsetError, create_detector, list_methods
-from torchonset.api import analyse
+from torchonset import Detector, Resampled, TorchonsetError, create_detector, detect, list_methods
 from torchonset.cli import main
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.core.picking import PeakPicker
 from torchonset.errors import UsageError
+from torchonset.export.formats import EXPORT_FORMATS
+from torchonset.export.graphs import TimedGraph
 from torchonset.export.model import export_model
 from torchonset.families.classifier import (
     FamilyClassifier,
@@ -31,11 +34,13 @@ from torchonset.io.audio import load_audio
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PHRASE = synthesise_phrase()[0]
-# `learned-open` has the same kinds of layer as `learned`.
-GRAPH_METHODS = ["learned", "learned-online", "learned-full", "superflux", "spectral-flux"]
+# `learned` is tested with the options, and `learned-open` has the same kinds of layer.
+GRAPH_METHODS = ["learned-online", "learned-full", "superflux", "spectral-flux"]
 CASES = [(method, ".pt") for method in list_methods()] + [
     (method, suffix) for method in GRAPH_METHODS for suffix in (".pt2", ".onnx")
 ]
+
+pytestmark = pytest.mark.slow
 
 # Answers each line of stdin: runs a file on the waveforms of an archive, and saves the outputs in another.
 STRANGER = """
@@ -101,9 +106,10 @@ def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("exported")
 
     @cache
-    def export(method, suffix):
-        export_model(folder / f"{method}{suffix}", method=method, threshold=busy_threshold(method))
-        return folder / f"{method}{suffix}"
+    def export(method, suffix, **options):
+        path = folder / f"{'-'.join([method, *map(str, options.values())])}{suffix}"
+        export_model(path, method=method, threshold=busy_threshold(method), **options)
+        return path
 
     return export
 
@@ -203,6 +209,9 @@ def test_a_wrong_result_is_not_written(tmp_path):
         ("model.pt", {"method": "nonesuch"}, "unknown method"),
         ("model.pt", {"method": "superflux", "checkpoint": "own.safetensors"}, "takes no 'checkpoint'"),
         ("model.pt", {"method": "classifier", "threshold": 0.5}, "no threshold"),
+        ("model.pt", {"method": "classifier", "times": True}, "no threshold, table or times"),
+        ("model.pt", {"sample_rate": 48}, "whole number of hertz"),
+        ("model.pt", {"table": "table.yaml"}, "takes no 'table'"),
         ("model.pt", {"method": torch.nn.ReLU()}, "not ReLU"),
         ("model.pt", {"threshold": -1}, "zero or more"),
     ],
@@ -219,21 +228,80 @@ def test_onnx_names_its_extra(tmp_path, monkeypatch):
         export_model(tmp_path / "model.onnx")
 
 
+def load(path):
+    return EXPORT_FORMATS[path.suffix].load(path.read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("method", "suffix", "rate"),
+    [
+        ("hfc", ".pt", 16000),
+        ("superflux", ".pt", 22050),
+        ("learned", ".pt2", 22050),
+        ("superflux", ".onnx", 16000),
+    ],
+)
+def test_a_padded_batch_at_another_rate_gives_the_times_of_detect(method, suffix, rate, exported):
+    samples = torch.from_numpy(soxr.resample(PHRASE, SAMPLE_RATE, rate))
+    lengths = torch.tensor([len(samples), rate + 1234, 0])
+    run = load(exported(method, suffix, sample_rate=rate, times=True, lengths=True))
+    _, onsets, times = run(samples.repeat(3, 1), lengths)
+    assert times.dtype == torch.float64 and onsets[1].sum() >= 2
+    for row, size in enumerate(lengths):
+        expected = detect(samples[:size], rate, method=method, threshold=busy_threshold(method))
+        torch.testing.assert_close(times[row][onsets[row]], expected, rtol=0, atol=5e-4)
+
+
+def test_the_command_takes_a_table_a_rate_and_lengths(tmp_path):
+    (tmp_path / "table.yaml").write_text("families: {}\nfallback: {method: hfc, threshold: 3}\n")
+    words = ["--sample-rate", "48000", "--lengths"]
+    table = ["-m", "adaptive", "--table", str(tmp_path / "table.yaml")]
+    assert main(["export", str(tmp_path / "table.pt"), *table, *words]) == 0
+    assert main(["export", str(tmp_path / "family.pt"), "-m", "classifier", *words]) == 0
+    samples = torch.from_numpy(soxr.resample(PHRASE[:88200], SAMPLE_RATE, 48000))[None]
+    lengths, hfc = torch.tensor([48000]), create_detector("hfc", sample_rate=48000)
+    model = torch.jit.load(tmp_path / "table.pt")
+    assert (model.sample_rate, model.context) == (48000, None)
+    assert torch.equal(model(samples, lengths)[1], hfc.pick(hfc(samples, lengths), 3))
+    expected = load_classifier()(PHRASE[None, :44100])
+    torch.testing.assert_close(load(tmp_path / "family.pt")(samples, lengths), expected, rtol=0, atol=0.02)
+
+
+def test_a_resampled_cue_exports_at_its_rate(tmp_path):
+    detector = Resampled(band_rise(), 22050)
+    export_model(tmp_path / "cue.pt", method=detector)
+    model, samples = torch.jit.load(tmp_path / "cue.pt"), torch.from_numpy(PHRASE[:40_000])
+    assert model.sample_rate == 22050
+    torch.testing.assert_close(model(samples)[0], detector(samples))
+
+
+@pytest.mark.parametrize(
+    ("method", "rate"), [("learned", 44100), ("superflux", 22050), ("wavelet+pitch-yin", 16000)]
+)
+@torch.no_grad()
+def test_a_piece_with_the_stored_context_gives_the_frames_of_the_whole(method, rate):
+    graph = TimedGraph(create_detector(method), None, rate)
+    samples = torch.from_numpy(soxr.resample(np.tile(PHRASE, 2), SAMPLE_RATE, rate))[None]
+    start, stop = (graph.step * (seconds * rate // graph.step) for seconds in (5, 7))
+    first, last, margin = (round(each / rate * graph.frame_rate) for each in (start, stop, graph.context))
+    whole, piece = graph(samples), graph(samples[:, start - graph.context : stop + graph.context])
+    torch.testing.assert_close(
+        piece[0][:, margin:][:, : last - first], whole[0][:, first:last], rtol=0, atol=1e-3
+    )
+    assert torch.equal(piece[1][:, margin:][:, : last - first], whole[1][:, first:last])
+
+
 def assert_prints_the_onsets(command, take, **options):
     printed = subprocess.run(command, capture_output=True, check=True, **options).stdout
-    expected = analyse(create_detector("learned"), load_audio(take, SAMPLE_RATE)).onsets(
-        busy_threshold("learned")
-    )
-    assert len(expected.times)
-    np.testing.assert_allclose(np.array(printed.split(), float), expected.times, rtol=0, atol=1e-4)
+    expected = detect(take, threshold=busy_threshold("learned"))
+    assert len(expected)
+    np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=0, atol=1e-4)
 
 
-def test_onnxruntime_example(exported, tmp_path):
-    take = tmp_path / "take.flac"
-    soundfile.write(take, PHRASE, 48000)
-    assert_prints_the_onsets(
-        [sys.executable, EXAMPLES / "onsets_onnx.py", exported("learned", ".onnx"), take], take
-    )
+def test_onnxruntime_example_runs_in_pieces(exported, tmp_path):
+    take, model = tmp_path / "take.flac", exported("learned", ".onnx", sample_rate=48000, times=True)
+    soundfile.write(take, np.tile(PHRASE, 12), 48000)
+    assert_prints_the_onsets([sys.executable, EXAMPLES / "onsets_onnx.py", model, take], take)
 
 
 @pytest.mark.skipif(
@@ -243,4 +311,4 @@ def test_cpp_example(exported, tmp_path):
     program, take = tmp_path / "onsets", tmp_path / "take.wav"
     subprocess.run(["make", "-C", EXAMPLES, f"PYTHON={sys.executable}", f"PROGRAM={program}"], check=True)
     soundfile.write(take, PHRASE, SAMPLE_RATE, "FLOAT")
-    assert_prints_the_onsets([program, exported("learned", ".pt")], take, input=PHRASE.tobytes())
+    assert_prints_the_onsets([program, exported("learned", ".pt", times=True)], take, input=PHRASE.tobytes())

@@ -112,9 +112,19 @@ def peak_positions(strength: Tensor, peaks: Tensor) -> Tensor:
     Shape: `(frames,)` strength and `(n,)` frame numbers -> `(n,)` float64.
     """
     padded = F.pad(strength, [1, 1])
-    left, top, right = padded[peaks].double(), padded[peaks + 1].double(), padded[peaks + 2].double()
+    return _vertices(peaks, padded[peaks].double(), padded[peaks + 1].double(), padded[peaks + 2].double())
+
+
+def frame_positions(strength: Tensor) -> Tensor:
+    """What `peak_positions` would give for every frame of a `(..., frames)` strength."""
+    padded = F.pad(strength, [1, 1]).double()
+    frames = torch.arange(strength.size(-1), device=strength.device)
+    return _vertices(frames, padded[..., :-2], padded[..., 1:-1], padded[..., 2:])
+
+
+def _vertices(frames: Tensor, left: Tensor, top: Tensor, right: Tensor) -> Tensor:
     offset = 0.5 * (right - left) / (2 * top - left - right).clamp(min=1e-12)
-    return (peaks + offset.clamp(-0.5, 0.5)).clamp(min=0.0)
+    return (frames + offset.clamp(-0.5, 0.5)).clamp(min=0.0)
 
 
 def backtrack_peaks(strength: Tensor, peaks: Tensor, limit: int) -> Tensor:

@@ -31,7 +31,7 @@ def checked_rate(sample_rate: float) -> int:
 
 
 class Resampler(nn.Module):
-    """`(batch, time)` -> `(batch, time * up / down)`, rounded, with torchaudio's polyphase sinc kernel.
+    """`(..., time)` -> `(..., time * up / down)`, rounded, with torchaudio's polyphase sinc kernel.
 
     torchaudio's own `forward` counts samples in float32, and does not export with a free length.
 
@@ -72,7 +72,9 @@ class Resampler(nn.Module):
                 with full_precision(waveform.device):
                     return self.forward(waveform)
         # Two periods to spare: export would specialise on there being only one.
-        padded = F.pad(waveform, [self.reach, self.reach + 2 * self.down]).unsqueeze(1)
-        resampled = F.conv1d(padded, self.kernel, stride=self.down).transpose(1, 2).flatten(1)
-        size = (waveform.size(1) * self.up + self.down // 2) // self.down
-        return F.pad(resampled, [0, size - resampled.size(1)])
+        padded = F.pad(waveform, [self.reach, self.reach + 2 * self.down]).unsqueeze(0).flatten(0, -2)
+        phases = F.conv1d(padded.unsqueeze(1), self.kernel, stride=self.down)
+        size = (waveform.size(-1) * self.up + self.down // 2) // self.down
+        resampled = phases.transpose(1, 2).flatten(1)
+        resampled = F.pad(resampled, [0, size - resampled.size(1)])
+        return resampled.reshape(list(waveform.shape[:-1]) + [size])  # noqa: RUF005 (TorchScript has no *)

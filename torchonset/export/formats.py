@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchonset.errors import import_extra
 from torchonset.export.graphs import Graph
 
-Runner = Callable[[Tensor], Any]
+Runner = Callable[..., Any]
 
 METADATA_FILE = "torchonset.json"
 ONNX_OPSET = 18
@@ -37,7 +36,7 @@ class ExportFormat:
 
 @contextmanager
 def quiet_exporters() -> Iterator[None]:
-    """Hold back the exporters' notes on their own internals, which a user cannot act on."""
+    """Silence the exporters' warnings about their own internals, which a user cannot act on."""
     previous = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
@@ -61,8 +60,10 @@ def _load_torchscript(data: bytes) -> Runner:
 def _capture(graph: Graph) -> torch.export.ExportedProgram:
     # DYNAMIC makes it an error for the model to fix either size.
     dynamic = torch.export.Dim.DYNAMIC
-    example = torch.zeros(2, graph.sample_rate)
-    return torch.export.export(graph, (example,), dynamic_shapes=({0: dynamic, 1: dynamic},), strict=False)
+    size = 3 * graph.sample_rate // 2 + 17
+    example = (torch.zeros(2, size), torch.full([2], size))[: 1 + graph.takes_lengths]
+    shapes = tuple(dict.fromkeys(range(each.dim()), dynamic) for each in example)
+    return torch.export.export(graph, example, dynamic_shapes=shapes, strict=False)
 
 
 def _write_program(graph: Graph) -> bytes:
@@ -98,11 +99,11 @@ def _write_onnx(graph: Graph) -> bytes:
     replace_ffts(model)
     optimizer.remove_unused_nodes(model)
     ClearMetadataAndDocStringPass()(model)
-    last_axes = ["time", *graph.outputs.values()]
-    for value, axis in zip([*model.graph.inputs, *model.graph.outputs], last_axes, strict=True):
-        assert value.shape is not None
-        size = value.shape[1]
-        value.shape = type(value.shape)(["batch", size if isinstance(size, int) else axis])
+    last_axes = {"waveform": "time", **graph.outputs}
+    for value in (*model.graph.inputs, *model.graph.outputs):
+        assert value.shape is not None and value.name is not None
+        rest = [size if isinstance(size, int) else last_axes[value.name] for size in value.shape[1:]]
+        value.shape = type(value.shape)(["batch", *rest])
     for name, fact in graph.metadata().items():
         model.metadata_props[name] = fact if isinstance(fact, str) else json.dumps(fact)
     return program.model_proto.SerializeToString()
@@ -115,7 +116,12 @@ def _load_onnx(data: bytes) -> Runner:
     options.intra_op_num_threads = torch.get_num_threads()
     options.log_severity_level = 4  # errors are raised as well as logged
     session = onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
-    return lambda waveform: tuple(map(torch.from_numpy, session.run(None, {"waveform": waveform.numpy()})))
+
+    def run(*inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        feed = {each.name: values.numpy() for each, values in zip(session.get_inputs(), inputs, strict=True)}
+        return tuple(map(torch.from_numpy, session.run(None, feed)))
+
+    return run
 
 
 EXPORT_FORMATS = {

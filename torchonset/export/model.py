@@ -1,6 +1,7 @@
 """A detector or the classifier as one file that runs without torchonset."""
 
 import copy
+import math
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -9,20 +10,36 @@ import torch
 from torch import Tensor
 
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.detector import Detector
+from torchonset.core.precision import float32_by_default
+from torchonset.detector import Detector, Resampled
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.export.formats import EXPORT_FORMATS, Runner, quiet_exporters
-from torchonset.export.graphs import ClassifierGraph, DetectorGraph, Graph
+from torchonset.export.graphs import (
+    ClassifierGraph,
+    DetectorGraph,
+    Graph,
+    PaddedClassifierGraph,
+    PaddedDetectorGraph,
+    PaddedTimedGraph,
+    TimedGraph,
+)
 from torchonset.families.classifier import FamilyClassifier
-from torchonset.inference.analysis import check_picking
 from torchonset.inference.models import own_copy, prepare_classifier, prepare_detector
+from torchonset.inference.settings import PickOptions
 from torchonset.io.files.outputs import refuse_overwriting, write_output
 from torchonset.methods import DEFAULT_METHOD
 
 # How far a file's output may lie from the eager model's, as a share of its largest value or of 1.
 _TOLERANCE = 2e-3
-# Up to here, a model may differ by a few times its own rounding. That of long FFTs shows in digital silence.
+# A model whose own float32 rounding is larger, as with long FFTs, may differ by a few times that, up to this.
 _NOISY_TOLERANCE = 1e-2
+# By whether the file has `times`, and whether it has `lengths`.
+_DETECTOR_GRAPHS = {
+    (False, False): DetectorGraph,
+    (False, True): PaddedDetectorGraph,
+    (True, False): TimedGraph,
+    (True, True): PaddedTimedGraph,
+}
 
 
 def export_model(
@@ -31,6 +48,10 @@ def export_model(
     method: str | Detector | FamilyClassifier = DEFAULT_METHOD,
     checkpoint: str | PathLike[str] | None = None,
     threshold: float | None = None,
+    table: str | PathLike[str] | None = None,
+    sample_rate: int | None = None,
+    times: bool = False,
+    lengths: bool = False,
 ) -> None:
     """Write TorchScript (`.pt`), torch.export (`.pt2`) or ONNX (`.onnx`), by the suffix of `path`.
 
@@ -42,6 +63,10 @@ def export_model(
         path: The file to write.
         method: A method's name, "classifier", or a module of either kind, which is left unchanged.
         checkpoint, threshold: As for `detect`.
+        table: For "adaptive", your own table of families.
+        sample_rate: Of the waveform that the file takes. If that is not the model's, the file resamples.
+        times: Add a third output, `times`, such that `times[onsets]` are the seconds that `detect` gives.
+        lengths: Add a second input, `lengths`: each item's true length in samples, as `(batch,)` int64.
 
     Example:
         >>> export_model("model.pt", method="hfc")
@@ -56,11 +81,26 @@ def export_model(
         raise UsageError(f"{target}: the suffix chooses the format, and must be one of {choices}")
     if target.is_dir():
         raise UsageError(f"{target}: is a folder; a model is exported as one file")
-    refuse_overwriting(target, Path(checkpoint) if checkpoint else None)
+    for source in filter(None, (checkpoint, table)):
+        refuse_overwriting(target, Path(source))
     format.check_installed()
-    graph = _build_graph(method, checkpoint, threshold).eval().requires_grad_(False)
+    PickOptions(threshold)  # refuses a wrong one
+    if isinstance(method, Resampled):
+        method, sample_rate = method.detector, method.sample_rate if sample_rate is None else sample_rate
+    with float32_by_default():
+        if isinstance(method, Detector) or (method != "classifier" and not hasattr(method, "classes")):
+            detector = prepare_detector(method, checkpoint, "cpu", **({"table": table} if table else {}))
+            graph: Graph = _DETECTOR_GRAPHS[bool(times), bool(lengths)](
+                own_copy(detector), threshold, sample_rate
+            )
+        else:
+            if threshold is not None or table or times:
+                raise UsageError("the classifier has no threshold, table or times")
+            kind = PaddedClassifierGraph if lengths else ClassifierGraph
+            graph = kind(_own_classifier(method, checkpoint), sample_rate)
+    graph.eval().requires_grad_(False)
     try:
-        with quiet_exporters(), torch.no_grad():
+        with quiet_exporters(), float32_by_default(), torch.no_grad():
             data = format.write(graph)
             _check(graph, format.load(data))
     except Exception as error:  # the exporters and runtimes share no narrower class
@@ -71,19 +111,14 @@ def export_model(
         file.write(data)
 
 
-def _build_graph(
-    method: str | Detector | FamilyClassifier, checkpoint: str | PathLike[str] | None, threshold: float | None
-) -> Graph:
-    check_picking(threshold, None)
-    if isinstance(method, Detector) or (method != "classifier" and not hasattr(method, "classes")):
-        return DetectorGraph(own_copy(prepare_detector(method, checkpoint, "cpu")), threshold)
-    if threshold is not None:
-        raise UsageError("the classifier has no threshold")
+def _own_classifier(
+    method: str | FamilyClassifier, checkpoint: str | PathLike[str] | None
+) -> FamilyClassifier:
     if isinstance(method, str):
-        method = prepare_classifier(checkpoint, "cpu")
-    elif checkpoint is not None:
+        return own_copy(prepare_classifier(checkpoint, "cpu"))
+    if checkpoint is not None:
         raise UsageError("a classifier has its own weights; pass checkpoint with a method's name only")
-    return ClassifierGraph(own_copy(method))
+    return own_copy(method)
 
 
 def _trial_waveforms(graph: Graph) -> Iterator[Tensor]:
@@ -91,23 +126,26 @@ def _trial_waveforms(graph: Graph) -> Iterator[Tensor]:
     phrase = torch.from_numpy(synthesise_phrase()[0])
     yield phrase[None, 90_000:200_001]
     yield torch.stack([phrase[10_000:40_000], 0.01 * phrase[140_000:170_000], torch.zeros(30_000)])
-    yield phrase[None, 20_000 : 20_000 + round(graph.sample_rate / graph.frame_rate)]
+    yield phrase[None, 20_000 : 20_000 + math.ceil(graph.sample_rate / graph.frame_rate)]
 
 
 def _check(graph: Graph, run: Runner) -> None:
     for waveform in _trial_waveforms(graph):
-        expected, found = _as_tuple(graph(waveform))[0], _as_tuple(run(waveform))
+        size = waveform.size(1)
+        rest = [torch.tensor([size, 2 * size // 3, 0][: len(waveform)])] * graph.takes_lengths
+        expected, found = _as_tuple(graph(waveform, *rest))[0], _as_tuple(run(waveform, *rest))
         if found[0].shape != expected.shape:
             raise ValueError(f"its output has the shape {tuple(found[0].shape)}, not {tuple(expected.shape)}")
         difference = float((found[0] - expected).abs().max())
         scale = max(float(expected.abs().max()), 1.0)
         if not difference <= _TOLERANCE * scale:
-            exact = _as_tuple(copy.deepcopy(graph).double()(waveform.double()))[0]
+            exact = _as_tuple(copy.deepcopy(graph).double()(waveform.double(), *rest))[0]
             if not difference <= min(4 * float((expected - exact).abs().max()), _NOISY_TOLERANCE * scale):
                 raise ValueError(f"its output differs from the eager model's by {difference:.3g}")
         # Picking is checked on the file's own strength, as rounding may tip a tie either way.
-        if not all(map(torch.equal, found[1:], graph.derived(found[0]))):
-            raise ValueError("it picks other onsets than the eager model")
+        for own, derived in zip(found[1:], graph.derived(found[0]), strict=True):
+            if own.shape != derived.shape or not torch.allclose(own.double(), derived.double(), 0, 1e-7):
+                raise ValueError("it picks other onsets than the eager model")
 
 
 def _as_tuple(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -118,6 +156,5 @@ def _cause(error: BaseException) -> str:
     """The first line of the innermost error: the exporters wrap it in pages of advice."""
     while error.__cause__ is not None:
         error = error.__cause__
-    return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)[
-        :200
-    ]
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return lines[0].strip()[:200]

@@ -26,6 +26,21 @@ def command(
     ] = None,
     threshold: options.Threshold = None,
     checkpoint: options.Checkpoint = None,
+    table: options.Table = None,
+    sample_rate: Annotated[
+        int | None,
+        typer.Option(
+            "--sample-rate",
+            metavar="HZ",
+            help="The rate of the audio that the file takes; it then resamples.  [default: 44100]",
+        ),
+    ] = None,
+    times: Annotated[
+        bool, typer.Option("--times", help="Add an output with each onset's time in seconds.")
+    ] = False,
+    lengths: Annotated[
+        bool, typer.Option("--lengths", help="Add an input with each item's length, for padded batches.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Save a model that runs without torchonset."""
@@ -35,5 +50,14 @@ def command(
 
     method = method or DEFAULT_METHOD
     with forced(force):
-        export_model(output, method=method, checkpoint=checkpoint, threshold=threshold)
+        export_model(
+            output,
+            method=method,
+            checkpoint=checkpoint,
+            threshold=threshold,
+            table=table,
+            sample_rate=sample_rate,
+            times=times,
+            lengths=lengths,
+        )
     report(f"{output}: {method}, checked against the eager model")

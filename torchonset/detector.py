@@ -27,9 +27,6 @@ class ChosenDetector(NamedTuple):
     gap: int = 0
 
 
-Choice = ChosenDetector
-
-
 class Detector(Framewise):
     """An onset detector in two stages.
 

@@ -22,7 +22,7 @@ from torchonset.inference.models import own_copy
 from torchonset.methods import create_detector
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.flux import RelativeRise
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 
 # Against onset times, the compressed strength should reach twice the threshold at each, and stay under half
 # of it between them.
@@ -31,7 +31,7 @@ _CLEAR, _ABSENT = math.asinh(2.0), math.asinh(0.5)
 
 def default_detector() -> Detector:
     """The detector of `OnsetLoss()`. Unlike the methods it is linear, so a faint change cannot satisfy it."""
-    picking = Picking(0.25, baseline="fixed", before=0.0, after=0.0, normalise="none", lag=0.01)
+    picking = CurveSettings(0.25, baseline="fixed", before=0.0, after=0.0, normalise="none", lag=0.01)
     return CurveDetector(BandMagnitudes(frame_rate=100), RelativeRise(100), picking)
 
 

@@ -133,7 +133,7 @@ METHODS: dict[str, Method] = {
     "log-energy": Method(bello.LOG_ENERGY.build, "relative rise of the energy"),
     "hfc": Method(bello.HFC.build, "high-frequency content"),
     "spectral-difference": Method(bello.SPECTRAL_DIFFERENCE.build, "squared rise of the magnitude spectrum"),
-    "phase-deviation": Method(bello.PHASE_DEVIATION.build, "phases that stray from a steady advance"),
+    "phase-deviation": Method(bello.PHASE_DEVIATION.build, "phases that deviate from a steady advance"),
     "complex-domain": Method(
         bello.COMPLEX_DOMAIN.build,
         "distance from the predicted complex spectrum",

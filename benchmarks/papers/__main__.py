@@ -24,11 +24,12 @@ def markdown(headings: list[str], rows: list[list[object]]) -> str:
 
 
 def rewrite(name: str, table: str) -> None:
-    """Put `table` under the comment that names it, in place of the one that is there."""
+    """Put `table` under the comment that names it, if a page has one. Other tables are only printed."""
     mark = f"<!-- table: {name} -->\n"
-    (page,) = (page for page in PAGES if mark in page.read_text("utf-8"))
-    before, after = page.read_text("utf-8").split(mark)
-    page.write_text(before + mark + table + re.sub(r"\A(\|.*\n)*", "", after), "utf-8")
+    for page in PAGES:
+        before, found, after = page.read_text("utf-8").partition(mark)
+        if found:
+            page.write_text(before + mark + table + re.sub(r"\A(\|.*\n)*", "", after), "utf-8")
 
 
 if __name__ == "__main__":
@@ -42,5 +43,6 @@ if __name__ == "__main__":
         scoring.folder = arguments.cache
     for part in arguments.only:
         for name, headings, rows in PARTS[part](arguments.data):
-            print(table := markdown(headings, rows), flush=True)
+            table = markdown(headings, rows)
+            print(f"{name}\n\n{table}", flush=True)
             rewrite(name, table)

@@ -1,6 +1,5 @@
 """The tables on the default settings: their scores, their cues, and where they leave the papers."""
 
-import time
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -178,14 +177,8 @@ def departure_tables(data: Path) -> Tables:
 def choice_tables(data: Path) -> Tables:
     """For docs/methods.md."""
     pairs, rows = support.recordings(data, support.MIXED_MUSIC, "5"), []
-    for pair in pairs:  # decoding is not timed
-        support.samples_of(pair.partner)
     for suits, names in SUITS.items():
         for name in names:
-            detector, start = create_detector(name), time.process_time()
-            found = [support.onsets_of(detector, support.samples_of(pair.partner)) for pair in pairs]
-            seconds = time.process_time() - start
-            score = sum(support.score(pair, times, 0.025) for pair, times in zip(pairs, found, strict=True))
-            rows.append([f"`{name}`", METHODS[name].summary, suits, score.f_measure, seconds])
-    rows = [[*row[:-1], f"{row[-1] / rows[0][-1]:.1f}"] for row in rows]
-    yield "choice", ["method", "listens for", "suits", "F", "time"], rows
+            score = support.pooled_f(create_detector(name), pairs, 0.025)
+            rows.append([f"`{name}`", METHODS[name].summary, suits, score])
+    yield "choice", ["method", "responds to", "suits", "F"], rows

@@ -40,10 +40,12 @@ def test_options_go_to_the_members_that_take_them():
     assert slope.feature.soft and flux.baseline.kind == slope.baseline.kind == "mean"
 
 
-def test_the_heavier_member_has_its_way():
-    hearing, deaf = create_detector("hfc"), create_detector("hfc")
-    deaf.threshold = 1e6
-    found = [detect(SOUND, RATE, method=DecisionFusion([hearing, deaf], weights=w)) for w in ([3, 1], [1, 3])]
+def test_the_heavier_member_decides():
+    voting, silent = create_detector("hfc"), create_detector("hfc")
+    silent.threshold = 1e6
+    found = [
+        detect(SOUND, RATE, method=DecisionFusion([voting, silent], weights=w)) for w in ([3, 1], [1, 3])
+    ]
     np.testing.assert_allclose(found[0], detect(SOUND, RATE, method="hfc"), atol=0.004)
     assert len(found[1]) == 0
 

@@ -1,4 +1,4 @@
-"""A method that is named for phase or pitch hears that cue alone, and is lost without it."""
+"""A method that is named for phase or pitch responds to that cue alone, and fails without it."""
 
 import numpy as np
 import pytest

@@ -101,8 +101,10 @@ class PeakPicker(nn.Module):
         """`strength` without the peaks that have a higher one within `gap` frames."""
         if gap < 1:
             return strength
-        tops = (strength.detach() * self.forward(strength, 0.0)).unsqueeze(-1)
-        kept = (tops > delay(moving_max(tops, gap - 1, 0), 1)) & (tops >= moving_max(tops, 0, gap))
+        heights = (strength.detach() * self.forward(strength, 0.0)).unsqueeze(-1)
+        kept = (heights > delay(moving_max(heights, gap - 1, 0), 1)) & (
+            heights >= moving_max(heights, 0, gap)
+        )
         return self.around(strength, kept.squeeze(-1))
 
 

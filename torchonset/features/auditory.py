@@ -14,7 +14,7 @@ from torchonset.features.cochlea import CHANNELS_PER_OCTAVE, LONGEST_RESPONSE, c
 CHANNELS = 128
 _MEMBRANE = 0.0005
 _BLOCK_FRAMES = 256
-# Samples a frame for which the FFT is fast, and samples a cycle that rectifying calls for.
+# The numbers of samples per frame for which the FFT is fast, and the samples per cycle that rectifying needs.
 _STEPS = sorted({factor << shift for factor in (2, 3, 5) for shift in range(1, 12)})
 _OVERSAMPLING = 4.5
 
@@ -53,7 +53,7 @@ class _Octave(nn.Module):
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.to(torch.get_default_dtype()).contiguous(), persistent=False)
-        # Samples of the previous frame that the low-pass still remembers.
+        # How many samples of the previous frame still affect the low-pass.
         self.memory = min(math.ceil(5 * _MEMBRANE * rate), step)
 
     def filtered(self, spectrum: Tensor, filters: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class AuditorySpectrogram(Feature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         min_frequency: The centre of the lowest channel. The default range, 185 Hz to 7 kHz, is the model's
             for 16 kHz audio.
         saturation: The amplitude at which the hair cells begin to saturate.

@@ -9,18 +9,18 @@ from torchonset.features.stft import FourierFeature, power
 from torchonset.features.windows import WindowedFeature
 
 
-class Envelope(WindowedFeature):
+class RmsEnvelope(WindowedFeature):
     """The root of the local energy (eq. 2): `(..., time)` -> `(..., frames, 1)`.
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         emphasis: This share of each sample is taken from the next, which favours high frequencies.
 
     Example:
         >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(22050) / 44100)
-        >>> round(Envelope()(tone)[40].item(), 2)
+        >>> round(RmsEnvelope()(tone)[40].item(), 2)
         1.0
     """
 
@@ -49,8 +49,8 @@ class HighFrequencyContent(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         slope: The weight is the frequency in kilohertz to this power.
 
     Example:
@@ -78,7 +78,7 @@ class HighFrequencyContent(FourierFeature):
 
 
 class HighFrequencyMagnitude(HighFrequencyContent):
-    """`HighFrequencyContent` of the magnitudes, not their squares, so that no one partial rules the sum.
+    """`HighFrequencyContent` of the magnitudes, not their squares, so that no partial dominates the sum.
 
     It takes the same arguments.
 
@@ -98,9 +98,9 @@ class RegularityModulus(WindowedFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        scales: How many there are, from the finest.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        scales: The number of wavelet scales, from the finest.
         exponent: Scale `j` is weighted by `2 ** (j * exponent)`.
 
     Example:

@@ -17,8 +17,8 @@ def warped_filterbank(
         bins: How many bins the spectrum has.
         bin_width: Hertz from one bin to the next.
         bands: How many triangles there are.
-        min_frequency: The lowest that is kept, in hertz.
-        max_frequency: The highest that is kept, in hertz.
+        min_frequency: The lowest frequency that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
         knee: Bands are evenly spaced in `log(frequency + knee)`; 700 Hz gives the mel scale.
 
     Example:
@@ -40,8 +40,8 @@ def octave_filterbank(
         bins: How many bins the spectrum has.
         bin_width: Hertz from one bin to the next.
         bands_per_octave: How many bands an octave has.
-        min_frequency: The lowest that is kept, in hertz.
-        max_frequency: The highest that is kept, in hertz.
+        min_frequency: The lowest frequency that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> octave_filterbank(1025, 21.5, 12, 440.0, 880.0).shape

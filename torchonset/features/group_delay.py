@@ -18,9 +18,9 @@ class GroupDelay(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> click = torch.zeros(44100)
@@ -66,10 +66,10 @@ class BandGroupDelay(GroupDelay):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        bands: How many there are.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        bands: The number of bands.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> BandGroupDelay()(torch.zeros(2, 44100)).shape
@@ -121,9 +121,9 @@ class PhaseSlope(GroupDelay):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         bands_per_octave: From 352 Hz up. Below that lie three bands of an octave each.
         bin_median: Seconds over which each bin is median-filtered first.
         soft: Take the mean for the median, so that every bin has a gradient.

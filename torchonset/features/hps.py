@@ -32,7 +32,7 @@ class HarmonicProduct(nn.Module):
 
     Args:
         bands_per_octave: How many bands an octave has.
-        harmonics: Those that are multiplied. The paper has 1, 2 and 4.
+        harmonics: The numbers of the harmonics that are multiplied. The paper has 1, 2 and 4.
         floor: A missing harmonic counts as this share of the strongest band.
 
     Example:
@@ -61,9 +61,9 @@ class HarmonicPitch(Feature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         min_frequency: The lowest pitch, in hertz.
-        harmonics: Those that are multiplied.
+        harmonics: The numbers of the harmonics that are multiplied.
         soft: Replace the arg-max of eq. 23 by a mean, weighted by a high power of the salience.
 
     Example:

@@ -33,9 +33,9 @@ class IcaSurprise(WindowedFeature):
     and left out. Shape: `(..., time)` -> `(..., frames, 1)`, as a mean over the unknown samples.
 
     Args:
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         known: How many samples of a window, after decimation, are its start.
 
     Example:
@@ -63,7 +63,7 @@ def load_ica(frame_rate: float, path: str | PathLike[str] | None = None) -> IcaS
     """The feature with the bases in a checkpoint, or with the shipped ones.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         path: The checkpoint.
 
     Example:

@@ -11,7 +11,7 @@ def cosine_basis(coefficients: int, bands: int) -> Tensor:
     """The orthonormal DCT from log bands to cepstral coefficients: `(bands, coefficients)`.
 
     Args:
-        coefficients: How many are kept.
+        coefficients: The number of coefficients.
         bands: How many bands they are taken from.
 
     Example:
@@ -26,11 +26,11 @@ class MFCC(BandSpectrogram):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        coefficients: How many are kept.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        coefficients: The number of coefficients.
+        window: The length of the analysis window, in seconds.
         bands: How many mel bands they are taken from.
-        max_frequency: The highest that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> MFCC()(torch.zeros(2, 44100)).shape

@@ -1,4 +1,4 @@
-"""How far each STFT bin strays from a steady sinusoid (Bello 2005, section III-A.3)."""
+"""How far each STFT bin deviates from a steady sinusoid (Bello 2005, section III-A.3)."""
 
 import torch
 from torch import Tensor
@@ -13,9 +13,9 @@ class PredictionError(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         span: Seconds between the frames that are compared; one frame at the least.
 
     Example:
@@ -50,9 +50,9 @@ class PhaseDeviation(PredictionError):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         span: Seconds between the frames that are compared; one frame at the least.
         weighting: Each bin is multiplied by this power of its magnitude.
 
@@ -87,9 +87,9 @@ class BinDeviations(PredictionError):
 
     Args:
         sample_rate: Of the waveform.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         span: Seconds between the frames that are compared.
 
     Example:
@@ -122,9 +122,9 @@ class ComplexDeviation(PredictionError):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         span: Seconds between the frames that are compared; one frame at the least.
         exponent: Magnitudes are first raised to this power.
         rectified: Count only the bins that grow (Dixon 2006).

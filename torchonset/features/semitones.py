@@ -15,11 +15,11 @@ class OctaveSpectrogram(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         bands_per_octave: How many bands an octave has.
-        min_frequency: The lowest that is kept, in hertz.
-        max_frequency: The highest that is kept, in hertz.
+        min_frequency: The lowest frequency that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
         add_powers: Add up the bins' powers, which saves a root for each bin. The paper adds their
             magnitudes.
 
@@ -66,10 +66,10 @@ class LocalGroupDelay(OctaveSpectrogram):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         bands_per_octave: How many bands an octave has.
-        max_frequency: The highest that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> LocalGroupDelay()(torch.zeros(2, 44100)).shape

@@ -28,9 +28,9 @@ class FourierFeature(WindowedFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         lookahead: The window ends this many seconds after its frame; by default it is centred.
 
     Example:
@@ -68,9 +68,9 @@ class Spectrogram(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> Spectrogram()(torch.zeros(2, 44100)).shape
@@ -96,11 +96,11 @@ class BandSpectrogram(FourierFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        bands: How many there are.
-        min_frequency: The lowest that is kept, in hertz.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        bands: The number of bands.
+        min_frequency: The lowest frequency that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
         knee: Bands are evenly spaced in `log(frequency + knee)`; 700 Hz gives the mel scale.
         lookahead: The window ends this many seconds after its frame; by default it is centred.
 

@@ -19,7 +19,7 @@ class Decimator(nn.Module):
     Args:
         sample_rate: Of the waveform, in hertz.
         hop: Samples from one frame to the next.
-        max_frequency: The highest that is kept, in hertz.
+        max_frequency: The highest frequency that is kept, in hertz.
 
     Example:
         >>> Decimator(44100, 252, 4600)(torch.zeros(1, 2520)).shape
@@ -55,9 +55,9 @@ class WindowedFeature(Feature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
-        max_frequency: The highest that is kept, in hertz.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
+        max_frequency: The highest frequency that is kept, in hertz.
         lookahead: The window ends this many seconds after its frame; by default it is centred.
 
     Example:

@@ -18,8 +18,8 @@ class Yin(WindowedFeature):
 
     Args:
         sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         min_frequency: The lowest pitch, in hertz.
         max_frequency: The highest pitch, in hertz.
         tolerance: The pitch is that of the first dip below this, or else of the deepest dip.
@@ -77,7 +77,7 @@ class Yin(WindowedFeature):
         shift = (0.5 * (left - right) / (left + right - 2 * middle).clamp(min=1e-6)).clamp(-0.5, 0.5)
         depth = (middle - 0.25 * (left - right) * shift).clamp(0.0, 1.0)
         if self.soft:
-            # The tilt stands in for "first": it prefers the period to its multiples.
+            # In place of taking the first dip, a penalty on long lags prefers the period to its multiples.
             weights = ((depth + self.tolerance * lags.log2()) / -0.02).softmax(-1)
             period = (weights * (lags + shift).log()).sum(-1, keepdim=True).exp()
             aperiodicity = (weights * depth).sum(-1, keepdim=True)
@@ -96,8 +96,8 @@ class YinPitches(Yin):
 
     Args:
         sample_rate: Of the waveform.
-        frame_rate: Frames a second.
-        window: Seconds that each frame sees.
+        frame_rate: Frames per second.
+        window: The length of the analysis window, in seconds.
         resolution: Pitches in an octave.
         temperature: A dip that is shallower by this much gets `1 / e` of the share.
         tilt: How much shallower a dip counts for each octave down, so that the period beats its multiples.

@@ -16,7 +16,7 @@ from torchonset.core.resampling import Resampler, checked_rate
 from torchonset.errors import UsageError
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.envelope import Total
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 
 _LONGEST_CONTEXT = 30.0
 # Seconds. Only frames this near the end of a recording mistake its cut for an onset, whatever their context.
@@ -71,8 +71,10 @@ class Cue(CurveDetector):
         self.name = type(module).__name__
 
     def _assemble(self, feature: Feature, threshold: float, normalise: bool, picker: PeakPicker) -> None:
-        unchanged = Picking(threshold, baseline="fixed", before=0.0, after=0.0, normalise="none")
-        super().__init__(feature, Total(feature.frame_rate), Picking(threshold) if normalise else unchanged)
+        unchanged = CurveSettings(threshold, baseline="fixed", before=0.0, after=0.0, normalise="none")
+        super().__init__(
+            feature, Total(feature.frame_rate), CurveSettings(threshold) if normalise else unchanged
+        )
         self.picker = picker
         self.end_guard = max(min(self.end_guard, round(_LONGEST_END_GUARD * self.sample_rate)), 2 * self.hop)
         self.to(feature._empty)

@@ -54,7 +54,7 @@ class InputSettings:
 class View(nn.Module):
     """Scales a feature to values near 1, with 0 for silence. It has no weights, so it can be cached."""
 
-    # Whether silence gives the same values whatever lies within the view's reach.
+    # Whether a silent frame has the same values, whatever the frames around it are.
     blind_in_silence = True
 
     def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:

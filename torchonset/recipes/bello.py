@@ -4,10 +4,10 @@ from functools import partial
 from os import PathLike
 
 from torchonset.features.energy import (
-    Envelope,
     HighFrequencyContent,
     HighFrequencyMagnitude,
     RegularityModulus,
+    RmsEnvelope,
 )
 from torchonset.features.ica import load_ica
 from torchonset.features.prediction import BinDeviations, ComplexDeviation, PhaseDeviation
@@ -18,20 +18,22 @@ from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.envelope import Total, TotalRise
 from torchonset.strength.flux import Flux
 from torchonset.strength.phase import DeviationRise
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 from torchonset.strength.recording import AbsoluteBaselineDetector
 from torchonset.strength.revision import REVISION
 
 # Section IV-C: a median over 100 ms, and every local maximum above it. No filter or threshold is printed.
-_PRINTED = partial(Picking, before=0.05, after=0.05, normalise="max", spacing=0.0, gap=0.0)
+_PRINTED = partial(CurveSettings, before=0.05, after=0.05, normalise="max", spacing=0.0, gap=0.0)
 
 LOG_ENERGY = Forms(
     Recipe(
-        partial(Envelope, emphasis=0.97),
+        partial(RmsEnvelope, emphasis=0.97),
         partial(TotalRise, span=0.006, depth=10),
-        Picking(0.131, smoothing=0.025, lag=-0.0114, before=0.05, normalise="max"),
+        CurveSettings(0.131, smoothing=0.025, lag=-0.0114, before=0.05, normalise="max"),
     ),
-    Recipe(partial(Envelope, window=0.0464), partial(TotalRise, depth=60), _PRINTED(0.0445, smoothing=0.015)),
+    Recipe(
+        partial(RmsEnvelope, window=0.0464), partial(TotalRise, depth=60), _PRINTED(0.0445, smoothing=0.015)
+    ),
     first_published=retired.LOG_ENERGY_PAPER,
 )
 
@@ -39,7 +41,7 @@ HFC = Forms(
     Recipe(
         HighFrequencyMagnitude,
         partial(TotalRise, span=0.011, depth=50),
-        Picking(1.13, smoothing=0.055, lag=-0.0057, before=0.25, gain=2.6),
+        CurveSettings(1.13, smoothing=0.055, lag=-0.0057, before=0.25, gain=2.6),
     ),
     Recipe(HighFrequencyContent, partial(Total, squared=True), _PRINTED(0.0437, smoothing=0.04)),
     retired.HFC,
@@ -50,7 +52,7 @@ SPECTRAL_DIFFERENCE = Forms(
     Recipe(
         partial(Spectrogram, window=0.0232, max_frequency=9000),
         partial(Flux, squared=True, depth=50, span=0.011),
-        Picking(0.655, smoothing=0.055, lag=-0.0057, before=0.15, gain=1.85),
+        CurveSettings(0.655, smoothing=0.055, lag=-0.0057, before=0.15, gain=1.85),
     ),
     Recipe(
         partial(Spectrogram, window=0.0232), partial(Flux, squared=True), _PRINTED(0.0402, smoothing=0.06)
@@ -64,7 +66,7 @@ PHASE_DEVIATION = Forms(
     Recipe(
         partial(BinDeviations, max_frequency=18000),
         partial(DeviationRise, past=0.017),
-        Picking(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.98),
+        CurveSettings(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.98),
     ),
     Recipe(
         partial(PhaseDeviation, window=0.0464, span=0.0),
@@ -80,7 +82,7 @@ COMPLEX_DOMAIN = Forms(
     Recipe(
         partial(ComplexDeviation, max_frequency=4600, exponent=0.5, rectified=True),
         Total,
-        Picking(0.963, smoothing=0.055, lag=-0.0114, before=0.15, spacing=0.045, gain=1.2),
+        CurveSettings(0.963, smoothing=0.055, lag=-0.0114, before=0.15, spacing=0.045, gain=1.2),
     ),
     Recipe(
         partial(ComplexDeviation, window=0.0232, span=0.0),
@@ -96,7 +98,9 @@ WAVELET = Forms(
     Recipe(
         partial(RegularityModulus, exponent=-2, scales=3),
         partial(TotalRise, span=0.023, depth=20),
-        Picking(0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, normalise="none", gain=0.92),
+        CurveSettings(
+            0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, normalise="none", gain=0.92
+        ),
     ),
     Recipe(partial(RegularityModulus, scales=3), Total, _PRINTED(0.0919, smoothing=0.015)),
     retired.WAVELET,
@@ -104,7 +108,9 @@ WAVELET = Forms(
 )
 
 ICA = Forms(
-    Recipe(load_ica, partial(TotalRise, span=0.017), Picking(0.639, smoothing=0.04, before=0.25, gain=1.05)),
+    Recipe(
+        load_ica, partial(TotalRise, span=0.017), CurveSettings(0.639, smoothing=0.04, before=0.25, gain=1.05)
+    ),
     Recipe(load_ica, Total, _PRINTED(0.0545, smoothing=0.04)),
     retired.ICA,
     retired.ICA_PAPER,

@@ -13,7 +13,7 @@ from torchonset.strength.cochlear_delay import DelayChange, DelayPeaks
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.flux import Flux
 from torchonset.strength.novelty import Novelty
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 from torchonset.strength.pitch import HarmonicPitchSteps
 from torchonset.strength.recording import RecordingLevelDetector
 from torchonset.strength.revision import REVISION
@@ -24,7 +24,7 @@ _AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24))
 _LINEAR = partial(_AUDITORY, saturation=10.0)
 _SATURATING = partial(_AUDITORY, saturation=0.01, integration=0.016)
 # The paper does not say which instant a frame stands for; the lags take out the model's own delay.
-_PRINTED = partial(Picking, spacing=0.04)
+_PRINTED = partial(CurveSettings, spacing=0.04)
 _PRINTED_RATE = 125.0
 
 # The defaults use faint channels, where two errors would show: the ripple between the model's FFT blocks,
@@ -33,7 +33,7 @@ _MARGIN = 0.1
 _SEAMLESS = partial(_AUDITORY, saturation=1.0, margin=_MARGIN)
 
 
-def _with_margin(feature: Feature, novelty: Novelty, picking: Picking) -> CurveDetector:
+def _with_margin(feature: Feature, novelty: Novelty, picking: CurveSettings) -> CurveDetector:
     """A `CurveDetector` whose end guard leaves out the margin, which affects the ripple and not the curve."""
     detector = CurveDetector(feature, novelty, picking)
     detector.end_guard -= round(_MARGIN * detector.sample_rate)
@@ -44,7 +44,7 @@ FLUX = Forms(
     Recipe(
         _SEAMLESS,
         partial(Flux, bands=CHANNELS, depth=50, span=0.017, spread=1),
-        Picking(
+        CurveSettings(
             2.12,
             smoothing=0.04,
             lag=0.0229,
@@ -65,7 +65,7 @@ GROUP_DELAY = Forms(
     Recipe(
         partial(_SEAMLESS, timed=True),
         partial(DelayChange, span=0.011, integration=0.005, tilt=0.2),
-        Picking(1.38, smoothing=0.055, lag=0.0229, normalise="none", gain=0.86),
+        CurveSettings(1.38, smoothing=0.055, lag=0.0229, normalise="none", gain=0.86),
         _with_margin,
     ),
     Recipe(
@@ -83,7 +83,7 @@ PITCH_HPS = Forms(
     Recipe(
         _SEAMLESS,
         partial(HarmonicPitchArrival, floor=0.003),
-        Picking(0.771, smoothing=0.04, lag=0.0229, after=0.0, normalise="none", gain=10.6),
+        CurveSettings(0.771, smoothing=0.04, lag=0.0229, after=0.0, normalise="none", gain=10.6),
         _with_margin,
     ),
     Recipe(

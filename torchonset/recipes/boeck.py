@@ -5,11 +5,11 @@ from functools import partial
 from torchonset.features.semitones import LocalGroupDelay, OctaveSpectrogram
 from torchonset.recipes.recipe import Forms, Recipe
 from torchonset.strength.curve import CurveDetector
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 from torchonset.strength.revision import REVISION
 from torchonset.strength.superflux import SuperFlux
 
-_PRINTED = partial(Picking, baseline="mean", before=0.1, after=0.07, normalise="none")  # section 2.3
+_PRINTED = partial(CurveSettings, baseline="mean", before=0.1, after=0.07, normalise="none")  # section 2.3
 _OURS = partial(_PRINTED, smoothing=0.03, lag=-0.01, spacing=0.02)
 _WEIGHTED = partial(SuperFlux, weighted=True)
 

@@ -13,19 +13,21 @@ from torchonset.strength.arrival import PitchArrival
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.flux import Flux
 from torchonset.strength.phase import ZeroCrossings
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 from torchonset.strength.pitch import PitchSteps
 from torchonset.strength.recording import RecordingLevelDetector
 from torchonset.strength.revision import REVISION
 
 # Section V. The paper divides by the variance, so its thresholds depend on units that it does not give.
-_PRINTED = partial(Picking, smoothing=0.051, low_pass=True, before=0.046, after=0.046, spacing=0.0, gap=0.0)
+_PRINTED = partial(
+    CurveSettings, smoothing=0.051, low_pass=True, before=0.046, after=0.046, spacing=0.0, gap=0.0
+)
 
 SPECTRAL_FLUX = Forms(
     Recipe(
         partial(Spectrogram, max_frequency=4600),
         partial(Flux, depth=40),
-        Picking(1.21, smoothing=0.055, lag=-0.0114, spacing=0.045, gain=1.55),
+        CurveSettings(1.21, smoothing=0.055, lag=-0.0114, spacing=0.045, gain=1.55),
     ),
     Recipe(Spectrogram, Flux, _PRINTED(0.476)),
     retired.SPECTRAL_FLUX,
@@ -36,7 +38,9 @@ PHASE_SLOPE = Forms(
     Recipe(
         partial(PhaseSlope, window=0.14),
         partial(ZeroCrossings, graded=True, level=0.0, span=0.08),
-        Picking(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none", gain=6.34),
+        CurveSettings(
+            0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none", gain=6.34
+        ),
     ),
     Recipe(
         partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051, cut_last_band=True),
@@ -52,7 +56,7 @@ PITCH_YIN = Forms(
     Recipe(
         partial(YinPitches, temperature=0.15),
         partial(PitchArrival, past=0.017, future=0.017),
-        Picking(0.0825, smoothing=0.09, before=0.15, normalise="none", gain=1.46),
+        CurveSettings(0.0825, smoothing=0.09, before=0.15, normalise="none", gain=1.46),
     ),
     Recipe(Yin, partial(PitchSteps, voicing=0.6, nearby=0.017), _PRINTED(0.511), RecordingLevelDetector),
     retired.PITCH_YIN,

@@ -9,7 +9,7 @@ from torchonset.core.framewise import Feature
 from torchonset.errors import UsageError
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.novelty import Novelty
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 from torchonset.strength.revision import REVISION
 
 
@@ -27,14 +27,14 @@ class Recipe:
     Example:
         >>> from torchonset.features import Spectrogram
         >>> from torchonset.strength.flux import Flux
-        >>> recipe = Recipe(Spectrogram, Flux, Picking(1.0))
+        >>> recipe = Recipe(Spectrogram, Flux, CurveSettings(1.0))
         >>> recipe.with_novelty(depth=40).with_picking(threshold=2.0).build().threshold
         2.0
     """
 
     feature: Callable[..., Feature]
     novelty: Callable[..., Novelty]
-    picking: Picking
+    picking: CurveSettings
     detector: Callable[..., CurveDetector] = CurveDetector
     frame_rate: float = FRAME_RATE
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from torchonset.features.energy import Envelope
+from torchonset.features.energy import RmsEnvelope
 from torchonset.features.ica import load_ica
 from torchonset.features.prediction import ComplexDeviation
 from torchonset.features.stft import BandMagnitudes, Spectrogram
@@ -12,17 +12,17 @@ from torchonset.strength.correlation import InverseCorrelation
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.envelope import GaussianSlope, Total
 from torchonset.strength.flux import Flux
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 
-_PRINTED = partial(Picking, baseline="mean", normalise="max")  # eq. 2
+_PRINTED = partial(CurveSettings, baseline="mean", normalise="max")  # eq. 2
 
 ENERGY = Forms(
     Recipe(
-        partial(Envelope, emphasis=0.97),
+        partial(RmsEnvelope, emphasis=0.97),
         partial(GaussianSlope, deviation=0.01, exponent=0.3),
-        Picking(0.101, lag=-0.0171, after=0.2, normalise="max"),
+        CurveSettings(0.101, lag=-0.0171, after=0.2, normalise="max"),
     ),
-    Recipe(Envelope, partial(GaussianSlope, deviation=0.01, exponent=1.0), _PRINTED(0.0788)),
+    Recipe(RmsEnvelope, partial(GaussianSlope, deviation=0.01, exponent=1.0), _PRINTED(0.0788)),
     first_published=retired.ENERGY_PAPER,
 )
 
@@ -30,7 +30,7 @@ CORRELATION = Forms(
     Recipe(
         partial(BandMagnitudes, bands=192, min_frequency=100, max_frequency=4600, knee=200),
         partial(InverseCorrelation, span=0.012, depth=20, releases=0.3),
-        Picking(1.59, lag=-0.0171, after=0.2, spacing=0.045),
+        CurveSettings(1.59, lag=-0.0171, after=0.2, spacing=0.045),
     ),
     # Channels a fifth of a semitone apart, so that a warp of one is the paper's.
     Recipe(
@@ -56,7 +56,7 @@ def member(method: str, *, frame_rate: float = FRAME_RATE) -> CurveDetector:
 
     Args:
         method: A key of `MEMBERS`.
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
 
     Example:
         >>> member("spectral-flux").baseline.kind

@@ -19,7 +19,7 @@ class PitchArrival(Novelty):
     """The share of pitch that is new, from 0 to 1. It reads a `YinPitches`.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         past: Seconds before a frame over which the old shares are averaged.
         future: Seconds from the frame on over which the new ones are.
         depth: Frames that lie more decibels than this under the loudest nearby have no pitch.
@@ -60,8 +60,8 @@ class HarmonicPitchArrival(PitchArrival):
     As in the paper, a new pitch is placed where its own band rises.
 
     Args:
-        frame_rate: Frames a second.
-        harmonics: Those that are multiplied.
+        frame_rate: Frames per second.
+        harmonics: The numbers of the harmonics that are multiplied.
         floor: A missing harmonic counts as this share of the strongest band.
         sharpness: A pitch's share grows with this power of the product.
         span: Seconds over which a pitch's rise is taken.

@@ -1,7 +1,7 @@
 """Onset strength from the auditory group delay (Benetos 2010, section III-A).
 
 Both novelties read an `AuditorySpectrogram` with `timed=True`. A channel's delay depends on where
-in its filter the sound lies, and on whether the filter has rung in, but not on the level.
+in its filter the sound lies, and on whether the response has settled, but not on the level.
 """
 
 import math
@@ -25,10 +25,10 @@ def _leaky_integrator(seconds: float, frame_rate: float) -> FrameFilter:
 class DelayPeaks(BandEvents):
     """The paper's rule: the peaks in each band's smoothed fall of the delay, added up.
 
-    Eq. 17 has the rise. But fresh sound has not yet rung in its filter, so at an onset the delay falls.
+    Eq. 17 takes the rise. But at an onset the delay falls, as the filter has only begun to respond.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         window: The time constant, in seconds, over which both halves of the features are averaged.
         bands: How many channels are read, from the lowest.
         floor: The magnitude that is added to each channel, so that silence can be divided by.
@@ -83,7 +83,7 @@ class DelayChange(Novelty):
     The magnitudes only say which channels count: where the delays stand still, it is 0.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds over which the change is taken.
         integration: The time constant, in seconds, over which both halves of the features are averaged.
         depth: Channels that lie more decibels than this under the loudest fade out.

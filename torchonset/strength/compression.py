@@ -12,7 +12,7 @@ class Compression(nn.Module):
     Shape: `(..., frames, bands)`, in and out.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         depth: Decibels from the largest value within 0.1 s down to the floor. With None, the
             magnitudes stay linear.
 
@@ -35,7 +35,7 @@ class Compression(nn.Module):
         return magnitudes if self.reach == 0 else (1 + magnitudes / self.floor(magnitudes)).log()
 
     def change(self, now: Tensor, earlier: Tensor) -> Tensor:
-        """The compressed difference of two frames under one floor, so that its moving is no change."""
+        """The compressed difference of two frames under one floor, so that a moving floor is no change."""
         if self.reach == 0:
             return now - earlier
         floor = self.floor(now)

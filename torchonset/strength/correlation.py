@@ -17,7 +17,7 @@ class InverseCorrelation(Novelty):
     Correlations are taken in three sub-bands and multiplied.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds on each side within which frames are neighbours.
         warp: Each pair of frames may first slide by this many channels, which is what vibrato does.
         depth: Magnitudes are compressed to this many decibels, as by `Compression`; None leaves them

@@ -8,7 +8,7 @@ from torchonset.core.framewise import Feature
 from torchonset.core.picking import masked_deviation, masked_mean
 from torchonset.detector import Detector
 from torchonset.strength.novelty import Novelty
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 
 FRAME_RATE = 175.0
 
@@ -24,14 +24,14 @@ class CurveDetector(Detector):
     Example:
         >>> from torchonset.features import Spectrogram
         >>> from torchonset.strength.flux import Flux
-        >>> detector = CurveDetector(Spectrogram(frame_rate=100), Flux(100), Picking(2.0))
+        >>> detector = CurveDetector(Spectrogram(frame_rate=100), Flux(100), CurveSettings(2.0))
         >>> waveform = torch.zeros(44100)
         >>> waveform[22050] = 1
         >>> detector.pick(detector(waveform)).nonzero().item()
         49
     """
 
-    def __init__(self, feature: Feature, novelty: Novelty, picking: Picking) -> None:
+    def __init__(self, feature: Feature, novelty: Novelty, picking: CurveSettings) -> None:
         rate = feature.frame_rate
         # Tiles of about a megabyte of features, but long beside the context.
         tile = max(2**18 // feature.channels, 1024)

@@ -12,7 +12,7 @@ class Total(Novelty):
     """The sum of the channels.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         squared: Square the sum, where it is the root of an energy.
 
     Example:
@@ -33,7 +33,7 @@ class TotalRise(Novelty):
     """The rise of the channels' sum.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds over which the rise is taken; one frame at the least.
         depth: Magnitudes are compressed to this many decibels, as by `Compression`; None leaves them
             linear.
@@ -58,7 +58,7 @@ class GaussianSlope(Novelty):
     """An envelope through the derivative of a Gaussian (Zhu 2014, eq. 3).
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         deviation: The Gaussian's, in seconds.
         exponent: The envelope is first raised to this power.
 

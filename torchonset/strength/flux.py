@@ -11,7 +11,7 @@ class Flux(Novelty):
     """The summed rise of each band (Holzapfel 2010, eq. 4; Benetos 2010, eq. 20).
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds over which the rise is taken; one frame at the least.
         depth: Magnitudes are compressed to this many decibels, as by `Compression`; None leaves them
             linear.
@@ -53,7 +53,7 @@ class RelativeRise(Novelty):
     Nothing is compressed, so a change 30 dB under the sound around it moves the curve by a few hundredths.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds over which the rise is taken.
         nearby: Seconds on each side in which the loudest frame is sought.
 

@@ -8,7 +8,7 @@ def frame_count(seconds: float, frame_rate: float) -> int:
 
     Args:
         seconds: A duration.
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
 
     Example:
         >>> frame_count(0.05, 100), frame_count(0.0, 100)

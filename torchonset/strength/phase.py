@@ -11,7 +11,7 @@ class ZeroCrossings(BandEvents):
     """Rising zero crossings of the phase slope, each valued at its steepness (Holzapfel 2010, III-A).
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         level: A crossing counts if the slope passes `-level` before it and `level` after it.
         span: Seconds on each side in which it must do so.
         median: Seconds over which each band is filtered first.
@@ -66,7 +66,7 @@ class DeviationRise(Novelty):
     phase is noise. The plain deviation would not do: so weighted, it merely follows the level.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         past: Seconds over which the mean is taken.
 
     Example:

@@ -11,7 +11,7 @@ from torchonset.errors import UsageError
 
 
 @dataclass(frozen=True)
-class Picking:
+class CurveSettings:
     """How a novelty curve becomes onsets. Times are in seconds.
 
     Args:
@@ -22,14 +22,14 @@ class Picking:
         after: How far ahead the baseline looks.
         normalise: Divide by the recording's "z-score" or "max" deviation, or by "none".
         lag: How much earlier the curve is moved.
-        spacing: A peak tops the curve this far before it and, without `lookahead`, after it.
-        lookahead: A peak tops the curve this far after it.
+        spacing: A peak is the curve's maximum this far before it and, without `lookahead`, after it.
+        lookahead: A peak is the curve's maximum this far after it.
         gap: A peak that follows another within this time is dropped.
         low_pass: Also smooth with a third-order filter at a fifth of the frame rate (Holzapfel 2010, V).
-        gain: The factor of the strength. It keeps stored thresholds good when other settings change.
+        gain: The factor of the strength. It keeps stored thresholds valid when other settings change.
 
     Example:
-        >>> picker = Picking(0.5, spacing=0.02).make_picker(100)
+        >>> picker = CurveSettings(0.5, spacing=0.02).make_picker(100)
         >>> picker(torch.tensor([0.0, 0.8, 0.0, 0.9, 0.0]), 0.5).nonzero().item()
         3
     """

@@ -52,7 +52,7 @@ class PitchSteps(BandEvents):
     the step falls on the unsteady start of the new note. The level is a power.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         voicing: A frame more aperiodic than this has no pitch.
         silence: A frame this many decibels under the level is silent.
         nearby: Each frame takes the most periodic estimate within this many seconds, as YIN's last step does.
@@ -104,7 +104,7 @@ class HarmonicPitchSteps(BandEvents):
     Benetos (2010), section III-C. It reads an `AuditorySpectrogram`, and the level is a magnitude.
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         smoothing: Seconds of the Savitzky-Golay filter.
         silence: Steps are dropped where the harmonic product lies this many decibels under the level.
         settling: Seconds after a step at which the new note's pitch is read.
@@ -170,8 +170,8 @@ class HarmonicPitchSteps(BandEvents):
         change = self.gain * self.smooth(self.changes(pitch)).relu() * (size > self.silence * level + 1e-5)
         # The margin settles ties between neighbours the same way whatever the rounding.
         peaks = (change > delay(change, 1) + 1e-4) & (change > delay(change, -1) - 1e-4)
-        # The steps are whole numbers: the rise lends them its gradient, and leaves their value alone.
-        lent = 1 + (rise - rise.detach()) / (rise.detach().abs() + 1e-9)
-        steps = delay(change * peaks, self.settling) * lent * (pitch > 0)
+        # The steps are whole numbers. This factor is exactly 1, and passes the gradient of the rise.
+        straight_through = 1 + (rise - rise.detach()) / (rise.detach().abs() + 1e-9)
+        steps = delay(change * peaks, self.settling) * straight_through * (pitch > 0)
         frames = torch.arange(bands.size(1), device=bands.device).unsqueeze(1)
         return torch.zeros_like(steps).scatter_reduce(1, (frames - age.long()).clamp(min=0), steps, "amax")

@@ -1,4 +1,4 @@
-"""Detectors whose rule needs a mean over the whole recording before it can begin, as some papers' do."""
+"""Detectors that need a mean over the whole recording before their curve, as some papers specify."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torchonset.core.framewise import Feature
 from torchonset.core.picking import masked_mean
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.novelty import Novelty
-from torchonset.strength.picking import Picking
+from torchonset.strength.picking import CurveSettings
 
 
 class BandEvents(Novelty):
@@ -59,11 +59,11 @@ class RecordingLevelDetector(CurveDetector):
     Example:
         >>> from torchonset.features import PhaseSlope
         >>> from torchonset.strength.phase import ZeroCrossings
-        >>> RecordingLevelDetector(PhaseSlope(), ZeroCrossings(175), Picking(1.0)).curve_count
+        >>> RecordingLevelDetector(PhaseSlope(), ZeroCrossings(175), CurveSettings(1.0)).curve_count
         14
     """
 
-    def __init__(self, feature: Feature, novelty: BandEvents, picking: Picking) -> None:
+    def __init__(self, feature: Feature, novelty: BandEvents, picking: CurveSettings) -> None:
         super().__init__(feature, novelty, picking)
         self.curve_count = novelty.bands(torch.zeros(1, 1, feature.channels)).size(-1)
 
@@ -88,7 +88,7 @@ class AbsoluteBaselineDetector(CurveDetector):
     Example:
         >>> from torchonset.features import Spectrogram
         >>> from torchonset.strength.flux import Flux
-        >>> AbsoluteBaselineDetector(Spectrogram(), Flux(175), Picking(1.0))(torch.zeros(2520)).shape
+        >>> AbsoluteBaselineDetector(Spectrogram(), Flux(175), CurveSettings(1.0))(torch.zeros(2520)).shape
         torch.Size([11])
     """
 

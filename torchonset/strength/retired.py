@@ -51,8 +51,8 @@ class PitchChange(Novelty):
         sounding = (power > self.silence * loudest + 1e-9).to(power.dtype)
         voiced = sounding * (aperiodicity < self.voicing)
         pitch, known = fill_gaps(pitch, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
-        heard, _ = fill_gaps(voiced, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
-        pitch, known = fill_gaps(pitch, heard * known, self.doublings, 1)
+        pitched, _ = fill_gaps(voiced, torch.maximum(voiced, 1 - sounding), self.doublings, -1)
+        pitch, known = fill_gaps(pitch, pitched * known, self.doublings, 1)
         pitch = moving_median(pitch, self.neighbours, self.neighbours) if self.neighbours > 0 else pitch
         ahead = self.lag // 2
         interval = folded_interval(delay(pitch, -ahead) - delay(pitch, self.lag - ahead))
@@ -122,7 +122,7 @@ class HarmonicPitchChange(Novelty):
 class AuditoryDelayPeaks(BandEvents):
     """Band-wise peaks in the fall of the auditory group delay (Benetos 2010, section III-A).
 
-    Fresh energy has not yet rung in its filter, so the delay falls at an onset. The fall over `span`
+    A filter has only begun to respond at an onset, so the delay falls there. The fall over `span`
     seconds (eq. 17) is smoothed by a Savitzky-Golay filter. With a `depth` it is measured as a ratio
     and faint channels count less; without, it is in seconds as in the paper.
     """

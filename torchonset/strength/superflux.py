@@ -11,7 +11,7 @@ class SuperFlux(Novelty):
     """The rise of each logarithmic band above its neighbours (eq. 1 and 2).
 
     Args:
-        frame_rate: Frames a second.
+        frame_rate: Frames per second.
         span: Seconds over which the rise is taken; one frame at the least.
         gain: Bands become `log10(1 + gain * bands)`; the paper's unscaled STFT amounts to 512.
         weighted: The second half of the channels weights the first (eq. 7).

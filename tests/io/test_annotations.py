@@ -13,13 +13,15 @@ from praatio import textgrid
 
 from torchonset.errors import AnnotationError, UsageError
 from torchonset.io.annotations import MAX_MEGABYTES, find_annotation, read_onsets
-from torchonset.io.formats import FORMATS, format_of, render_onsets
+from torchonset.io.formats import FORMATS, TABLE, format_of, render_onsets
 from torchonset.onsets import Onsets
 
 TIMES = [0.25, 1.5, 12.125]
 WRITABLE = [(name, "seconds") for name in FORMATS] + [
-    (name, units) for name in ("times", "csv", "json") for units in ("milliseconds", "samples")
+    (name, units) for name in TABLE for units in ("milliseconds", "samples") if TABLE[name].any_units
 ]
+# In milliseconds, the first two give numbers such as 1.500 and 100.500, which might group thousands.
+SPACINGS = [0.0007, 0.0025, 0.00731, 1.0, 43.2]
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 
 
@@ -42,13 +44,20 @@ def save(tmp_path_factory):
 
 @pytest.mark.parametrize(("format", "units"), WRITABLE)
 @seeded
-@given(st.lists(st.integers(0, 2000), unique=True, max_size=8), st.sampled_from([0.00731, 1.0, 43.2]))
+@given(st.lists(st.integers(0, 2000), unique=True, max_size=8), st.sampled_from(SPACINGS))
 def test_whatever_is_written_reads_back(save, format, units, steps, spacing):
     times = [step * spacing for step in sorted(steps)]
     tolerance = 3e-4 if format == "midi" else 1.1e-5 if units == "samples" or format == "svl" else 1e-6
     content = render_onsets(onsets(times), format, units)
     assert content == render_onsets(onsets(times), format, units)
     assert read_onsets(save(content)).tolist() == pytest.approx(times, abs=tolerance)
+
+
+@pytest.mark.parametrize(("format", "units"), WRITABLE)
+@pytest.mark.parametrize("times", [[0.1005, 0.103, 0.1055], [0.0015, 0.0025], [0.001], [0.012, 0.5, 0.999]])
+def test_close_and_early_onsets_read_back(save, format, units, times):
+    content = render_onsets(onsets(times), format, units)
+    assert read_onsets(save(content)).tolist() == pytest.approx(times, abs=3e-4)
 
 
 def test_each_format_opens_in_its_usual_reader(save):
@@ -86,7 +95,7 @@ def test_impossible_output_is_wrong_usage(format, units):
 
 def test_suffixes_tell_the_formats_apart():
     assert [format_of(f"take{suffix.upper()}") for suffix in FORMATS.values()] == list(FORMATS)
-    assert format_of("take.wav") is None
+    assert format_of("take.wav") is None and format_of("take.MIDI") == "midi"
 
 
 @pytest.mark.parametrize("style", ["short_textgrid", "long_textgrid"])
@@ -100,6 +109,7 @@ def test_textgrids_as_praat_saves_them(save, style):
     assert read_onsets(save(path.read_text("utf-8").encode("utf-16"))).tolist() == TIMES
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=400)
 @given(
     times=st.lists(st.integers(0, 20_000).map(lambda n: n / 1000), min_size=1, max_size=8),
@@ -203,6 +213,7 @@ def test_missing_and_oversized_files(tmp_path):
         read_onsets(path)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=600)
 @given(
     st.sampled_from(WRITABLE),

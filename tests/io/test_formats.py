@@ -14,7 +14,7 @@ import pytest
 from praatio import textgrid
 
 from torchonset.io.annotations import read_onsets
-from torchonset.io.formats import FORMATS, render_onsets
+from torchonset.io.formats import FORMATS, TABLE, render_onsets
 from torchonset.onsets import Onsets
 
 TIMES, ENDS = [0.0, 0.5, 61.25], [0.5, 0.75, 62.0]
@@ -61,6 +61,11 @@ def test_notes_read_back_as_onsets(saved, format):
         NOTES, **dict.fromkeys(("times", "strengths", "ends", "levels", "pitches"), np.zeros(0))
     )
     assert len(read_onsets(saved(format, nothing))) == 0
+
+
+@pytest.mark.parametrize("format", FORMATS)
+def test_the_table_says_which_formats_hold_notes(format):
+    assert TABLE[format].notes == (render_onsets(NOTES, format) != render_onsets(PLAIN, format))
 
 
 def test_csv_and_json(saved):

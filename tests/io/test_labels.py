@@ -1,5 +1,7 @@
 """Checked stretches, and the choice among a recording's annotations."""
 
+import os
+import sys
 from pathlib import Path
 
 import mir_eval
@@ -9,7 +11,9 @@ import pytest
 from torchonset.errors import AnnotationError
 from torchonset.io.annotations import Labels, choose_annotation, find_annotation, read_labels, write_labels
 from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
-from torchonset.io.files.outputs import write_output
+from torchonset.io.files.outputs import write_output, write_stdout
+from torchonset.io.formats import FORMATS, render_onsets
+from torchonset.onsets import Onsets
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "labels.onsets"
 
@@ -100,6 +104,43 @@ def test_corrections_that_were_moved_aside_still_win():
     assert choice.path.read_text() == "0.5\n" and "a.onsets.backup-2: is used" in choice.doubt
     Path("a.onsets").write_text("0.6\n")
     assert find_annotation("a.flac") == Path("a.onsets")
+
+
+@pytest.mark.parametrize("format", ["audacity", "csv", "midi"])
+def test_a_copy_of_an_output_is_named(format):
+    found = Onsets(np.array([0.5, 1.25]), np.ones(2, np.float32), "superflux", 1.0, 44_100, 2.0)
+    detected("a.onsets", "0.5\n1.25\n")
+    Path(f"a{FORMATS[format]}").write_bytes(render_onsets(found, format))
+    assert "holds the same onsets as a.onsets, which is unedited" in choose_annotation("a.flac").doubt
+    write_labels("a.flac.onsets", Labels(found.times))
+    assert choose_annotation("a.flac").doubt is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the name behind a descriptor")
+def test_output_that_the_shell_redirects_is_known_as_output(monkeypatch):
+    for mode, expected in [("w", True), ("a", False)]:
+        with Path("a.txt").open(mode) as file, monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", file)
+            write_stdout(b"0.5\n", "onsets")
+        doubts = pair_with_audio(Path("a.txt"), None, {}).doubts
+        assert doubts == ["a.txt: is unedited detector output, not a person's labels"] * expected
+
+
+@pytest.mark.parametrize("files", [4, 16])
+def test_pairing_lists_a_folder_a_fixed_number_of_times(monkeypatch, files):
+    for number in range(files):
+        detected(f"{number}.onsets")
+        Path(f"{number}.txt").write_text("0.5\n")
+        Path(f"{number}.wav").touch()
+    Path("m.csv").write_text("audio\n" + "".join(f"{number}.wav\n" for number in range(files)))
+    calls = []
+    for name in ("listdir", "scandir"):
+        real = getattr(os, name)
+        monkeypatch.setattr(os, name, lambda path, real=real: calls.append(path) or real(path))
+    for reference in (Path(), Path("m.csv")):
+        assert len(pair_with_estimates(reference, Path(), {}).pairs) == files
+        assert len(pair_with_audio(reference, None, {}).pairs) == files
+    assert len(calls) < 10
 
 
 def test_lyrics_are_no_labels_but_labels_with_a_mistake_are():

@@ -1,5 +1,6 @@
 """The rule against losing files."""
 
+import builtins
 import errno
 import hashlib
 import json
@@ -127,6 +128,77 @@ def test_a_link_is_followed_and_its_file_protected(folder):
     assert listing(folder) == {"link": b"2", "real": b"2", "real.backup": b"mine"}
 
 
+@posix_only
+@pytest.mark.parametrize("kind", ["onsets", "labels"])
+def test_a_locked_file_is_never_opened_again(tmp_path, monkeypatch, kind):
+    """On an SMB share a lock is mandatory: any other descriptor of the file gets EACCES."""
+    import fcntl
+
+    def guarded(real):
+        def opener(path, *args, **options):
+            if not isinstance(path, int) and os.path.isfile(path):  # noqa: PTH113
+                probe = os_open(path, os.O_RDONLY)
+                try:
+                    fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise PermissionError(errno.EACCES, "Permission denied", str(path)) from None
+                finally:
+                    os.close(probe)
+            return real(path, *args, **options)
+
+        return opener
+
+    os_open = os.open
+    for owner in (Path, os, builtins):
+        monkeypatch.setattr(owner, "open", guarded(owner.open))
+    for data in (b"1", bytes(200_000)):
+        assert is_own(write(tmp_path / "a", data, kind), kind) and listing(tmp_path) == {"a": data}
+
+
+@posix_only
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o444, 0o750], ids=oct)
+def test_a_replaced_file_keeps_its_permissions(folder, mode):
+    write(folder / "a", b"1").chmod(mode)
+    with write_output(folder / "a", "onsets") as file:
+        assert os.fstat(file.fileno()).st_mode & 0o077 == mode & 0o077
+        file.write(b"2")
+    assert (folder / "a").stat().st_mode & 0o777 == mode and is_own(folder / "a", "onsets")
+
+
+@posix_only
+@pytest.mark.parametrize("kind", ["labels", "model", "table"])
+def test_the_file_is_synced_before_its_rename_and_the_folder_after(tmp_path, monkeypatch, kind):
+    synced = []
+    monkeypatch.setattr(
+        os, "fsync", lambda number: synced.append((os.fstat(number).st_ino, (tmp_path / "a").exists()))
+    )
+    path = write(tmp_path / "a", b"1", kind)
+    assert synced == [(path.stat().st_ino, False), (tmp_path.stat().st_ino, True)]
+
+
+@posix_only
+@pytest.mark.parametrize("linked", [False, True])
+def test_an_open_descriptor_is_written_to_and_not_replaced(tmp_path, linked):
+    (tmp_path / "log").write_bytes(b"earlier ")
+    with (tmp_path / "log").open("ab") as log:
+        name = Path(f"/dev/fd/{log.fileno()}")
+        if linked:  # as /dev/stdout is
+            (tmp_path / "link").symlink_to(name)
+        with write_output(tmp_path / "link" if linked else name, "audio") as file:
+            file.write(b"....data")
+            file.seek(0)
+            file.write(b"head")
+    assert (tmp_path / "log").read_bytes() == b"earlier headdata" and not list(tmp_path.glob("*backup*"))
+
+
+@posix_only
+def test_a_looping_link_as_an_output_is_an_os_error(tmp_path):
+    (tmp_path / "loop").symlink_to("loop")
+    for path in (tmp_path / "loop", tmp_path / "loop" / "a"):
+        with pytest.raises(OSError, match="loop"):
+            write(path, b"1")
+
+
 def test_two_writers_of_one_file_do_not_mix(folder):
     with write_output(folder / "a", "onsets") as first:
         first.write(b"the first, which ends last")
@@ -158,6 +230,7 @@ def stop_writer(path, number):
 
 
 @posix_only
+@pytest.mark.slow
 def test_sigterm_leaves_the_old_file_and_nothing_else(tmp_path):
     (tmp_path / "model").write_bytes(b"old")
     assert stop_writer(tmp_path / "model", signal.SIGTERM) == 143
@@ -165,6 +238,7 @@ def test_sigterm_leaves_the_old_file_and_nothing_else(tmp_path):
 
 
 @posix_only
+@pytest.mark.slow
 def test_what_kill_9_leaves_is_hidden_and_cleared_by_the_next_write(tmp_path):
     stop_writer(tmp_path / "a", signal.SIGKILL)
     (left,) = listing(tmp_path)
@@ -190,6 +264,7 @@ for turn in range(60):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", ["attributes", "ledger"])
 def test_many_processes_in_one_folder(tmp_path, store):
     (tmp_path / "shared").write_bytes(b"mine")

@@ -50,6 +50,12 @@ def save(tmp_path):
         ",0\n0,0.25\n1,0.75\n2,1.5\n3,2.125\n",
         "```csv\n,0.0,\n0.0,0.25,\n1.0,0.75,\n2.0,1.5,\n3.0,2.125,\n```\n",
         ",attacks\n4,0.25\n7,0.75\n8,1.5\n9,2.125\n",
+        "onset,time_seconds\n1,0.25\n2,0.75\n3,1.5\n4,2.125\n",
+        "Onset;Time (ms)\n9;2125\n0;250\n3;750\n4;1500\n",
+        "onset\ttime\n0\t0:00.25\n1\t0:00.75\n2\t0:01.5\n3\t0:02.125\n",
+        "onset,start,end\n11,0.25,1\n12,0.75,1\n13,1.5,2\n14,2.125,3\n",
+        "onset,time (ms),sample\n0.25,250,2\n0.75,750,6\n1.5,1500,12\n2.125,2125,17\n",
+        "0 0.25 sil\n0.25 0.75 a\n0.75 1 b\n1 1.5 SP\n1.5 2.125 c\n2.125 3 d\n",
         "start_tick,start_time\n1,0.25\n3,0.75\n6,1.5\n8,2.125\n",
         "onset_beat,onset_sec\n1,0.25\n3,0.75\n6,1.5\n8,2.125\n",
         "beat onset\n1 0.25\n2 0.75\n3 1.5\n4 2.125\n",
@@ -82,6 +88,13 @@ def test_layouts(save, content):
         ("frame,onset\n0,0\n1,0\n2,1\n", "line 1: .*flags"),
         ("time,onset\n0.0,0.1\n0.01,0.9\n0.02,0.3\n", "line 1: .*'onset' or 'time'"),
         ("time,strength\n" + "".join(f"{n / 100},0.1\n" for n in range(30)), "line 1: .*every frame"),
+        ("time (ms)\n100,500\n103,000\n105,500\n", "line 2: .*decimals or thousands"),
+        ("Zeit (ms);x\n12.500;a\n15.000;b\n", "line 2: .*decimals or thousands"),
+        ("time (ms)\n1.500\n2.125\n", "line 2: .*decimals or thousands"),
+        ('time (ms),x\n"250,000",a\n"750,000",b\n', "line 2: .*decimals or thousands"),
+        ("onset,time\n1,0.25\n2,0.75\n5,1.5\n", "line 1: .*'onset' or 'time'"),
+        ("onset,seconds\n1,0.25\n2,0.75\n3,1.5\n", "line 1: .*'onset' or 'seconds'"),
+        ("onset,time\n1.5,0.25\n2.5,0.75\n", "line 1: .*'onset' or 'time'"),
         ('time,label\n250,a\n750,b\n"1,500",c\n', "line 4: .*thousands"),
     ],
 )
@@ -93,6 +106,83 @@ def test_doubt_gets_a_message(save, content, message):
 @pytest.mark.parametrize("content", ["", "time\n", "time_seconds,strength\n", ",0\n", "#,Name,Start\n"])
 def test_tables_with_no_onsets(save, content):
     assert len(read_onsets(save(content))) == 0
+
+
+@pytest.mark.parametrize("header", ["time (ms)", "onset_ms,label", "# units: ms"])
+@pytest.mark.parametrize("values", [[100.5, 103, 105.5], [12.25, 14], [999.125], [20, 400, 980.5]])
+def test_a_stated_unit_is_taken_at_its_word(save, header, values):
+    rows = "".join(f"{value:.3f}{',x' * (',' in header)}\n" for value in values)
+    assert read_onsets(save(f"{header}\n{rows}")) * 1000 == pytest.approx(values)
+
+
+def raven(rows, *columns):
+    """`rows` are (file, its start in the sequence, offset), each shown in two views."""
+    lines = [["Selection", "View", "Channel", "Begin Time (s)", "End Time (s)", *columns]]
+    for number, (name, start, offset) in enumerate(rows, 1):
+        extra = {"Begin File": name, "Begin Path": f"C:\\birds\\{name}", "File Offset (s)": offset}
+        for view in ("Waveform 1", "Spectrogram 1"):
+            lines.append([number, view, 1, start + offset, start + offset + 0.25, *map(extra.get, columns)])
+    return "".join("\t".join(map(str, line)) + "\n" for line in lines)
+
+
+@pytest.mark.parametrize("files", ["Begin File", "Begin Path"])
+@pytest.mark.parametrize("length", [4, 3600])
+def test_raven_tables_over_several_files(save, files, length):
+    rows = [("one.wav", 0, 0.5), ("one.wav", 0, 1.5), ("two.wav", length, 0.75), ("two.wav", length, 2.25)]
+
+    def read(rows, recording, *columns):
+        return read_onsets(save(raven(rows, *columns), "all.selections.txt"), recording=recording).tolist()
+
+    assert read(rows, "one.wav", files, "File Offset (s)") == read(rows[:2], "x.wav") == [0.5, 1.5]
+    for given in (rows, rows[2:]):
+        assert read(given, "two.wav", "File Offset (s)", files) == [0.75, 2.25]
+    for arguments, message in [
+        ((rows, None, files, "File Offset (s)"), "lists 2 recordings"),
+        ((rows[2:], "one.wav", files, "File Offset (s)"), "lists only"),
+        ((rows, "two.wav", files), "add 'File Offset"),
+        ((rows, "two.wav", "File Offset (s)"), "add the 'Begin File'"),
+    ]:
+        with pytest.raises(AnnotationError, match=message):
+            read(*arguments)
+
+
+@pytest.mark.parametrize("pause", ["sil", "sp", "SP", "<sil>", "pau", "silent", "<p:>", " Sil "])
+def test_named_pauses_are_no_onsets(tmp_path, pause):
+    def read(*labels):
+        grid = textgrid.Textgrid()
+        grid.addTier(
+            textgrid.IntervalTier("words", [(n, n + 1, text) for n, text in enumerate(labels)], 0, 9)
+        )
+        grid.save(str(tmp_path / "a.TextGrid"), "short_textgrid", includeBlankSpaces=True)
+        return read_onsets(tmp_path / "a.TextGrid").tolist()
+
+    assert read(pause, "silk", pause, "spa", "s", pause) == [1, 3, 4]
+    assert read(pause, pause) == []
+
+
+@pytest.mark.parametrize("rate", [8000, 96_000])
+def test_sonic_visualiser_layers(save, rate):
+    def layer(number, name, times):
+        points = "".join(f'<point frame="{round(time * rate)}" value="6" duration="9"/>\n' for time in times)
+        return (
+            f'<model id="{number}" name="{name}" sampleRate="{rate}" type="sparse" dataset="1{number}"/>\n'
+            f'<dataset id="1{number}" dimensions="3">{points}</dataset>'
+        )
+
+    def read(*layers, **options):
+        text = f'<?xml version="1.0" encoding="UTF-8"?>\n<sv><data>{"".join(layers)}</data></sv>'
+        return read_onsets(save(text, "a.svl"), **options).tolist()
+
+    notes, beats = layer(1, "notes é", TIMES), layer(2, "beats", [3])
+    assert read(notes) == read(beats, notes, tier="notes é") == TIMES
+    for layers, message in [
+        ((notes, beats), "choose one with --tier"),
+        ((notes[:-3],), "line .*not valid XML"),
+        ((notes.replace("frame", "x"),), "line 3: .*frame"),
+        ((), "no Sonic Visualiser layer"),
+    ]:
+        with pytest.raises(AnnotationError, match=message):
+            read(*layers)
 
 
 def test_the_rows_of_the_recording_at_hand(save):
@@ -214,6 +304,37 @@ def test_a_manifest_row_is_never_dropped_in_silence(save):
     ]:
         with pytest.raises(ConfigError, match=message):
             read_manifest(save(f"Title\naudio,fold\n{rows}\n"))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("audio,set,fold\n", "has a header, but lists no recordings"),
+        ("Title\npath;fold\n;\n# a.wav;1\n", "has a header, but lists no recordings"),
+        ("audio,fold\na.wav,0\nb.wav,\0\n", "line 3 holds a NUL byte"),
+        ("audio\0,fold\na.wav,0\n", "line 1 holds a NUL byte"),
+        ("audio,fold\na.wav,0\n" + "\0" * 5000, "line 3 holds a NUL byte"),
+    ],
+)
+def test_a_manifest_is_refused_for_its_real_fault(save, content, message):
+    with pytest.raises(ConfigError, match=message):
+        pair_with_audio(save(content), None, {})
+
+
+def test_a_manifest_with_another_column_and_urls(save):
+    rows = read_manifest(save("audio,Clip\nyes,s3://bucket/a\\b.wav\n"), "clip")
+    assert [row["audio"] for row in rows] == ["s3://bucket/a\\b.wav"]
+
+
+@pytest.mark.parametrize("date", ["2026-02-30", "2024-01-01", "2026-13-01 25:61:61"])
+def test_a_yaml_date_is_text(save, date):
+    assert read_yaml(save(f"data: {date}\n"), version=1) == {"data": date}
+
+
+@pytest.mark.parametrize("value", ["!!timestamp 2026-02-30", "!!int x", "!!bool 2", "!!timestamp x"])
+def test_a_yaml_value_that_is_not_of_its_type(save, value):
+    with pytest.raises(ConfigError, match="line 2: not valid YAML"):
+        read_yaml(save(f"a: 1\nb: {value}\n"), version=1)
 
 
 def test_yaml_numbers_with_exponents(save):

@@ -55,10 +55,10 @@ def _given(audio: Path, onsets: Path, selection: "Selection", reading: Reading) 
     import numpy as np
 
     from torchonset.io.annotations import read_onsets
-    from torchonset.io.audio.decode import Recording
+    from torchonset.io.audio.decode import OpenAudio
     from torchonset.onsets import Onsets
 
-    with Recording(audio, selection) as recording:
+    with OpenAudio(audio, selection) as recording:
         rate = recording.info.sample_rate
         reached = (recording.first_frame + sum(map(len, recording.blocks()))) / rate
     whole = reached if selection.end is None else recording.info.duration

@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -12,18 +13,28 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from torchonset.core.framewise import Framewise
 from torchonset.errors import CheckpointError
 from torchonset.io.files.outputs import write_output
 
 FORMAT_VERSION = 1
+MAX_CONTEXT_SECONDS = 120
+# Room for the windows and filters that a model computes from its settings.
+MAX_UNSTORED_VALUES = 20_000_000
+
+_FACTORIES = {
+    *(torch.empty, torch.zeros, torch.ones, torch.full, torch.rand, torch.randn, torch.eye),
+    *(torch.arange, torch.linspace, torch.logspace, torch.hann_window, torch.hamming_window),
+}
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`kind` is "fusion", "classifier" or "ica". `training` records how the weights were made."""
+    """`kind` is "fusion", "classifier" or "ica". `training` says how the weights were made."""
 
     kind: str
     settings: dict[str, Any]
@@ -72,7 +83,7 @@ def read_checkpoint(path: str | PathLike[str], kind: str | None = None) -> Check
         raise
     except (SafetensorError, OSError) as error:
         raise CheckpointError(f"{path}: damaged, or not a safetensors file ({error})") from error
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise CheckpointError(f"{path}: not a torchonset checkpoint, or its header is damaged") from error
     if not intact:
         raise CheckpointError(f"{path}: damaged: the weights do not match their checksum")
@@ -86,10 +97,53 @@ def load_model(path: str | PathLike[str], kind: str, build: Callable[[dict[str, 
     checkpoint = read_checkpoint(path, kind)
     try:
         # Building draws initial weights, which must not disturb the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), _AllocationLimit(checkpoint.weights):
             model = build(checkpoint.settings)
+        _check_context(model)
         model.load_state_dict(checkpoint.weights)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (KeyError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
         cause = " ".join(str(error).split())[:200]
         raise CheckpointError(f"{path}: the settings and weights do not make a model ({cause})") from error
     return model.eval()
+
+
+class _AllocationLimit(TorchFunctionMode):
+    """Refuses, before they take any memory, far more or larger tensors than a checkpoint has weights for.
+
+    Building on the meta device would not do: filters are designed from real values, and cached.
+    """
+
+    def __init__(self, weights: dict[str, Tensor]) -> None:
+        super().__init__()
+        self._values = MAX_UNSTORED_VALUES + 2 * sum(value.numel() for value in weights.values())
+        self._parameters = 1000 + 4 * len(weights)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in _FACTORIES:
+            self._values -= _size_of(func, args, kwargs)
+            self._parameters -= func is torch.empty
+            if self._values < 0 or self._parameters < 0:
+                raise ValueError("they describe a model far larger than the weights")
+        return func(*args, **kwargs)
+
+
+def _size_of(factory: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> float:
+    """How many values a call would make. The first call on the meta device would cost a second of imports."""
+    if factory is torch.arange:
+        start, stop, step = (0, *args, 1)[:3] if len(args) < 2 else (*args, 1)[:3]
+        return float((kwargs.get("end", stop) - start) / kwargs.get("step", step))
+    if factory in (torch.linspace, torch.logspace):
+        return kwargs.get("steps") or args[-1]
+    shape = kwargs.get("size", args[0] if args and isinstance(args[0], Sequence) else args)
+    sizes = [size for size in shape if isinstance(size, int) and not isinstance(size, bool)]
+    return math.prod(sizes * 2 if factory is torch.eye and len(sizes) == 1 else sizes)
+
+
+def _check_context(model: nn.Module) -> None:
+    """Dilations and frame rates change no weight's shape, but each row of audio is padded by the context."""
+    for module in model.modules():
+        if isinstance(module, Framewise):
+            seconds = (module.reach_before + module.reach_after + module.hop) / module.sample_rate
+            if seconds > MAX_CONTEXT_SECONDS:
+                raise ValueError(f"a context of {seconds:.0f} s is over the limit of {MAX_CONTEXT_SECONDS} s")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.io.audio.decode import Recording
+from torchonset.io.audio.decode import OpenAudio
 from torchonset.io.audio.encode import write_audio
 from torchonset.io.audio.source import Frames
 from torchonset.io.files.outputs import refuse_overwriting
@@ -39,7 +39,7 @@ def write_clicks(
         selection: The part to copy. It keeps its speed, and the clicks are `slow` times shorter and higher.
     """
     refuse_overwriting(output, audio)
-    with Recording(audio, replace(selection, margin=0.0)) as recording:
+    with OpenAudio(audio, replace(selection, margin=0.0)) as recording:
         rate, first = recording.info.sample_rate, recording.first_frame
         starts = np.sort(from_seconds(times, "samples", rate)).astype(np.int64) - first
         blocks = _with_clicks(recording.blocks("float64"), starts, rate / selection.slow, level)

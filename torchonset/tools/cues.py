@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio.decode import Recording
+from torchonset.io.audio.decode import OpenAudio
 from torchonset.io.audio.encode import encode_audio
 from torchonset.io.files.outputs import refuse_overwriting, write_output
 from torchonset.io.selection import WHOLE, Selection
@@ -39,7 +39,7 @@ def write_cues(
     markers = _markers([each for each in slices if each.note is not None], regions)
     with write_output(output, "audio") as file:
         if not _copy_chunks(audio, file):
-            with Recording(audio, Selection(slow=selection.slow)) as recording:
+            with OpenAudio(audio, Selection(slow=selection.slow)) as recording:
                 # A count of 0 keeps it from becoming RF64, whose markers few programs read.
                 encode_audio(file, output, recording.blocks("float64"), recording.info, 0)
         size = file.seek(0, os.SEEK_END)

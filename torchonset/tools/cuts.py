@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from torchonset.io.audio import audio_info
-from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.decode import AudioFile, OpenAudio
 from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.selection import WHOLE, Selection
 
@@ -88,7 +88,7 @@ def _excerpts(
     part = selection.with_margin(1.0)
     position = part.frames(rate)[0]
     held = np.zeros(0, np.float32)
-    with Recording(audio, part) as recording:
+    with OpenAudio(audio, part) as recording:
         blocks = map(Downmixer(recording.info.channels), recording.blocks())
         for start in starts.tolist():
             while position + len(held) < start + size and (block := next(blocks, None)) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.io.audio import audio_info
-from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.decode import AudioFile, OpenAudio
 from torchonset.io.audio.encode import exact_suffix, write_audio
 from torchonset.io.audio.source import AudioInfo, Frames
 from torchonset.io.files.outputs import is_own, refuse_overwriting, remove_own
@@ -102,7 +102,7 @@ def save_slices(
         slices, paths: From `plan_slices` and `slice_paths`.
         fade_in, fade_out: The seconds of a linear fade, which never takes more than half of a slice.
     """
-    with Recording(audio, replace(selection, margin=0.0)) as recording:
+    with OpenAudio(audio, replace(selection, margin=0.0)) as recording:
         info = recording.info
         reader = _FrameReader(recording.blocks("float64"), recording.first_frame)
         for each, path in zip(slices, paths, strict=True):

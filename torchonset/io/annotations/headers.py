@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from torchonset.io.annotations.rows import MOST_LINES_ABOVE_DATA, Row, delimiter_of, split_cells, words_of
+from torchonset.io.annotations.rows import MOST_LINES_ABOVE_DATA, Line, delimiter_of, split_cells, words_of
 from torchonset.io.annotations.time_cells import (
     EVENTS_OR_UNITS,
     NUMBER,
@@ -75,7 +75,7 @@ def file_column(names: list[str]) -> int | None:
     return min(columns)[1] if columns else None
 
 
-def split_off_header(rows: list[Row], comments: list[Row]) -> tuple[Header | None, list[Row]]:
+def split_off_header(rows: list[Line], comments: list[Line]) -> tuple[Header | None, list[Line]]:
     """Set aside titles and the header, but never a line that might be a mistyped time."""
     above = rows[:MOST_LINES_ABOVE_DATA]
     start = next(
@@ -92,17 +92,17 @@ def split_off_header(rows: list[Row], comments: list[Row]) -> tuple[Header | Non
     for index in range(min(start + 1, len(rows))):
         if found := _commented_header(rows[index:], comments) or _unnamed_columns(rows[index:]):
             return found
-        if index < start and _MISTYPED_TIME.match(rows[index].text):
+        if index < start and _MISTYPED_TIME.match(rows[index].text[:200]):
             raise _no_time(rows[index])
     if rows and start == len(above):
         raise _no_time(rows[0])
     return None, rows[start:]
 
 
-def split_at_column(rows: list[Row], comments: list[Row], name: str) -> tuple[Header, list[Row]] | None:
+def split_at_column(rows: list[Line], comments: list[Line], name: str) -> tuple[Header, list[Line]] | None:
     """The header that has a column of this name, and the rows under it."""
     above = rows[:MOST_LINES_ABOVE_DATA]
-    hidden = [Row(row.line, row.text.lstrip("#%/ ")) for row in comments[:MOST_LINES_ABOVE_DATA]]
+    hidden = [Line(row.line, row.text.lstrip("#%/ ")) for row in comments[:MOST_LINES_ABOVE_DATA]]
     for line, text in (*above, *hidden):
         delimiter = delimiter_of(text)
         names = [text.strip()] if _same(text, name) else _names(text, delimiter)
@@ -118,7 +118,7 @@ def _same(name: str, other: str) -> bool:
     return name.strip(" \"'").casefold() == other.strip().casefold()
 
 
-def _no_time(row: Row) -> Exception:
+def _no_time(row: Line) -> Exception:
     return line_error(row.line, f"expected a time, or a header that names one, not {excerpt(row.text)}")
 
 
@@ -139,7 +139,7 @@ def _as_header(line: int, text: str) -> Header | None:
     return Header(line, delimiter, names, columns[0]) if columns else None
 
 
-def _commented_header(rows: list[Row], comments: list[Row]) -> tuple[Header, list[Row]] | None:
+def _commented_header(rows: list[Line], comments: list[Line]) -> tuple[Header, list[Line]] | None:
     """numpy.savetxt writes its header as a comment, and Reaper calls its first column "#"."""
     last = next((row for row in reversed(comments) if row.line < rows[0].line), None)
     header = _as_header(last.line, re.sub(r'^"#"|^[#%/ ]+', "", last.text)) if last else None
@@ -151,7 +151,7 @@ def _commented_header(rows: list[Row], comments: list[Row]) -> tuple[Header, lis
     return (header, rows) if fits and _STARTS_LIKE_A_TIME.match(cells[header.column]) else None
 
 
-def _unnamed_columns(rows: list[Row]) -> tuple[Header, list[Row]] | None:
+def _unnamed_columns(rows: list[Line]) -> tuple[Header, list[Line]] | None:
     """Two layouts whose times come second: a pandas Series, and Sonic Annotator's, with a recording first."""
     line, text = rows[0]
     delimiter = delimiter_of(text)
@@ -175,7 +175,7 @@ def _is_index(cells: list[str]) -> bool:
     return bool(whole) and len(cells) > 1 and not any(cells[2:])
 
 
-def _rows_under(header: Header, rows: list[Row]) -> list[Row] | None:
+def _rows_under(header: Header, rows: list[Line]) -> list[Line] | None:
     """The data, or None if the supposed header is a title that happens to hold a word like "onsets"."""
     if rows and re.fullmatch(r"[-=_+|:\s]+", rows[0].text):
         rows = rows[1:]

@@ -11,7 +11,7 @@ from torchonset.io.annotations.headers import file_column, time_columns
 from torchonset.io.annotations.layouts import ANNOTATION_SUFFIXES
 from torchonset.io.annotations.rows import (
     MOST_LINES_ABOVE_DATA,
-    Row,
+    Line,
     delimiter_of,
     split_cells,
     split_rows,
@@ -130,7 +130,7 @@ def whole_number(cell: str) -> str:
     return f"{to_float(plain):.0f}" if spelled and to_float(plain).is_integer() else cell.strip()
 
 
-def _find_header(rows: list[Row], name: str | None = None) -> _Header | None:
+def _find_header(rows: list[Line], name: str | None = None) -> _Header | None:
     """The last row above the first recording to name a column of them; those above it are titles."""
     header = None
     for row in rows[:MOST_LINES_ABOVE_DATA]:

@@ -214,11 +214,9 @@ def _match(references: dict[str, list[Path]], partners: dict[str, Choice]) -> Pa
         if not keys and len(by_stem.get(name, ())) == 1:
             keys = by_stem[name]
         if not keys:
-            # Only a name with no ending of its own: `take_mic` must not get the labels of `take_mix`.
-            stem = layout_free(name).rpartition("/")[2]
-            alike = by_layout.get(layout_free(name), [])
-            own = (stem, without_audio_suffix(name).rpartition("/")[2], name.rpartition("/")[2])
-            keys = [key for key in alike if key.rpartition("/")[2] in own]
+            # `take_mic` may get the labels of `take`, but not those of `take_mix`.
+            own = (_stem(name), _stem(layout_free(name)))
+            keys = [key for key in by_layout.get(layout_free(name), ()) if _stem(key) in own]
         if not keys:
             pairing.lone_partners.append(partner.path)
             continue
@@ -228,6 +226,10 @@ def _match(references: dict[str, list[Path]], partners: dict[str, Choice]) -> Pa
             unclaimed.pop(key, None)
     pairing.lone_references += [paths[0] for paths in unclaimed.values()]
     return pairing
+
+
+def _stem(name: str) -> str:
+    return without_audio_suffix(name).rpartition("/")[2]
 
 
 def _spellings(manifest: Path, rows: list[dict[str, str]], column: str, values: Collection[str]) -> set[str]:

@@ -15,15 +15,15 @@ _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*"(?:[,;\t|]|$)')
 _MOST_LINES_IN_A_CELL = 20
 
 
-class Row(NamedTuple):
+class Line(NamedTuple):
     line: int
     text: str
 
 
-def split_rows(text: str) -> tuple[list[Row], list[Row]]:
+def split_rows(text: str) -> tuple[list[Line], list[Line]]:
     """The rows that hold something, and the comments."""
-    rows: list[Row] = []
-    comments: list[Row] = []
+    rows: list[Line] = []
+    comments: list[Line] = []
     lines = text.split("\n")
     index = 0
     while index < len(lines):
@@ -32,12 +32,12 @@ def split_rows(text: str) -> tuple[list[Row], list[Row]]:
         if _BLANK.fullmatch(content):
             continue
         if _COMMENT.match(content):
-            comments.append(Row(line, content.rstrip()))
+            comments.append(Line(line, content.rstrip()))
             continue
         if content.count('"') % 2 and _OPEN_QUOTE.search(content) and not _is_label(content):
             rest = _rest_of_cell(lines[index : index + _MOST_LINES_IN_A_CELL])
             content, index = " ".join([content, *rest]), index + len(rest)
-        rows.append(Row(line, content.rstrip()))
+        rows.append(Line(line, content.rstrip()))
     return rows, comments
 
 

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from torchonset.errors import AnnotationError
 from torchonset.io.annotations.headers import Header, cells_of, split_at_column, split_off_header
-from torchonset.io.annotations.named_columns import Record, onset_records
-from torchonset.io.annotations.rows import Row, split_rows, words_of
+from torchonset.io.annotations.named_columns import CellRow, onset_rows
+from torchonset.io.annotations.rows import Line, split_rows, words_of
 from torchonset.io.annotations.time_cells import (
     NUMBER,
     SUMMARY_LABELS,
@@ -17,8 +17,9 @@ from torchonset.io.annotations.time_cells import (
     read_times,
     stated_scale,
 )
-from torchonset.io.formats.marks import Hints, Marks, excerpt, line_error
+from torchonset.io.formats.marks import MAX_LINE_LENGTH, Hints, Marks, excerpt, is_pause, line_error
 
+_OUR_MILLISECONDS = re.compile(r"# units: milliseconds\n|time_milliseconds,")
 _TRAILING_COMMENT = re.compile(r"(?<=\d) *#.*")
 _FIRST_CELL = re.compile(r'\s*("[^"]*"|[^\t;| ]*) *([\t;|]?)')
 _DECIMAL_COMMA = re.compile(r"([-+]?[\d:]+),(\d+)(e[-+]?\d+)?", re.I)
@@ -28,35 +29,44 @@ _FROM_AN_EDITOR = re.compile(r"\d+[.,]\d{6}\t\d+[.,]\d{6}(\t|$)|\d+\.\d{9}([,\t]
 
 def parse_table(text: str, hints: Hints) -> Marks:
     """Times from the column that `hints` or a header names, or else from the first."""
+    for number, line in enumerate(text.split("\n"), 1) if len(text) > MAX_LINE_LENGTH else ():
+        if len(line) > MAX_LINE_LENGTH:
+            raise line_error(number, f"is over the limit of {MAX_LINE_LENGTH:,} characters for a line")
     rows, comments = split_rows(unicodedata.normalize("NFKC", text).replace("\u2212", "-"))
     header, rows, chosen = _find_columns(rows, comments, hints.column)
     if not rows:
         return Marks()
     if header and len(header.names) > 1:
         delimiter = header.delimiter
-        records = [Record(row.line, cells_of(row.text, delimiter)) for row in rows]
-        _check_commas(rows, records, header, delimiter)
-        header, records = onset_records(header, records, hints.recording, chosen=chosen is not None)
+        table = [CellRow(row.line, cells_of(row.text, delimiter)) for row in rows]
+        _check_commas(rows, table, header, delimiter)
+        header, table = onset_rows(header, table, hints.recording, chosen=chosen is not None)
         column = header.column
     else:
-        rows = [Row(row.line, _TRAILING_COMMENT.sub("", row.text)) for row in rows]
-        delimiter, records = _unnamed_records(rows, header, chosen)
+        rows = [Line(row.line, _TRAILING_COMMENT.sub("", row.text)) for row in rows]
+        delimiter, table = _split_unnamed(rows, header, chosen)
         column = chosen or 0
         if not chosen:
-            _check_commas(rows, records, header, delimiter)
-    for line, cells in records:
+            _check_commas(rows, table, header, delimiter)
+    for line, cells in table:
         if column and cells[0].lower() in SUMMARY_LABELS:
             raise line_error(line, f"a row named {cells[0]!r} is not an onset; remove it")
     from_editor = all(_FROM_AN_EDITOR.match(row.text) for row in rows)
-    name = Row(header.line, header.names[header.column]) if header else None
-    scale = stated_scale(comments, name, _stated_rate(header, records), hints.per_second)
-    times = [Row(record.line, record.cell(column)) for record in records]
-    return read_times(times, scale or (1.0 if from_editor else None), delimiter)
+    name = Line(header.line, header.names[header.column]) if header else None
+    scale = stated_scale(comments, name, _stated_rate(header, table), hints.per_second)
+    times = [Line(each.line, each.cell(column)) for each in table if not _is_pause(each.cells, column)]
+    ours = scale == 1000 and delimiter != ";" and bool(_OUR_MILLISECONDS.match(text))
+    return read_times(times, scale or (1.0 if from_editor else None), delimiter, ours=ours)
+
+
+def _is_pause(cells: list[str], column: int) -> bool:
+    """A row of start, end and a label such as `sil`, as aligners write it and Audacity keeps it."""
+    return column == 0 and len(cells) == 3 and is_pause(cells[2]) and ascends(cells[:2])
 
 
 def _find_columns(
-    rows: list[Row], comments: list[Row], wanted: str | int | None
-) -> tuple[Header | None, list[Row], int | None]:
+    rows: list[Line], comments: list[Line], wanted: str | int | None
+) -> tuple[Header | None, list[Line], int | None]:
     """The header, the rows under it, and the index of the column that was asked for."""
     if wanted is None:
         return *split_off_header(rows, comments), None
@@ -76,11 +86,11 @@ def _find_columns(
     raise line_error(line, f"has no column {wanted!r} in {excerpt(text)}")
 
 
-def _split_at_number(rows: list[Row], comments: list[Row], number: int) -> tuple[Header | None, list[Row]]:
+def _split_at_number(rows: list[Line], comments: list[Line], number: int) -> tuple[Header | None, list[Line]]:
     """The data begin at the first row with a digit at the start of that column."""
     delimiter = next((mark for mark in "\t;|," if rows and mark in rows[-1].text), None)
     for index, row in enumerate(rows):
-        if re.match(r"[-+]?[.,]?\d", Record(row.line, cells_of(row.text, delimiter)).cell(number - 1)):
+        if re.match(r"[-+]?[.,]?\d", CellRow(row.line, cells_of(row.text, delimiter)).cell(number - 1)):
             names = cells_of(rows[index - 1].text, delimiter) if index else []
             if delimiter and len(names) >= max(2, number):
                 return Header(rows[index - 1].line, delimiter, names, number - 1), rows[index:]
@@ -94,9 +104,9 @@ def _split_at_number(rows: list[Row], comments: list[Row], number: int) -> tuple
     return None, []
 
 
-def _unnamed_records(
-    rows: list[Row], header: Header | None, chosen: int | None
-) -> tuple[str | None, list[Record]]:
+def _split_unnamed(
+    rows: list[Line], header: Header | None, chosen: int | None
+) -> tuple[str | None, list[CellRow]]:
     delimiter = _guess_delimiter(rows, named=header is not None)
     spaced = [has_spaced_thousands(row.text.strip()) for row in rows]
     # "750" above "1 500" is one column; "1 500" above "2 440" may be two, unless a header names just one.
@@ -104,17 +114,17 @@ def _unnamed_records(
         each or NUMBER.fullmatch(row.text.strip()) for each, row in zip(spaced, rows, strict=True)
     )
     if any(spaced) and one_column and (header or not all(spaced)):
-        return None, [Record(row.line, [row.text.strip()]) for row in rows]
+        return None, [CellRow(row.line, [row.text.strip()]) for row in rows]
     cells = [cells_of(row.text, delimiter) for row in rows]
     while all(len(row) > 1 and not row[0] for row in cells):
         cells = [row[1:] for row in cells]
     if chosen is None:
         _check_one_time_a_line(rows, cells)
         _check_first_column(rows, cells)
-    return delimiter, [Record(row.line, each) for row, each in zip(rows, cells, strict=True)]
+    return delimiter, [CellRow(row.line, each) for row, each in zip(rows, cells, strict=True)]
 
 
-def _guess_delimiter(rows: list[Row], *, named: bool) -> str | None:
+def _guess_delimiter(rows: list[Line], *, named: bool) -> str | None:
     """The delimiter after the first cell; None for spaces or a single column."""
     starts = [match.groups() for row in rows if (match := _FIRST_CELL.match(row.text))]
     with_comma = [cell for cell, _ in starts if "," in cell and not cell.startswith('"')]
@@ -136,7 +146,7 @@ def _guess_delimiter(rows: list[Row], *, named: bool) -> str | None:
     return None
 
 
-def _check_one_time_a_line(rows: list[Row], cells: list[list[str]]) -> None:
+def _check_one_time_a_line(rows: list[Line], cells: list[list[str]]) -> None:
     """Numbers that rise along each line and on into the next are a list that was wrapped."""
     filled = [[cell for cell in row if cell] for row in cells]
     widths = set(map(len, filled))
@@ -149,7 +159,7 @@ def _check_one_time_a_line(rows: list[Row], cells: list[list[str]]) -> None:
             )
 
 
-def _check_first_column(rows: list[Row], cells: list[list[str]]) -> None:
+def _check_first_column(rows: list[Line], cells: list[list[str]]) -> None:
     """With no header to say so, make sure that the first column is the one with the times."""
     first, (line, text) = cells[0], rows[0]
     if len(rows) == 1 or not first[0].isdecimal():
@@ -169,24 +179,24 @@ def _check_first_column(rows: list[Row], cells: list[list[str]]) -> None:
 
 
 def _check_commas(
-    rows: list[Row], records: list[Record], header: Header | None, delimiter: str | None
+    rows: list[Line], table: list[CellRow], header: Header | None, delimiter: str | None
 ) -> None:
     """Catch a decimal comma among commas that separate columns."""
     if delimiter != ",":
         return
     column = header.column if header else 0
-    width = len(header.names) if header else min(len(cells) for _, cells in records)
-    split = [record.cell(column).isdecimal() and record.cell(column + 1).isdecimal() for record in records]
+    width = len(header.names) if header else min(len(cells) for _, cells in table)
+    split = [each.cell(column).isdecimal() and each.cell(column + 1).isdecimal() for each in table]
     everywhere = header is None and all(split)
-    for row, record, suspect in zip(rows, records, split, strict=True):
-        if suspect and (everywhere or len(record.cells) > width):
+    for row, each, suspect in zip(rows, table, split, strict=True):
+        if suspect and (everywhere or len(each.cells) > width):
             raise line_error(
                 row.line, f"a comma in {excerpt(row.text)} could be a decimal mark; use a decimal point"
             )
 
 
-def _stated_rate(header: Header | None, records: list[Record]) -> str | None:
-    named = zip(header.names, records[0].cells, strict=False) if header and records else ()
+def _stated_rate(header: Header | None, table: list[CellRow]) -> str | None:
+    named = zip(header.names, table[0].cells, strict=False) if header and table else ()
     return next(
         (cell for name, cell in named if words_of(name) == {"sample", "rate"} and cell.isdecimal()), None
     )

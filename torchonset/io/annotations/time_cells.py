@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import median
 
 from torchonset.errors import AnnotationError
-from torchonset.io.annotations.rows import Row, words_of
+from torchonset.io.annotations.rows import Line, words_of
 from torchonset.io.formats.marks import Marks, excerpt, line_error
 from torchonset.io.formats.units import per_second
 
@@ -30,8 +30,8 @@ _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _WITH_UNIT = re.compile(r"(.*\d) ?(ms|s|sec)")
 _UNITS_COMMENT = re.compile(r"\W*units?\s*[:=]\s*([a-z]+)(?:\s+at\s+(\d+)\s*hz)?", re.I)
 _SPACED_THOUSANDS = re.compile("[1-9]\\d{0,2}([ '\u2019]\\d{3})+([.,]\\d+)?")
-# No two onsets are closer than this, as a rule; a reading that puts most of them so close is the wrong one.
-_CLOSEST_SECONDS = 0.004
+# In seconds: how close onsets never are, how close they seldom are, and how early the last one never is.
+_SHORTEST_GAP, _USUAL_GAP, _SHORTEST_SPAN = 0.001, 0.03, 0.01
 
 
 def is_time(cell: str) -> bool:
@@ -55,7 +55,7 @@ def unit_words(name: str) -> set[str]:
 
 
 def stated_scale(
-    comments: list[Row], name: Row | None, rate: str | None, given: float | None
+    comments: list[Line], name: Line | None, rate: str | None, given: float | None
 ) -> float | None:
     """Units in a second, if a `# units:` comment or the column's `name` tells; or else those `given`."""
     statements = []
@@ -81,12 +81,19 @@ def stated_scale(
     return scales.pop() if scales else given
 
 
-def read_times(column: list[Row], scale: float | None, delimiter: str | None) -> Marks:
-    """A column's cells as times. Cells that carry their own unit outrank `scale`."""
+def read_times(
+    column: list[Line], scale: float | None, delimiter: str | None, *, ours: bool = False
+) -> Marks:
+    """A column's cells as times. Cells that carry their own unit override `scale`.
+
+    Args:
+        ours: Whether the units are stated as torchonset does it, which writes no separators of thousands.
+    """
     marks = Marks()
     decimal_marks: set[str] = set()
     kinds: set[bool] = set()
-    for line, cell in _without_thousands(column, scale, delimiter):
+    as_written = ours and all(re.fullmatch(r"\d+\.\d{3}", cell) for _, cell in column)
+    for line, cell in column if as_written else _without_thousands(column, scale, delimiter):
         value, has_unit = _read_time(cell, line)
         kinds.add(has_unit)
         decimal_marks.update(mark for mark in ".," if mark in cell)
@@ -118,11 +125,11 @@ def _read_time(cell: str, line: int) -> tuple[float, bool]:
     raise line_error(line, f"{excerpt(cell)} is not a time" if cell else "the time is missing")
 
 
-def _without_thousands(column: list[Row], scale: float | None, delimiter: str | None) -> list[Row]:
+def _without_thousands(column: list[Line], scale: float | None, delimiter: str | None) -> list[Line]:
     """Take out commas or points that group thousands, as in "1,500" milliseconds."""
     if column and all(cell.endswith("ms") for _, cell in column):
-        bare = [Row(line, cell.removesuffix("ms").rstrip()) for line, cell in column]
-        return [Row(line, f"{cell}ms") for line, cell in _without_thousands(bare, 1000.0, delimiter)]
+        bare = [Line(line, cell.removesuffix("ms").rstrip()) for line, cell in column]
+        return [Line(line, f"{cell}ms") for line, cell in _without_thousands(bare, 1000.0, delimiter)]
     for mark, other in (",.", ".,"):
         spelling = re.compile(rf"(0|[1-9]\d{{0,2}}(\{mark}\d{{3}})*)(\{other}\d+)?")
         marked = next((row for row in column if mark in row.text), None)
@@ -133,24 +140,35 @@ def _without_thousands(column: list[Row], scale: float | None, delimiter: str | 
             raise line_error(
                 marked.line,
                 f"the {mark!r} in {excerpt(marked.text)} could mark decimals or thousands;"
-                " state the units, or leave out separators of thousands",
+                " leave out separators of thousands, or write another number of decimals",
             )
         if verdict:
-            return [Row(line, cell.replace(mark, "")) for line, cell in column]
+            return [Line(line, cell.replace(mark, "")) for line, cell in column]
     return column
 
 
 def _groups_thousands(cells: list[str], mark: str, scale: float | None, delimiter: str | None) -> bool | None:
-    """Whether `mark` groups thousands in cells that can all be read so. None if that cannot be told."""
+    """Whether `mark` groups thousands in cells that can all be read so. None if either is plausible."""
     if any(mark in cell and len(re.findall("[.,]", cell)) > 1 for cell in cells):
         return True
     plain = [to_float(cell) for cell in cells if mark not in cell]
     as_decimals, as_thousands = ascends(cells), ascends([cell.replace(mark, "") for cell in cells])
     if scale is None or scale == 1:
         return None if as_thousands and not as_decimals and max(plain, default=0) >= 100 else False
-    if mark == delimiter or (as_thousands and not as_decimals):
+    # Nobody writes fractions of a sample.
+    if scale > 1000 or (as_thousands and not as_decimals):
         return True
     gaps = [b - a for a, b in pairwise(sorted(set(map(to_float, cells))))]
-    if gaps and median(gaps) < _CLOSEST_SECONDS * scale:
+    # The usual gap in seconds if the mark is a decimal one. The other reading makes it 1,000 times longer.
+    gap = median(gaps) / scale if gaps else to_float(cells[0]) / scale
+    crowded = gap < _SHORTEST_GAP or max(map(to_float, cells)) < _SHORTEST_SPAN * scale
+    if plain and not as_decimals:
+        return True if mark == delimiter or crowded else None
+    if mark == "." and delimiter != ";":
+        # Points group thousands where commas mark decimals, and there semicolons separate the columns.
+        return None if crowded else False
+    if crowded:
         return True
-    return None if plain and not as_decimals else False
+    if gap < _USUAL_GAP:
+        return True if mark == delimiter else None
+    return None if mark == delimiter else False

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AudioError
-from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.decode import AudioFile, OpenAudio
 from torchonset.io.audio.source import Frames
 from torchonset.io.selection import WHOLE, Selection
 
@@ -17,7 +17,7 @@ _WINDOW = 512
 
 
 def file_share(source: AudioFile, above_hz: float, selection: Selection = WHOLE) -> float:
-    with Recording(source, selection) as recording:
+    with OpenAudio(source, selection) as recording:
         info = recording.info
     edge = above_hz * selection.slow / info.sample_rate
     if edge >= 0.5:
@@ -25,7 +25,7 @@ def file_share(source: AudioFile, above_hz: float, selection: Selection = WHOLE)
     spectrum = np.zeros(_WINDOW // 2 + 1)
     for probe in _probes(selection, info.duration):
         try:
-            spectrum += sum(map(_spectrum, Recording(source, probe).blocks()))
+            spectrum += sum(map(_spectrum, OpenAudio(source, probe).blocks()))
         except AudioError:
             break  # a length that was overstated, or damage, which is for the real reading to report
     return _share(spectrum, edge)

@@ -6,13 +6,13 @@ from contextlib import closing
 import numpy as np
 import soxr
 
-from torchonset.io.audio.source import AudioInfo, Frames, Precision, Source, check_limits, clipped, in_blocks
+from torchonset.io.audio.source import AudioInfo, Decoder, Frames, Precision, check_limits, clipped, in_blocks
 
 
-class ChainSource:
+class ChainDecoder:
     """Read at the highest rate and with the most channels of any link. One link is open at a time."""
 
-    def __init__(self, links: Sequence[Callable[[], Source]]) -> None:
+    def __init__(self, links: Sequence[Callable[[], Decoder]]) -> None:
         self._links = links
         self._infos = []
         for link in links:

@@ -17,14 +17,14 @@ from typing import BinaryIO, TypeGuard, cast
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import ogg
-from torchonset.io.audio.chain_source import ChainSource
+from torchonset.io.audio.chain_source import ChainDecoder
 from torchonset.io.audio.joins import recording_spans
 from torchonset.io.audio.sndfile_source import open_sndfile
 from torchonset.io.audio.source import (
     AudioInfo,
+    Decoder,
     Frames,
     Precision,
-    Source,
     check_duration,
     check_limits,
     check_samples,
@@ -40,7 +40,7 @@ _MOST_BYTES_IN_MEMORY = 32 << 20
 _EMPTY = AudioInfo(44_100, 1, 0.0)
 
 
-class Recording:
+class OpenAudio:
     """An audio file, to be read once. Every failure is an AudioError that starts with its name.
 
     An open file is read from its beginning and left open; a pipe is copied first. Bytes are a
@@ -54,8 +54,8 @@ class Recording:
         self._selection = selection
         self._resources = ExitStack()
         with self._naming_failures():
-            self._source = self._open(path)
-            self.info = self._source.info if self._source else _EMPTY
+            self._decoder = self._open(path)
+            self.info = self._decoder.info if self._decoder else _EMPTY
             self.first_frame, self._last_frame = selection.frames(self.info.sample_rate)
             stated = self.info.duration
             check_limits(self.info, selection.slow)
@@ -70,7 +70,7 @@ class Recording:
         rate, channel = self.info.sample_rate, self._selection.channel
         with self, self._naming_failures():
             blocks = (
-                self._source.blocks(precision, self.first_frame, self._last_frame) if self._source else ()
+                self._decoder.blocks(precision, self.first_frame, self._last_frame) if self._decoder else ()
             )
             for block in blocks:
                 block = block[:, channel - 1 : channel].copy() if channel else block
@@ -86,13 +86,13 @@ class Recording:
     def close(self) -> None:
         self._resources.close()
 
-    def __enter__(self) -> "Recording":
+    def __enter__(self) -> "OpenAudio":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open(self, given: AudioFile) -> Source | None:
+    def _open(self, given: AudioFile) -> Decoder | None:
         given = _bytes_as_file(given)
         if not is_open_file(given):
             status = self.path.stat()
@@ -123,6 +123,9 @@ class Recording:
             )
             kind = type(error) if isinstance(error, AudioError) else AudioError
             raise kind(f"{self.path}: {cause or error}") from error
+
+
+Recording = OpenAudio  # its name in version 0.2.0
 
 
 def is_open_file(source: object) -> TypeGuard[BinaryIO]:
@@ -188,20 +191,20 @@ def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
         raise AudioError(f"{prefix}truncated or damaged in its archive ({error})") from error
 
 
-def _open_links(file: BinaryIO, size: int) -> Source:
+def _open_links(file: BinaryIO, size: int) -> Decoder:
     spans = recording_spans(file, size)
     if spans == [(0, size)]:
         return _open_one(file, size)
     links = [partial(_open_one, window(file, start, stop), stop - start) for start, stop in spans]
-    return ChainSource(links) if len(links) > 1 else links[0]()
+    return ChainDecoder(links) if len(links) > 1 else links[0]()
 
 
-def _open_one(file: BinaryIO, size: int) -> Source:
+def _open_one(file: BinaryIO, size: int) -> Decoder:
     if source := open_sndfile(file, size):
         return source
     # Loading FFmpeg takes longer than reading a short file, and most corpora never need it.
-    from torchonset.io.audio.ffmpeg_source import FFmpegSource
+    from torchonset.io.audio.ffmpeg_source import FFmpegDecoder
 
     if read_at(file, 0, 4) == b"OggS":
         ogg.check_pages(file, size)
-    return FFmpegSource(file, size)
+    return FFmpegDecoder(file, size)

@@ -62,7 +62,7 @@ class _QuietFile:
             return -1
 
 
-class FFmpegSource:
+class FFmpegDecoder:
     def __init__(self, file: BinaryIO, size: int) -> None:
         self._file, self._size = file, size
         file.seek(0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from torchonset.errors import AudioError
 from torchonset.io.audio.bandwidth import array_share, file_share
-from torchonset.io.audio.decode import AudioFile, Recording
+from torchonset.io.audio.decode import AudioFile, OpenAudio
 from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.audio.source import (
     BLOCK_FRAMES,
@@ -52,7 +52,7 @@ def audio_info(path: AudioFile, selection: Selection = WHOLE) -> AudioInfo:
         >>> audio_info("take.flac").duration
         6.0
     """
-    with Recording(path, selection) as recording:
+    with OpenAudio(path, selection) as recording:
         return recording.info
 
 
@@ -72,7 +72,7 @@ class AudioReader:
     """
 
     def __init__(self, path: AudioFile, sample_rate: int, selection: Selection = WHOLE) -> None:
-        self._recording = Recording(path, selection)
+        self._recording = OpenAudio(path, selection)
         self._slow = selection.slow
         self._started = False
         self.sample_rate = sample_rate

@@ -31,7 +31,7 @@ _OPUS_RUN_UP = 24_000
 _LONGEST_VORBIS_BLOCK = 8192
 
 
-class SndfileSource:
+class SndfileDecoder:
     def __init__(self, sound: soundfile.SoundFile, container: str | None = None) -> None:
         self._sound = sound
         rate = sound.samplerate
@@ -68,7 +68,7 @@ class SndfileSource:
         return frame
 
 
-class _OggSource(SndfileSource):
+class _OggDecoder(SndfileDecoder):
     """libsndfile passes over a damaged page, so the pages are checked first."""
 
     def __init__(self, sound: soundfile.SoundFile, file: BinaryIO, size: int) -> None:
@@ -102,7 +102,7 @@ def handle_for(file: BinaryIO) -> int | BinaryIO:
     )
 
 
-def open_sndfile(file: BinaryIO, size: int) -> SndfileSource | None:
+def open_sndfile(file: BinaryIO, size: int) -> SndfileDecoder | None:
     """Open an unbuffered file, or return None where FFmpeg would read it better."""
     if raw := riff.misstated_sound(file, size):
         return _open_raw(file, raw)
@@ -123,14 +123,14 @@ def open_sndfile(file: BinaryIO, size: int) -> SndfileSource | None:
     if cause := _size_fault(sound, size):
         sound.close()
         raise AudioError(cause)
-    return _OggSource(sound, file, size) if head == b"OggS" else SndfileSource(sound)
+    return _OggDecoder(sound, file, size) if head == b"OggS" else SndfileDecoder(sound)
 
 
-def _open_raw(file: BinaryIO, raw: riff.RawSound) -> SndfileSource:
+def _open_raw(file: BinaryIO, raw: riff.RawSound) -> SndfileDecoder:
     check_limits(AudioInfo(MIN_SAMPLE_RATE, raw.channels))
     samples = window(file, raw.start, raw.stop)
     sound = soundfile.SoundFile(samples, "r", raw.sample_rate, raw.channels, raw.encoding, raw.endian, "RAW")
-    return SndfileSource(sound, "WAV")
+    return SndfileDecoder(sound, "WAV")
 
 
 def _size_fault(sound: soundfile.SoundFile, size: int) -> str | None:

@@ -34,8 +34,8 @@ class AudioInfo:
     encoding: str | None = None
 
 
-class Source(Protocol):
-    """An open recording. Its errors do not name the file: `decode.Recording` adds that."""
+class Decoder(Protocol):
+    """An open recording. Its errors do not name the file: `decode.OpenAudio` adds that."""
 
     info: AudioInfo
 

@@ -31,7 +31,8 @@ def decode_text(data: bytes, *, strict: bool = True) -> str:
         if encoding:
             raise AnnotationError("is not a text file, or is cut off within a character") from error
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = _LINE_END.sub("\n", _INVISIBLE.sub("", text))
+    if not text.isascii() or "\r" in text or "\x1a" in text:
+        text = _LINE_END.sub("\n", _INVISIBLE.sub("", text))
     if strict and "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise AnnotationError(f"is not a text file, or is damaged: line {line} holds a NUL byte")

@@ -2,8 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,10 +13,10 @@ from torchonset.errors import LateStartError, UsageError
 from torchonset.evaluation.figures import literal, new_figure
 from torchonset.evaluation.scoring import DEFAULT_WINDOW, Score, match_onsets
 from torchonset.evaluation.sweep import counted
+from torchonset.inference.analysis import analyse
+from torchonset.inference.inputs import AudioLike, as_input
 from torchonset.inference.models import prepare_detector
 from torchonset.inference.overview import Envelope, SpectrumWindows, feed
-from torchonset.inference.pipeline import analyse
-from torchonset.inference.sources import Part, Source, open_source, part_of
 from torchonset.io.annotations import read_labels
 from torchonset.io.annotations.labels import Labels
 from torchonset.io.audio import Audio
@@ -45,7 +43,7 @@ _MARKS = {
 
 
 def plot_onsets(
-    source: Source,
+    source: AudioLike,
     sample_rate: int | None = None,
     *,
     methods: str | Detector | Sequence[str | Detector] = DEFAULT_METHOD,
@@ -83,7 +81,7 @@ def plot_onsets(
         raise UsageError("there is no method to plot")
     selection = Selection(start, end, channel, slow)
     rate = max(each.sample_rate for each in detectors)
-    with part_of(
+    with as_input(
         source, sample_rate, Selection(channel=channel, slow=slow) if isinstance(source, Audio) else selection
     ) as part:
         try:
@@ -97,9 +95,7 @@ def plot_onsets(
         first, last = heard.heard_times(span).tolist()
         envelope, windows = Envelope(rate, (first, last)), SpectrumWindows(rate, (first, last))
         if axes is None or np.size(np.array(axes, dtype=object)) > len(detectors):
-            with closing(
-                open_source(replace(part, selection=heard) if isinstance(part, Part) else part, rate)
-            ) as blocks:
+            with part.with_margin().open(rate) as blocks:
                 feed(blocks, envelope, windows)
     name = source if isinstance(source, str | os.PathLike) else None
     # A recording that was not heard to its end is of unknown length.

@@ -32,19 +32,12 @@ def onsets_of(
     if onsets is None:
         if reading != Reading():
             raise UsageError("--time-column, --time-units and --tier are for --onsets")
-        from torchonset.inference.pipeline import find_onsets
-        from torchonset.inference.settings import Settings
+        from torchonset.inference.analysis import find_onsets
+        from torchonset.inference.inputs import AudioInput
+        from torchonset.inference.settings import PickOptions
 
-        settings = Settings(
-            picking.threshold,
-            backtrack,
-            picking.min_gap,
-            notes=notes,
-            min_level=keeping.min_level,
-            count=keeping.count,
-            selection=selection,
-        )
-        return find_onsets(model.load(hardware), audio, None, settings)
+        options = PickOptions(backtrack=backtrack, notes=notes, **vars(picking), **vars(keeping))
+        return find_onsets(model.load(hardware), AudioInput(audio, selection), options)
     if backtrack or (model, picking, keeping) != (Model(), Picking(), Keeping()):
         raise UsageError("--onsets are used as they are; it goes with none of the options for detection")
     found = _given(audio, onsets, selection, reading)
@@ -68,13 +61,12 @@ def _given(audio: Path, onsets: Path, selection: "Selection", reading: Reading) 
 
 
 def _measured(audio: Path, found: "Onsets", selection: "Selection", hardware: Hardware) -> "Onsets":
-    from torchonset.core.devices import resolve_device
     from torchonset.inference.frames import source_frames
     from torchonset.inference.models import prepare_note_curves
     from torchonset.inference.notes import measure_notes
 
     heard = selection.with_margin()
-    curves, extent = source_frames(prepare_note_curves(resolve_device(hardware.device)), audio, None, heard)
+    curves, extent = source_frames(prepare_note_curves(hardware.device), audio, None, heard)
     ends, levels, pitches = measure_notes(curves.numpy(), heard.heard_times(found.times), extent.duration)
     ends = heard.file_times(ends).clip(max=found.duration)
     return replace(found, ends=ends, levels=levels, pitches=pitches + 12 * math.log2(heard.slow))

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -50,13 +50,13 @@ class Part:
 
     def selections(self, audio: Path) -> list[tuple["Selection", str]]:
         """What to hear of a file, each with the tag for its outputs' names: ".ch1" and so on for `each`."""
-        from torchonset.io.audio import audio_info
+        from torchonset.inference.inputs import AudioInput, select
 
-        selection = self.selection()
+        whole = self.selection()
         if self.channel != "each":
-            return [(selection, "")]
-        channels = range(1, audio_info(audio, selection).channels + 1)
-        return [(replace(selection, channel=number), f".ch{number}") for number in channels]
+            return [(whole, "")]
+        inputs = select(AudioInput(audio), whole.start, whole.end, "each", whole.slow)
+        return [(each.selection, f".ch{each.selection.channel}") for each in inputs]
 
 
 @dataclass(frozen=True)

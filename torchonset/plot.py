@@ -16,12 +16,12 @@ from torchonset.evaluation.sweep import counted
 from torchonset.inference.analysis import analyse
 from torchonset.inference.inputs import AudioLike, as_input
 from torchonset.inference.models import prepare_detector
-from torchonset.inference.overview import Envelope, SpectrumWindows, feed
 from torchonset.io.annotations import read_labels
 from torchonset.io.annotations.labels import Labels
 from torchonset.io.audio import Audio
 from torchonset.io.selection import Selection
 from torchonset.methods import DEFAULT_METHOD
+from torchonset.tools.overview import MinMaxColumns, SpectrumWindows, feed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,23 +83,23 @@ def plot_onsets(
     rate = max(each.sample_rate for each in detectors)
     with as_input(
         source, sample_rate, Selection(channel=channel, slow=slow) if isinstance(source, Audio) else selection
-    ) as part:
+    ) as audio:
         try:
-            analyses = [analyse(each, part) for each in detectors]
-            heard = analyses[0].selection
-            duration = float(heard.file_times(analyses[0].duration))
+            analyses = [analyse(each, audio) for each in detectors]
+            padded = analyses[0].selection
+            duration = float(padded.file_times(analyses[0].duration))
             selection.check_start(duration)
         except LateStartError as error:
             raise UsageError(f"the start must lie within the recording; {error}") from error
         span = (start, min(max(duration, 0.001), end or np.inf))
-        first, last = heard.heard_times(span).tolist()
-        envelope, windows = Envelope(rate, (first, last)), SpectrumWindows(rate, (first, last))
+        first, last = padded.relative_times(span).tolist()
+        envelope, windows = MinMaxColumns(rate, (first, last)), SpectrumWindows(rate, (first, last))
         if axes is None or np.size(np.array(axes, dtype=object)) > len(detectors):
-            with part.with_margin().open(rate) as blocks:
+            with audio.with_margin().open(rate) as blocks:
                 feed(blocks, envelope, windows)
     name = source if isinstance(source, str | os.PathLike) else None
-    # A recording that was not heard to its end is of unknown length.
-    reached_end = heard.end is None or duration < heard.end + 0.5 * heard.margin / slow
+    # A recording that was not read to its end is of unknown length.
+    reached_end = padded.end is None or duration < padded.end + 0.5 * padded.margin / slow
     if isinstance(reference, str | os.PathLike):
         reference = read_labels(reference, duration=duration if reached_end else None, recording=name)
 
@@ -109,9 +109,9 @@ def plot_onsets(
     for panel, analysis, onsets in zip(below, analyses, found, strict=True):
         _draw_strength(panel, analysis, onsets, reference, window, span)
     if above:
-        _draw_waveform(above[0], envelope, heard, found[0].times, span)
+        _draw_waveform(above[0], envelope, padded, found[0].times, span)
         if len(above) > 1:
-            _draw_spectrogram(above[1], windows, heard, rate, min(rate * slow, analyses[0].source_rate) / 2)
+            _draw_spectrogram(above[1], windows, padded, rate, min(rate * slow, analyses[0].source_rate) / 2)
     for panel in panels:
         panel.set_xlim(*span)
     panels[-1].set_xlabel("time (s)")
@@ -132,7 +132,7 @@ def _panels(axes: "Axes | Sequence[Axes] | None", methods: int) -> list["Axes"]:
     return panels
 
 
-def _heard(reference: ArrayLike, selection: Selection) -> NDArray[np.float64]:
+def _selected(reference: ArrayLike, selection: Selection) -> NDArray[np.float64]:
     times = np.asarray(reference, dtype=np.float64)
     return times[selection.covers(times)] if selection.start or selection.end else times
 
@@ -142,10 +142,14 @@ def _within(times: NDArray[np.float64], span: tuple[float, float]) -> NDArray[np
 
 
 def _draw_waveform(
-    axes: "Axes", envelope: Envelope, heard: Selection, onsets: NDArray[np.float64], span: tuple[float, float]
+    axes: "Axes",
+    envelope: MinMaxColumns,
+    padded: Selection,
+    onsets: NDArray[np.float64],
+    span: tuple[float, float],
 ) -> None:
     times, lows, highs = envelope.columns()
-    axes.fill_between(heard.file_times(times), lows, highs, color="0.4", linewidth=0.5, zorder=2)
+    axes.fill_between(padded.file_times(times), lows, highs, color="0.4", linewidth=0.5, zorder=2)
     full_height = axes.get_xaxis_transform()
     axes.vlines(
         _within(onsets, span), 0, 1, transform=full_height, color=_MARKS["onset"][1], lw=0.7, zorder=1
@@ -154,12 +158,12 @@ def _draw_waveform(
 
 
 def _draw_spectrogram(
-    axes: "Axes", windows: SpectrumWindows, heard: Selection, rate: int, top: float
+    axes: "Axes", windows: SpectrumWindows, padded: Selection, rate: int, top: float
 ) -> None:
-    size, times, frames = windows.size, heard.file_times(windows.times), windows.samples
+    size, times, frames = windows.size, padded.file_times(windows.times), windows.samples
     decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(size))[:, 1:]) + 1e-9)
     loudest = max(decibels.max(), -_DYNAMIC_RANGE_DB)
-    hertz = np.fft.rfftfreq(size, 1 / rate)[1:] * heard.slow
+    hertz = np.fft.rfftfreq(size, 1 / rate)[1:] * padded.slow
     axes.pcolormesh(
         times,
         hertz,
@@ -171,7 +175,7 @@ def _draw_spectrogram(
     )
     axes.set(yscale="log", ylabel="frequency (Hz)")
     axes.set_yticks([100, 1000, 10_000, 100_000], ["100", "1k", "10k", "100k"])
-    axes.set_ylim(min(50 * heard.slow, top / 4), top)
+    axes.set_ylim(min(50 * padded.slow, top / 4), top)
 
 
 def _draw_strength(
@@ -182,8 +186,8 @@ def _draw_strength(
     window: float,
     span: tuple[float, float],
 ) -> None:
-    first, last = analysis.selection.heard_times(span).tolist()
-    envelope = Envelope(analysis.detector.frame_rate, (first, last))
+    first, last = analysis.selection.relative_times(span).tolist()
+    envelope = MinMaxColumns(analysis.detector.frame_rate, (first, last))
     envelope.add(analysis.strength.float().numpy(), 0)
     times, _, strength = envelope.columns()
     axes.plot(analysis.selection.file_times(times), strength, color="0.25", linewidth=0.8)
@@ -196,7 +200,7 @@ def _draw_strength(
         if isinstance(reference, Labels):
             judged = counted(reference, judged)
             reference = counted(reference)
-        outcomes = match_onsets(_heard(reference, analysis.selection), judged, window=window)
+        outcomes = match_onsets(_selected(reference, analysis.selection), judged, window=window)
         hits, false_alarms, misses = (_within(each, span) for each in outcomes[:3])
         marked = {"hit": hits, "false alarm": false_alarms, "miss": misses}
         if len(judged) < len(onsets.times):

@@ -17,10 +17,10 @@ import torchonset
 from torchonset.cli import COMMANDS, main
 from torchonset.cli.groups import Hardware, Models
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
-from torchonset.inference.overview import Envelope, SpectrumWindows, feed
 from torchonset.io.annotations import read_onsets
 from torchonset.io.annotations.labels import Labels, write_labels
 from torchonset.plot import plot_onsets
+from torchonset.tools.overview import MinMaxColumns, SpectrumWindows, feed
 
 SAMPLES, TRUTH = synthesise_phrase()
 
@@ -272,7 +272,7 @@ def test_only_the_checked_stretches_of_a_reference_are_scored(run, caplog):
 def test_a_picture_of_blocks_is_that_of_the_whole():
     views = []
     for blocks in ([SAMPLES], np.array_split(SAMPLES, 301)):
-        views.append((Envelope(SAMPLE_RATE, (0.01, 6)), SpectrumWindows(SAMPLE_RATE, (0.01, 6))))
+        views.append((MinMaxColumns(SAMPLE_RATE, (0.01, 6)), SpectrumWindows(SAMPLE_RATE, (0.01, 6))))
         feed(blocks, *views[-1])
     (envelope, windows), (in_blocks, windows_in_blocks) = views
     np.testing.assert_array_equal(in_blocks.columns(), envelope.columns())

@@ -61,7 +61,7 @@ def test_a_wav_is_read_past_a_stale_size_but_not_into_what_is_no_sound(tmp_path)
 
 @pytest.mark.parametrize(("name", "subtype"), [("a.ogg", "VORBIS"), ("a.ogg", "OPUS"), ("a.wav", "PCM_16")])
 @pytest.mark.parametrize("links", [[(RATE, 1)] * 3, [(16_000, 1), (RATE, 2), (24_000, 1)]])
-def test_every_link_of_a_chain_is_heard(tmp_path, name, subtype, links):
+def test_every_link_of_a_chain_is_read(tmp_path, name, subtype, links):
     path = tmp_path / name
     # Equal links are copies, and so share a serial number.
     files = {

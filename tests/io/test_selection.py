@@ -120,9 +120,9 @@ def test_bad_values(options, cause):
 def test_onsets_return_to_the_time_and_pitch_of_the_file():
     selection = pickle.loads(pickle.dumps(Selection(10.1, 11, slow=4).with_margin()))
     assert selection.frames(1000) == (9250, 11_750)
-    times = selection.heard_times([10.0, 10.5, 11.0])
-    heard = Onsets(times, np.arange(3.0), "", 0, RATE, 10, None, None, times + 4, -times, np.full(3, 60.0))
-    found = selection.restore(heard)
+    times = selection.relative_times([10.0, 10.5, 11.0])
+    relative = Onsets(times, np.arange(3.0), "", 0, RATE, 10, None, None, times + 4, -times, np.full(3, 60.0))
+    found = selection.restore(relative)
     assert (found.times, found.ends, found.pitches, found.strengths, found.duration) == (10.5, 11, 84, 1, 11)
 
 

@@ -65,8 +65,8 @@ def _measured(audio: Path, found: "Onsets", selection: "Selection", hardware: Ha
     from torchonset.inference.models import prepare_note_curves
     from torchonset.inference.notes import measure_notes
 
-    heard = selection.with_margin()
-    curves, extent = source_frames(prepare_note_curves(hardware.device), audio, None, heard)
-    ends, levels, pitches = measure_notes(curves.numpy(), heard.heard_times(found.times), extent.duration)
-    ends = heard.file_times(ends).clip(max=found.duration)
-    return replace(found, ends=ends, levels=levels, pitches=pitches + 12 * math.log2(heard.slow))
+    padded = selection.with_margin()
+    curves, extent = source_frames(prepare_note_curves(hardware.device), audio, None, padded)
+    ends, levels, pitches = measure_notes(curves.numpy(), padded.relative_times(found.times), extent.duration)
+    ends = padded.file_times(ends).clip(max=found.duration)
+    return replace(found, ends=ends, levels=levels, pitches=pitches + 12 * math.log2(padded.slow))

@@ -1,4 +1,4 @@
-"""Option groups for which part of an input is heard, and which of its onsets are kept."""
+"""Option groups for which part of an input is read, and which of its onsets are kept."""
 
 import sys
 from collections.abc import Iterator
@@ -24,10 +24,10 @@ Force = Annotated[bool, typer.Option("--force", help="Replace any file in the wa
 @dataclass(frozen=True)
 class Part:
     start: Annotated[
-        float, typer.Option(min=0, callback=finite, metavar="SECONDS", help="Hear the file from here on.")
+        float, typer.Option(min=0, callback=finite, metavar="SECONDS", help="Start at this time.")
     ] = 0.0
     end: Annotated[
-        float | None, typer.Option(min=0, callback=finite, metavar="SECONDS", help="Hear it up to here.")
+        float | None, typer.Option(min=0, callback=finite, metavar="SECONDS", help="Stop at this time.")
     ] = None
     channel: Annotated[
         str | None,
@@ -35,11 +35,15 @@ class Part:
     ] = None
     slow: Annotated[
         float,
-        typer.Option(callback=finite, metavar="N", help="Hear it N times slower; times stay real ones."),
+        typer.Option(
+            callback=finite,
+            metavar="N",
+            help="Analyse the audio N times slower, such as ultrasound. Times stay those of the file.",
+        ),
     ] = 1.0
 
     def selection(self) -> "Selection":
-        """Checked, and with no channel for `each`."""
+        """The options as a checked `Selection`. With `each`, it names no channel."""
         from torchonset.io.selection import Selection
 
         if self.channel in (None, "each"):
@@ -49,7 +53,7 @@ class Part:
         return Selection(self.start, self.end, int(str(self.channel)), self.slow)
 
     def selections(self, audio: Path) -> list[tuple["Selection", str]]:
-        """What to hear of a file, each with the tag for its outputs' names: ".ch1" and so on for `each`."""
+        """The selections of a file, each with its tag for output names: ".ch1" and so on for `each`."""
         from torchonset.inference.inputs import AudioInput, select
 
         whole = self.selection()

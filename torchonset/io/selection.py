@@ -1,4 +1,4 @@
-"""Which part of a recording to hear, and how fast."""
+"""Which part of a recording to read, and at what speed."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,8 +25,8 @@ class Selection:
         start: Seconds into the recording.
         end: The same. It may lie past the recording's end.
         channel: Counted from 1. None mixes all.
-        slow: How many times slower, and so lower, it is heard.
-        margin: Heard seconds to read on either side of the stretch: see `with_margin`.
+        slow: How many times slower, and so lower, it is analysed.
+        margin: Seconds, after slowing, to read on either side of the stretch: see `with_margin`.
 
     Example:
         >>> Selection(start=10.0, slow=4.0).file_times([0.0, 2.0]).tolist()
@@ -75,9 +75,11 @@ class Selection:
         """Seconds into what was read, as seconds into the recording."""
         return self.origin + np.asarray(heard, dtype=np.float64) / self.slow
 
-    def heard_times(self, times: ArrayLike) -> NDArray[np.float64]:
-        """The inverse of `file_times`."""
+    def relative_times(self, times: ArrayLike) -> NDArray[np.float64]:
+        """Seconds into the recording, as seconds into what was read: the inverse of `file_times`."""
         return (np.asarray(times, dtype=np.float64) - self.origin) * self.slow
+
+    heard_times = relative_times  # its name in version 0.2.0
 
     def covers(self, times: ArrayLike) -> NDArray[np.bool_]:
         """Which of the recording's `times` lie from `start` up to, but not at, `end`."""

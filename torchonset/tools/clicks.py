@@ -1,4 +1,4 @@
-"""A recording with a click on each onset, to check them by ear."""
+"""A recording with a click on each onset, to check them by listening."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

@@ -15,7 +15,7 @@ from torchonset.io.selection import WHOLE, Selection
 Floats = NDArray[np.float64]
 Positions = NDArray[np.int64]
 
-# Times are seconds as they are heard. An attack is looked for this far before and after its onset.
+# Times are seconds after slowing by `slow`. An attack is looked for this far before and after its onset.
 _EARLIEST, _LATEST = 0.045, 0.03
 # What was sounding before is learnt from this much, just ahead of that range.
 _CONTEXT = 0.06
@@ -46,16 +46,16 @@ def find_attacks(audio: AudioFile, times: Floats, selection: Selection = WHOLE) 
         [0.3, 0.6]
     """
     rate = audio_info(audio, selection).sample_rate
-    heard = rate / selection.slow
-    before, after = round((_CONTEXT + _EARLIEST) * heard), round((_LATEST + _AHEAD) * heard) + 1
+    slowed_rate = rate / selection.slow
+    before, after = round((_CONTEXT + _EARLIEST) * slowed_rate), round((_LATEST + _AHEAD) * slowed_rate) + 1
     onsets = np.rint(times * rate).astype(np.int64)
     # An attack belongs to the nearer onset.
     reach = np.diff(onsets, prepend=-np.inf, append=np.inf) / 2
     attacks = onsets.copy()
     for index, excerpt in enumerate(_excerpts(audio, selection, rate, onsets - before, before + after)):
-        first = before - int(min(_EARLIEST * heard, reach[index]))
-        last = before + int(min(_LATEST * heard, reach[index + 1]))
-        attacks[index] += _attack(excerpt, first, before, last, heard) - before
+        first = before - int(min(_EARLIEST * slowed_rate, reach[index]))
+        last = before + int(min(_LATEST * slowed_rate, reach[index + 1]))
+        attacks[index] += _attack(excerpt, first, before, last, slowed_rate) - before
     return np.maximum.accumulate(attacks.clip(min=0)) / rate
 
 
@@ -134,7 +134,7 @@ def _attack(samples: Floats, first: int, onset: int, last: int, rate: float) -> 
 def _unpredicted(samples: Floats, known: int, stride: int) -> Floats:
     """The error of a linear predictor that is fitted to the first `known` samples.
 
-    With a `stride` it hears low frequencies only, and tells them apart better.
+    With a `stride` it models low frequencies only, and tells them apart better.
     """
     order = max(min(_ORDER, known // (6 * stride)), 1)
     samples = np.convolve(samples, np.hanning(2 * stride + 1)[1:-1] / stride)[: len(samples)]

@@ -179,7 +179,7 @@ def _write(
         refuse_overwriting(path, audio)
     if lists.cues and lists.cues.resolve() in map(Path.resolve, paths):
         raise UsageError(f"{lists.cues}: is the name of a slice; choose another for --cues")
-    # Whatever can be refused is made before anything is written.
+    # Make the lists first, so that a usage error leaves no file behind.
     texts: list[tuple[Path, Kind, bytes]] = []
     if lists.csv:
         texts.append((lists.csv, "table", slice_lists.slice_table(slices, paths, found)))

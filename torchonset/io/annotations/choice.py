@@ -118,7 +118,7 @@ def _may_be_output(path: Path) -> bool:
 
 
 def _first(personal: Iterable[Path], readable: list[Path], outputs: list[Path]) -> Path:
-    """A person's file with a mistake in it is chosen and so reported; lyrics or metadata are not."""
+    """Choose labels even if they hold a mistake, so that it is reported. Pass over lyrics and metadata."""
     usable = (path for path in personal if path in readable or _is_meant_as_labels(path))
     return next(usable, None) or next(iter((*outputs, *personal)))
 

@@ -31,7 +31,7 @@ class CellRow(NamedTuple):
 def onset_rows(
     header: Header, rows: list[CellRow], recording: PurePath | None, *, chosen: bool
 ) -> tuple[Header, list[CellRow]]:
-    """The header with the right column, and the rows that are onsets. A `chosen` column is not doubted."""
+    """The header with the right column, and the rows that are onsets. A `chosen` column is not checked."""
     if "begin time (s)" in (name.lower() for name in header.names):
         return _raven_rows(header, rows, recording, chosen)
     rows = _of_recording(header, rows, recording, file_column(header.names))

@@ -1,4 +1,4 @@
-"""Pair reference annotations with estimates or with recordings, and name whatever is left over."""
+"""Pair reference annotations with estimates or with recordings, and list the files left over."""
 
 import os
 import unicodedata

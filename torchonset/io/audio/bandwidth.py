@@ -1,4 +1,4 @@
-"""Whether a recording's sound lies above what a method hears."""
+"""Whether a recording's sound lies above a method's bandwidth."""
 
 from dataclasses import replace
 from typing import Any

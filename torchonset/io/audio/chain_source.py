@@ -10,7 +10,7 @@ from torchonset.io.audio.source import AudioInfo, Decoder, Frames, Precision, ch
 
 
 class ChainDecoder:
-    """Read at the highest rate and with the most channels of any link. One link is open at a time."""
+    """Gives the highest rate and the most channels of any part (a link). One is open at a time."""
 
     def __init__(self, links: Sequence[Callable[[], Decoder]]) -> None:
         self._links = links

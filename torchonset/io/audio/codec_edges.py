@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 
 # Samples by which the usual encoder and the decoder delay the sound.
 USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
-# The filling of the last packets is no longer than this.
-LONGEST_FILLING = 2304
+# The padding of the last packets is no longer than this.
+LONGEST_PADDING = 2304
 
 _STEP_FRAMES = 96
 _STEP_POWER_RATIO = 100.0
@@ -28,13 +28,13 @@ def is_ffmpeg_wma(codec: "CodecContext") -> bool:
     return at is not None and (codec.extradata or b"")[at : at + 2] == b"\1\0"
 
 
-def without_filling(tail: Frames) -> Frames:
+def without_padding(tail: Frames) -> Frames:
     """Cut the end of a file where it drops to silence for good: that step would be an onset.
 
     `tail` is `(frames, channels)`. Sound that lasts to the end, or dies away, is kept whole.
     """
     power = np.square(tail, dtype=np.float64).sum(axis=1)
-    cuts = np.arange(max(_STEP_FRAMES, len(power) - LONGEST_FILLING), len(power))
+    cuts = np.arange(max(_STEP_FRAMES, len(power) - LONGEST_PADDING), len(power))
     if not len(cuts):
         return tail
     sums = np.concatenate([[0.0], power.cumsum()])

@@ -10,7 +10,7 @@ import av
 import numpy as np
 
 from torchonset.errors import AudioError
-from torchonset.io.audio.codec_edges import LONGEST_FILLING, USUAL_DELAY, is_ffmpeg_wma, without_filling
+from torchonset.io.audio.codec_edges import LONGEST_PADDING, USUAL_DELAY, is_ffmpeg_wma, without_padding
 from torchonset.io.audio.ffmpeg_packets import Packets
 from torchonset.io.audio.joins import after_tags
 from torchonset.io.audio.riff import avi_damage
@@ -169,7 +169,7 @@ class FFmpegDecoder:
             raise AudioError("not an audio file, or damaged throughout")
 
     def _converted(self, precision: Precision) -> Iterator[tuple[float | None, Frames]]:
-        """Timestamps and `(frames, channels)` pieces in one shape, though a broadcast may change its own."""
+        """Timestamps and `(frames, channels)` pieces, at one rate and channel count."""
         sample_format = "flt" if precision == "float32" else "dbl"
         layout, shape, converter = self._stream.layout, None, None
 
@@ -203,7 +203,7 @@ class FFmpegDecoder:
         return start
 
     def _placed(self, precision: Precision, first: int) -> Iterator[tuple[int, Frames]]:
-        """Pieces, each with its first frame's number. Time zero is the first picture, if there is one."""
+        """Pieces of sound, each with its first frame's number. Time zero is the first picture, if there is one."""
         rate, pieces = self.info.sample_rate, self._converted(precision)
         time, piece = next(pieces, (None, None))
         if piece is None:
@@ -244,22 +244,22 @@ class FFmpegDecoder:
             if len(piece := piece[max(0, due - position) :]):
                 held.append(piece)
                 due, count = end, count + len(piece)
-            while held and count - len(held[0]) > 2 * LONGEST_FILLING:
+            while held and count - len(held[0]) > 2 * LONGEST_PADDING:
                 count -= len(held[0])
                 yield held.popleft()
         decoded = (end or 0) - self._sound_start + self._delay
         if held:
-            yield self._without_padding(np.concatenate(held), decoded, len(held[-1]))
+            yield self._trim_end(np.concatenate(held), decoded, len(held[-1]))
         if end is not None or not first:
             self._check_complete(decoded / rate)
 
-    def _without_padding(self, tail: Frames, decoded: int, last_packet: int) -> Frames:
-        """An encoder fills up its last packet, and the step down to that filling would be an onset."""
+    def _trim_end(self, tail: Frames, decoded: int, last_packet: int) -> Frames:
+        """An encoder pads its last packet, and the step down to that padding would be an onset."""
         if self._format == "mov" and self.info.duration:
             excess = decoded - round(self.info.duration * self.info.sample_rate)
             return tail[:-excess] if 0 < excess < last_packet else tail
         filled = self._usual_delay or self._delayed_by_a_frame
-        return without_filling(tail) if filled and not self._padding_is_stated else tail
+        return without_padding(tail) if filled and not self._padding_is_stated else tail
 
     def _check_complete(self, seconds: float) -> None:
         slack = max(LARGEST_ERROR, _LONGEST_DELAY / self.info.sample_rate)

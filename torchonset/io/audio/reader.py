@@ -81,7 +81,7 @@ class AudioReader:
 
     @property
     def duration(self) -> float:
-        """Seconds heard so far: the true length of the file or selection, once it has been read."""
+        """Seconds read so far: the true length of the file or selection, once it has been read."""
         return self._recording.frames_read * self._slow / self.source_rate
 
     def __iter__(self) -> Iterator[NDArray[np.float32]]:
@@ -142,11 +142,11 @@ def energy_share_above(
     *,
     source_rate: int | None = None,
 ) -> float:
-    """The share of a recording's energy that is heard above a frequency, from at most 8 s spread over it.
+    """The share of a recording's energy that lies above a frequency, from at most 8 s spread over it.
 
     Args:
         source: A file, which is opened several times, or samples with their `source_rate`.
-        above_hz: The highest frequency that a method hears.
+        above_hz: The highest frequency that a method analyses.
         selection: Its `slow` lowers every frequency.
 
     Example:

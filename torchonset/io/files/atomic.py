@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all. This alone does not protect what it replaces: see `outputs`."""
+"""Files that appear whole or not at all. `outputs` adds the protection of what they replace."""
 
 import errno
 import hashlib

@@ -1,4 +1,4 @@
-"""The rule against losing files. Everything that torchonset writes for a user goes through here.
+"""Writing outputs without losing the user's files. Every command writes through here.
 
 An output replaces only an unedited output of its own kind. Anything else in its place is first moved
 aside, and the user is told through the `torchonset` logger.

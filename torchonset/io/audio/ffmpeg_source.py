@@ -203,7 +203,7 @@ class FFmpegDecoder:
         return start
 
     def _placed(self, precision: Precision, first: int) -> Iterator[tuple[int, Frames]]:
-        """Pieces of sound, each with its first frame's number. Time zero is the first picture, if there is one."""
+        """Pieces of sound, each with its first frame's number. In a video, frame 0 is the first picture."""
         rate, pieces = self.info.sample_rate, self._converted(precision)
         time, piece = next(pieces, (None, None))
         if piece is None:

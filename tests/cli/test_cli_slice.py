@@ -288,3 +288,12 @@ def test_force_keeps_no_copies_but_deletes_nothing_more(run):
 def test_bad_values_name_their_cause_and_write_nothing(run, options, code, cause):
     assert cause in run(f"{GIVEN} {options}", code)
     assert sorted(path.name for path in Path().iterdir()) == ["take.onsets", "take.wav"]
+
+
+@pytest.mark.parametrize("stem", ["=1+1", "+1", "@SUM(A1)", "-2+3"])
+def test_no_name_in_the_table_is_a_formula(run, stem):
+    Path("take.wav").rename(f"{stem}.wav")
+    run(f"slice ./{stem}.wav --onsets take.onsets -o notes --csv notes/list.csv")
+    files = pd.read_csv("notes/list.csv")["file"]
+    assert files.str.startswith("./").all() and all(Path("notes", name).is_file() for name in files)
+    assert read_onsets("notes/list.csv")[1:] == pytest.approx(CUTS / RATE, abs=1e-6)

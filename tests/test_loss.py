@@ -122,3 +122,18 @@ def test_a_faint_change_satisfies_superflux_but_not_the_default():
 def test_wrong_usage(call, message):
     with pytest.raises(TorchonsetError, match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.standin
+def test_it_runs_on_the_device_of_its_input():
+    import standin
+
+    loss, other = OnsetLoss(sample_rate=16000), clicks([0.3])
+    for goal in ({"target": other}, {"onsets": [0.3]}):
+        moved = {
+            name: value.to(standin.DEVICE) if name == "target" else value for name, value in goal.items()
+        }
+        found = loss(SOUND.to(standin.DEVICE), lengths=torch.tensor(30_000), **moved)
+        assert found.device == standin.DEVICE
+        torch.testing.assert_close(found.cpu(), loss(SOUND, lengths=torch.tensor(30_000), **goal))

@@ -95,6 +95,13 @@ def test_the_type_of_a_detector_is_its_own(method, float64_by_default):
     assert wide.dtype == torch.float64 and torch.equal(wide, detector(SOUND.double()))
 
 
+@pytest.mark.parametrize("method", ["learned", "spectral-flux"])
+def test_detect_takes_a_float64_detector(method):
+    expected = detect(SOUND, SAMPLE_RATE, method=method)
+    found = detect(SOUND, SAMPLE_RATE, method=create_detector(method).double())
+    assert len(found) and torch.allclose(found, expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("name", [name for name in features.__all__ if name != "Feature"])
 def test_a_feature_follows_the_default_type(name, float64_by_default):
     assert getattr(features, name)()(SOUND[:3000]).dtype == torch.float64

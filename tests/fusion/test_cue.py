@@ -275,3 +275,14 @@ assert main("detect takes/0.wav -m broken".split()) == 2
     assert done.returncode == 0, done.stderr
     assert "from own_cues:band_rise" in done.stdout and "nowhere:cue cannot be loaded" in done.stderr
     assert finds_the_plucks(np.loadtxt(tmp_path / "out" / "2.onsets"))
+
+
+@pytest.mark.slow
+@pytest.mark.standin
+def test_a_module_that_is_on_a_device_stays_there():
+    import standin
+
+    cue = Cue(BandRise().to(standin.DEVICE).eval(), sample_rate=16000, frame_rate=100, context=0.03)
+    found = cue.at_rates(SAMPLE_RATE, 175)(PHRASE[:30_000].to(standin.DEVICE))
+    expected = band_rise(context=0.03).at_rates(SAMPLE_RATE, 175)(PHRASE[:30_000])
+    torch.testing.assert_close(found.cpu(), expected)

@@ -17,8 +17,8 @@ from torch.nn import functional as F
 from torchonset.core.framewise import Framewise
 from torchonset.core.precision import full_precision
 
-# As a share of the largest value.
-_TOLERANCE = 1e-3
+# As a share of the largest value. A GPU may round to TF32 at one size and not at another.
+_TOLERANCE, _DEVICE_TOLERANCE = 1e-3, 1e-2
 
 _log = logging.getLogger("torchonset")
 _TESTED: WeakSet[nn.Module] = WeakSet()
@@ -58,7 +58,8 @@ def context_fault(model: Framewise) -> str | None:
         found = model.interior(longer[:, margin:-margin].contiguous())
     if found.shape != expected.shape:
         return f"does not give {model.frame_rate:g} frames a second"
-    wrong = ((found - expected).abs() > _TOLERANCE * expected.abs().max()).any(0).any(-1).tolist()
+    limit = (_TOLERANCE if longer.is_cpu else _DEVICE_TOLERANCE) * expected.abs().max()
+    wrong = ((found - expected).abs() > limit).any(0).any(-1).cpu().tolist()
     if wrong[count // 2 - 1] or wrong[count // 2]:
         return (
             "reads over half a second more than its stated context, or scales by its whole input,"
@@ -85,7 +86,7 @@ def fingerprint(model: Framewise) -> list[str]:
         with evaluating(part), full_precision(part._empty.device):
             frames = part.frames(trial_noise(2, part.sample_rate, part.sample_rate).to(part._empty))
         for moment in (frames.abs().mean((1, 2)), frames.diff(dim=1).abs().mean((1, 2))):
-            figures += [f"{value:.3g}" for value in moment.tolist()]
+            figures += [f"{value:.3g}" for value in moment.cpu().tolist()]
     return figures
 
 

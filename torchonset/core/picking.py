@@ -101,10 +101,8 @@ class PeakPicker(nn.Module):
         """`strength` without the peaks that have a higher one within `gap` frames."""
         if gap < 1:
             return strength
-        heights = (strength.detach() * self.forward(strength, 0.0)).unsqueeze(-1)
-        kept = (heights > delay(moving_max(heights, gap - 1, 0), 1)) & (
-            heights >= moving_max(heights, 0, gap)
-        )
+        peaks = (strength.detach() * self.forward(strength, 0.0)).unsqueeze(-1)
+        kept = (peaks > delay(moving_max(peaks, gap - 1, 0), 1)) & (peaks >= moving_max(peaks, 0, gap))
         return self.around(strength, kept.squeeze(-1))
 
 

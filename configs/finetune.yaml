@@ -1,6 +1,7 @@
 # Adapts `learned` to your recordings, from a few annotated seconds upwards.
 version: 1
 init: learned
+fallback_threshold: 0.25  # a network that has learnt a few seconds by heart is less sure of other audio
 data:
   hours: 0.3
   augmentation: {semitones: 3, mix: 0.05}

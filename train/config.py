@@ -180,10 +180,14 @@ class Unlabelled(Section):
 
 
 class FusionConfig(Config):
-    """`model` may be left out when `init` names the checkpoint to start from."""
+    """`model` may be left out when `init` names the checkpoint to start from.
+
+    `fallback_threshold` is the result's threshold if `threshold` is unset and nothing is validated on.
+    """
 
     model: HeadSettings | None = None
     threshold: Chance | None = None
+    fallback_threshold: Chance | None = None
     teacher: Teacher | None = None
     unlabelled: Unlabelled | None = None
 

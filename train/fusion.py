@@ -156,6 +156,8 @@ class FusionPlan(Plan[FusionTask]):
         elif has_recordings:
             self.divide(find_recordings(config, recordings, self.remarks.append))
         self.validates_on_synthesis = not has_recordings and config.threshold is None
+        if not self.validates and config.threshold is None and config.fallback_threshold is not None:
+            self.task.model.threshold = config.fallback_threshold
         self.sources = _sources(config, self.training)
 
     @property
@@ -246,8 +248,9 @@ def train_fusion(
 ) -> bool:
     """Train a head, and at the end write the best one, with its calibrated threshold, to `output`.
 
-    With no recordings to validate on, the last head is written, and it keeps its starting threshold. The
-    checkpoint records F `before` and `after`: on the held-out recordings, or else on some that it trained on.
+    With no recordings to validate on, the last head is written, with `config.fallback_threshold` or else its
+    starting one. The checkpoint records F `before` and `after`:
+    on the held-out recordings, or else on some that it trained on.
 
     Args:
         config: See `load_config`.

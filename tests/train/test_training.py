@@ -62,6 +62,17 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(folder, monkeypatch):
     assert any(folder.glob("whole.run/logs/*/events.*"))
 
 
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [([], 0.111), (["threshold=0.6"], 0.6), (["data.validation_share=0.2"], None)],
+)
+def test_the_fallback_threshold_serves_only_where_none_is_set_or_calibrated(folder, settings, expected):
+    brief = ["optimiser.steps=1", "data.validation_share=0", "fallback_threshold=0.111"]
+    assert main(command("out", *brief, *settings)) == 0
+    stored = read_checkpoint("out.safetensors")
+    assert stored.settings["threshold"] == (expected or stored.training["validation"]["threshold"])
+
+
 def test_it_stops_when_validation_no_longer_improves(folder, monkeypatch):
     scores = iter([0.5, 0.7, 0.6, 0.65])
     monkeypatch.setattr(FusionTask, "calibrate", lambda task: {"score": next(scores)})

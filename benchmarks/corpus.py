@@ -1,14 +1,19 @@
-"""Measure how `torchonset detect` scales with cores, length and files, and that it survives a kill.
+"""Measure how `torchonset detect` scales with cores, length and files, and that it survives kills.
 
-    python benchmarks/corpus.py [cores] [long] [scaling] [clips] [kill] [--method NAME] [--scale 0.1]
+    python benchmarks/corpus.py [CHECK ...] [--method NAME] [--scale 0.1]
 
-Needs Linux, two idle cores and 2 GB of temporary space. Exits with 1 if a target is missed.
+Needs Linux, two idle cores and 2 GB of temporary space; `faults` needs rclone too, as the tests do.
+Exits with 1 if a target is missed.
 """
 
 import argparse
+import io
 import os
+import random
+import runpy
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -17,6 +22,7 @@ from tempfile import TemporaryDirectory, mkdtemp
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.parquet
 import soundfile
 import soxr
 
@@ -26,6 +32,7 @@ from torchonset.io.annotations import read_onsets
 PHRASE, TRUE_ONSETS = synthesise_phrase()
 PERIOD = len(PHRASE) / SAMPLE_RATE
 CLIP_SAMPLES = SAMPLE_RATE // 2
+SHARD_CLIPS = 1000
 # The command line, which then prints the wall and CPU seconds that it took after its imports.
 TIMED_COMMAND = """
 import os, sys, time, torchonset.cli, torchonset.corpus.job
@@ -56,6 +63,7 @@ class Bench:
     def __init__(self, folder: Path, method: str, scale: float, cpu_time: bool) -> None:
         self.folder, self.method, self.scale, self.cpu_time = folder, method, scale, cpu_time
         self.runs: dict[tuple[Path, int], Run] = {}
+        self.start_ups: list[float] = []
 
     def scaled(self, amount: int, step: int = 10) -> int:
         return max(round(amount * self.scale / step), 1) * step
@@ -91,8 +99,32 @@ class Bench:
                 (folder / f"{number:03}.flac").hardlink_to(song)
         return folder
 
-    def start(self, source: Path, output: Path, cores: int, *options: str) -> "subprocess.Popen[bytes]":
-        allowed = sorted(os.sched_getaffinity(0))[:cores]
+    def copies(self, file: Path, count: int) -> Path:
+        folder = self.folder / f"{count}-of-{file.name}"
+        if not folder.exists():
+            folder.mkdir()
+            for number in range(count):
+                (folder / f"{number:03}{file.suffix}").hardlink_to(file)
+        return folder
+
+    def tar(self, clips: int) -> Path:
+        """The same audio as `recording(clips, ".flac")`, as a WebDataset shard of one-second clips."""
+        path = self.folder / f"{clips}.tar"
+        if not path.exists():
+            with tarfile.open(path, "w") as tar:
+                for number in range(clips):
+                    clip = PHRASE.take(np.arange(SAMPLE_RATE) + number * SAMPLE_RATE, mode="wrap")
+                    soundfile.write(audio := io.BytesIO(), clip, SAMPLE_RATE, format="FLAC")
+                    for suffix, data in (("flac", audio.getvalue()), ("json", b"{}")):
+                        header = tarfile.TarInfo(f"{number:06}.{suffix}")
+                        header.size = len(data)
+                        tar.addfile(header, io.BytesIO(data))
+        return path
+
+    def start(
+        self, source: Path | str, output: Path | str, cores: int, *options: str
+    ) -> "subprocess.Popen[bytes]":
+        allowed = sorted(os.sched_getaffinity(0))[-cores:]
         command = [sys.executable, "-c", TIMED_COMMAND, "detect", str(source), "-o", str(output), "--quiet"]
         command += ["--method", self.method, "--device", "cpu", *options]
         return subprocess.Popen(
@@ -101,13 +133,12 @@ class Bench:
 
     def run(self, source: Path, cores: int = 1) -> Run:
         if (source, cores) not in self.runs:
-            self.runs[source, cores] = self._measure(source, cores)
+            self.runs[source, cores] = self.measure(source, Path(mkdtemp(dir=self.folder)), cores)
         return self.runs[source, cores]
 
-    def _measure(self, source: Path, cores: int) -> Run:
-        output, peaks = Path(mkdtemp(dir=self.folder)), {}
-        started = time.perf_counter()
-        with self.start(source, output, cores) as process:
+    def measure(self, source: Path, output: Path, cores: int, *options: str) -> Run:
+        started, peaks = time.perf_counter(), {}
+        with self.start(source, output, cores, *options) as process:
             while process.returncode is None:
                 peaks.update(peak_megabytes(process.pid))
                 with suppress(subprocess.TimeoutExpired):
@@ -116,6 +147,7 @@ class Bench:
                 sys.exit(f"detect failed on {source}")
             wall, cpu = map(float, process.communicate()[0].split())
         start_up = time.perf_counter() - started - wall
+        self.start_ups.append(start_up)
         return Run(cpu if self.cpu_time else wall, start_up, sum(peaks.values()), output)
 
 
@@ -205,7 +237,74 @@ def kill(bench: Bench) -> Iterator[Line]:
     )
 
 
-CHECKS = {check.__name__: check for check in (cores, long, scaling, clips, kill)}
+def shards(bench: Bench) -> Iterator[Line]:
+    def to_table(source: Path, output: str, *options: str) -> Run:
+        return bench.measure(source, bench.folder / output, 1, "--archives", "-f", "parquet", *options)
+
+    tars = bench.scaled(100)
+    count, tar = tars * SHARD_CLIPS, bench.tar(SHARD_CLIPS)
+    tenth, large = (to_table(bench.copies(tar, n), f"table-{n}") for n in (tars // 10, tars))
+    rows = pyarrow.parquet.read_table(large.output, columns=["key"]).num_rows
+    rate = f"{count / large.seconds:,.0f} times real time; {rows:,} rows"
+    yield Line(f"{count:,} one-second clips, from tars to Parquet", rate, "a row for each", rows == count)
+    yield compare(f"{count:,} clips against a tenth", large, tenth, "at most 11", lambda ratio: ratio <= 11)
+    more = large.megabytes - tenth.megabytes
+    measured = f"{more:+.0f} MB ({large.megabytes:.0f} MB against {tenth.megabytes:.0f} MB)"
+    yield Line("their memory against a tenth", measured, "under 100 MB", more < 100)
+    resumed = to_table(bench.copies(tar, tars), large.output.name, "--skip-existing")
+    share = (resumed.seconds + resumed.start_up) / (large.seconds + large.start_up)
+    measured = f"{resumed.seconds / large.seconds:.1%} ({resumed.seconds:.1f} s); {share:.1%} with start-up"
+    yield Line("resuming with nothing to do, of the run", measured, "under 5%", share < 0.05)
+    joined = to_table(bench.copies(bench.recording(SHARD_CLIPS, ".flac"), tars), "table-long")
+    what = "the clips against the same audio as long files"
+    yield compare(what, large, joined, "at most 2.5", lambda ratio: ratio <= 2.5)
+
+
+def faults(bench: Bench) -> Iterator[Line]:
+    """From tars on S3 to parts on S3, on a server that is started here."""
+    s3 = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "s3_server.py"))
+    s3["keep_clients_on_loopback"]()
+    tars, clips, moments = 120, 25, random.Random(0)
+    bucket = bench.copies(bench.tar(clips), tars)
+
+    def start(output: str, *options: str) -> "subprocess.Popen[bytes]":
+        url = f"s3://{bucket.name}"
+        return bench.start(f"{url}/*.tar", f"{url}/{output}/", 1, "--skip-existing", *options)
+
+    def wait_for_a_part(process: "subprocess.Popen[bytes]", output: str) -> None:
+        before = len(list(bucket.glob(f"{output}/*.parquet")))
+        while process.poll() is None and len(list(bucket.glob(f"{output}/*.parquet"))) == before:
+            time.sleep(0.005)
+
+    def line(what: str, output: str, codes: list[int]) -> Line:
+        keys = (
+            pyarrow.parquet.read_table(bucket / output).drop_columns("error").drop_null()["key"].to_pylist()
+        )
+        measured = f"{len(keys):,} rows for {len(set(keys)):,} of {tars * clips:,} recordings"
+        return Line(
+            what, measured, "one each", len(keys) == len(set(keys)) == tars * clips and not any(codes)
+        )
+
+    with s3["Server"](bench.folder) as server:
+        kills = 0
+        for _ in range(20):
+            with start("killed") as process:
+                wait_for_a_part(process, "killed")
+                time.sleep(moments.uniform(0, 0.3))
+                process.kill()
+            kills += process.returncode == -9
+        yield line(f"{kills} kills at random moments", "killed", [start("killed").wait(), kills - 20])
+        with start("restarted") as process:
+            wait_for_a_part(process, "restarted")
+            server.kill()
+            time.sleep(3)
+            server.start()
+        yield line("a server restart in mid-run", "restarted", [process.returncode])
+        jobs = [start("shared", "--shard", f"{job}/2") for job in range(2)]
+        yield line("two jobs at once", "shared", [job.wait() for job in jobs])
+
+
+CHECKS = {check.__name__: check for check in (cores, long, scaling, clips, kill, shards, faults)}
 
 
 def main() -> int:
@@ -230,8 +329,8 @@ def main() -> int:
                     flush=True,
                 )
                 missed |= not line.met
-        start_up = np.median([run.start_up for run in bench.runs.values()])
-        print(f"| start-up and exit, left out above | {start_up:.1f} s | | |")
+        if bench.start_ups:
+            print(f"| start-up and exit, left out above | {np.median(bench.start_ups):.1f} s | | |")
     return int(missed)
 
 

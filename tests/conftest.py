@@ -7,6 +7,11 @@ from pathlib import Path
 # The tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import s3_server
+
+# For the whole run and every process that it starts, before fsspec or Ray reads its settings.
+s3_server.keep_clients_on_loopback()
+
 import pytest
 import standin_runner
 
@@ -31,6 +36,16 @@ def pytest_pyfunc_call(pyfuncitem):
 
 def pytest_sessionfinish():
     _standin_process().close()
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    """A running S3 server. Each folder in its `root` is a bucket."""
+    if not s3_server.find_rclone():
+        pytest.skip("needs rclone 1.70 or later, which .ci/run installs")
+    pytest.importorskip("s3fs")
+    with s3_server.Server(tmp_path_factory.mktemp("s3")) as server:
+        yield server
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,14 @@
 """Audio and faults for the tests of the corpus engines."""
 
+import io
 import os
+import tarfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow
+import pyarrow.parquet
 import soundfile
 
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
@@ -70,6 +75,47 @@ def write_clip(path, seconds=1.0, start=0.0, rate=SAMPLE_RATE):
 
 def write_clips(folder, names):
     return [write_clip(Path(folder, name), 0.9 + 0.013 * at, 0.37 * at % 4) for at, name in enumerate(names)]
+
+
+def clip_bytes(count, first=0, suffix="wav", seconds=0.9):
+    """Name -> the contents of a file, each with another stretch of the phrase."""
+    clips = {}
+    for at in range(first, first + count):
+        samples = PHRASE.take(at * 16_317 + np.arange(round(seconds * SAMPLE_RATE)), mode="wrap")
+        soundfile.write(file := io.BytesIO(), samples, SAMPLE_RATE, format=suffix)
+        clips[f"clip{at:03}.{suffix}"] = file.getvalue()
+    return clips
+
+
+def write_archive(path, members):
+    """A tar, a zip or a Parquet file as Hugging Face writes it, by the suffix. `members` may be pairs."""
+    path, members = Path(path), list(members.items() if isinstance(members, dict) else members)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".parquet":
+        rows = [{"audio": {"bytes": data, "path": name}, "text": "la"} for name, data in members]
+        pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), path, row_group_size=3)
+    elif path.suffix == ".zip":
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, data in members:
+                archive.writestr(name, data)
+    else:
+        with tarfile.open(path, "w:" + path.suffix[1:].removeprefix("tar")) as archive:
+            for name, data in members:
+                header = tarfile.TarInfo(name)
+                header.size = len(data)
+                archive.addfile(header, io.BytesIO(data))
+    return path
+
+
+def table_rows(path):
+    """Key -> row, of a Parquet file or a folder of parts. No key may stand twice."""
+    rows = pyarrow.parquet.read_table(path).to_pylist()
+    assert len({row["key"] for row in rows}) == len(rows)
+    return {row["key"]: row for row in rows}
+
+
+def times_by_clip(rows):
+    return {Path(key).stem: row["times"] for key, row in rows.items()}
 
 
 def contents(folder):

@@ -18,10 +18,10 @@ import pytest
 from corpus_support import TRUTH, contents, install_faults, write_clip, write_clips
 
 from torchonset.cli import main
-from torchonset.corpus import journal, outputs
+from torchonset.corpus import groups
 from torchonset.corpus.inputs import Input, listed_inputs
-from torchonset.corpus.naming import output_names
-from torchonset.inference import groups
+from torchonset.corpus.outputs import journal
+from torchonset.corpus.outputs.naming import output_names
 from torchonset.io.annotations import read_onsets
 from torchonset.io.formats import FORMATS
 
@@ -188,7 +188,15 @@ def test_a_run_that_stops_between_output_and_record_is_not_trusted(detect, monke
     detect("corpus -o out")
     expected = contents("out")
     with monkeypatch.context() as patch:
-        patch.setattr(outputs, "replace", lambda *_, **__: (_ for _ in ()).throw(OSError(errno.EIO, "stop")))
+        append = journal.Journal.append
+
+        def stopping(self, entries):
+            entries = list(entries)
+            if any(entry.recipe for entry in entries):
+                raise OSError(errno.EIO, "stop")
+            append(self, entries)
+
+        patch.setattr(journal.Journal, "append", stopping)
         detect("corpus -o out -t 1e9", 1)
     assert contents("out")["a.onsets"] == b""
     with Path("out", journal.NAME).open("a") as file:
@@ -207,12 +215,13 @@ def test_a_version_1_journal_is_read_and_a_newer_one_refused(tmp_path, detect):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_restart_after_kill_9_leaves_exactly_the_outputs_of_an_unbroken_run(detect, tmp_path, monkeypatch):
     faults = install_faults(tmp_path, monkeypatch)
     monkeypatch.setattr(groups, "MAX_FILES", 4)
     write_clips("many", [*(f"{at}.wav" for at in range(9)), "waits-for-gate.wav"])
     options = "many -m superflux --format csv"
-    code = "import torchonset.inference.groups as g, torchonset.cli as c; g.MAX_FILES = 4; c.main()"
+    code = "import torchonset.corpus.groups as g, torchonset.cli as c; g.MAX_FILES = 4; c.main()"
     with subprocess.Popen(
         [sys.executable, "-c", code, "detect", *options.split(), "-o", "out", "--workers", "1"]
     ) as run:
@@ -261,7 +270,9 @@ def test_names_stay_text_in_a_spreadsheet(detect):
     ],
 )
 def test_list_files_as_people_save_them(detect, data):
-    assert listed_inputs(data, None) == [(Path(p), Path(p)) for p in ("corpus/a.wav", "corpus/deep/b é.FLAC")]
+    assert listed_inputs(data, None) == [
+        Input(Path(p), Path(p)) for p in ("corpus/a.wav", "corpus/deep/b é.FLAC")
+    ]
 
 
 def test_lists_from_stdin_beside_the_audio_and_with_absolute_paths(detect, monkeypatch):
@@ -273,6 +284,7 @@ def test_lists_from_stdin_beside_the_audio_and_with_absolute_paths(detect, monke
     assert written() == written("piped") == ["a.onsets", "deep/b é.onsets"]
 
 
+@pytest.mark.slow
 def test_benchmark(capsys, monkeypatch):
     monkeypatch.setattr("torchonset.corpus.speed._FILE_SECONDS", 2)
     words = ["benchmark", "-m", "superflux,spectral-flux", "--repeats", "1", "--minutes", "2"]

@@ -1,4 +1,4 @@
-"""Writes corpus/released.json.gz and tests/stored/v2/digests.json. It ran once, with version 0.2.0:
+"""Writes released.json.gz and tests/stored/v2/digests.json. It ran once, with version 0.2.0:
 
 PYTHONPATH=SOURCE_OF_0.2.0 python tests/corpus/describe_release.py CHECKPOINTS_OF_0.1.0
 """
@@ -56,7 +56,7 @@ def detectors(first_release):
 def main(first_release):
     from torchonset.corpus.journal import _is_plain, recipe_digest
 
-    identity = runpy.run_path(ROOT / "torchonset" / "corpus" / "released.py")["identity"]
+    identity = runpy.run_path(ROOT / "torchonset" / "corpus" / "outputs" / "released.py")["identity"]
     modules, attributes = {}, {}
 
     def describe(detector):
@@ -82,7 +82,9 @@ def main(first_release):
             text = list(describe(part))
             assert modules.setdefault(identity(part, paper), text)[1:] == text[1:], identity(part, paper)
     data = json.dumps({"modules": modules, "attributes": attributes}).encode()
-    (ROOT / "torchonset" / "corpus" / "released.json.gz").write_bytes(gzip.compress(data, mtime=0))
+    (ROOT / "torchonset" / "corpus" / "outputs" / "released.json.gz").write_bytes(
+        gzip.compress(data, mtime=0)
+    )
     (STORED / "v2" / "digests.json").write_text(json.dumps(digests, indent=1) + "\n")
 
 

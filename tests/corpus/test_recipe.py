@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from torchonset import create_detector
-from torchonset.corpus.recipe import recipe_of
-from torchonset.corpus.released import released_digest
+from torchonset.corpus.outputs.recipe import recipe_of
+from torchonset.corpus.outputs.released import released_digest
 
 RELEASE = runpy.run_path(Path(__file__).with_name("describe_release.py"))
 DIGESTS = json.loads((RELEASE["STORED"] / "v2" / "digests.json").read_text())
@@ -17,7 +17,9 @@ DIGESTS = json.loads((RELEASE["STORED"] / "v2" / "digests.json").read_text())
 def renamed(detector):
     """As after a refactoring: every class has another name, and every module one more attribute."""
     for module in detector.modules():
-        module.__class__ = type(f"New{type(module).__name__}", (type(module),), {})
+        module.__class__ = type(
+            f"New{type(module).__name__}", (type(module),), {"__module__": "torchonset.new"}
+        )
         module.added_setting = 3
     return detector
 

@@ -21,11 +21,17 @@ def _window(seconds: float) -> float:
 
 
 AudioPaths = Annotated[
-    list[Path] | None,
+    list[str] | None,
     typer.Argument(
-        metavar="PATH...", help="Audio or video files, or folders of them; - reads stdin.", show_default=False
+        metavar="PATH...",
+        help="Recordings, folders, archives or manifests, as paths, URLs or patterns; - reads stdin.",
+        show_default=False,
     ),
 ]
+SkipExisting = Annotated[
+    bool, typer.Option("--skip-existing", help="Resume: keep outputs that are current, or that you edited.")
+]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Report nothing but errors.")]
 AudioFile = Annotated[
     Path, typer.Argument(metavar="AUDIO", help="An audio or video file; - reads stdin.", show_default=False)
 ]

@@ -1,27 +1,26 @@
-"""Files of any number and length, in bounded memory.
+"""What many recordings add: inputs and archives, engines, outputs and resuming.
 
-files -> groups -> rows of a tape -> batches -> frames of each file -> onsets
+inputs -> tasks -> groups of recordings -> an engine's pipelines -> results -> outputs
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchonset.corpus.engines import detect_many
+    from torchonset.corpus.many import detect_many
+    from torchonset.corpus.results import FileResult
+    from torchonset.inference.analysis import analyse_file
     from torchonset.inference.frames import file_frames
-    from torchonset.inference.pipeline import analyse_file
-    from torchonset.inference.results import FileResult
 
 __all__ = ["FileResult", "analyse_file", "detect_many", "file_frames"]
 
-# Decoding processes import this package too, and must not pay for torch.
-_MODULES = dict(
-    zip(
-        __all__,
-        ("inference.results", "inference.pipeline", "corpus.engines", "inference.frames"),
-        strict=True,
-    )
-)
+# Decoding processes import this package too, and should not have to import torch.
+_MODULES = {
+    "FileResult": "corpus.results",
+    "analyse_file": "inference.analysis",
+    "detect_many": "corpus.many",
+    "file_frames": "inference.frames",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,57 +1,122 @@
 """A run from inputs to outputs, which may carry on from an earlier one."""
 
 import heapq
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
-from torchonset.corpus.channels import Track, channel_of, path_of
-from torchonset.corpus.engines import run_groups
-from torchonset.corpus.outputs import OutputFolder
-from torchonset.corpus.summary import SummaryRow, result_row, write_summary
-from torchonset.detector import Detector
-from torchonset.inference.groups import divide
-from torchonset.inference.results import FileResult, in_order
+from torchonset.core.framewise import Framewise
+from torchonset.corpus.engines import run_tasks
+from torchonset.corpus.groups import Batch, Task, divide_inputs
+from torchonset.corpus.inputs import Input, InputOptions
+from torchonset.corpus.inputs.reading import file_item, keys_are_distinct
+from torchonset.corpus.outputs.folder import OutputFolder
+from torchonset.corpus.outputs.summary import SummaryRow, result_row, write_summary
+from torchonset.corpus.outputs.table import Plan
+from torchonset.corpus.results import Result, in_order
 from torchonset.inference.settings import Settings
 from torchonset.parallel.stopping import raise_if_stopped
 
 
-def run_job(
-    detector: Detector,
-    settings: Settings,
-    tracks: Sequence[Track],
-    *,
-    folder: OutputFolder | None,
-    kept: set[int],
-    summary: Path | None,
-    on_result: Callable[[FileResult], None],
-    aliases: Mapping[Path, Path] | None = None,
-) -> None:
-    """Detect in all `tracks` but those at the positions in `kept`. Each output is written once it is known.
+@dataclass(frozen=True)
+class Job:
+    """A model on the CPU and how to run it. `on_result` gets each result once it is known."""
 
-    The summary calls a temporary copy, as of stdin, by its name in `aliases`.
-    """
-    # A partly finished group is run whole again: only then is the rest exactly what it would have been.
-    groups = [group for group in divide(list(map(path_of, tracks))) if not kept.issuperset(group)]
-    ranks = {position: rank for rank, position in enumerate(sorted(set(range(len(tracks))) - kept))}
+    model: Framewise
+    settings: Settings
+    options: InputOptions
+    on_result: Callable[[Result], None]
 
-    def fresh_rows() -> Iterator[tuple[int, tuple[int, SummaryRow]]]:
-        for group in completed:
-            raise_if_stopped()
-            results = [(position, result) for position, result in group if position not in kept]
-            for position, result in folder.write(results) if folder else results:
-                on_result(result)
-                if summary:
-                    yield (
-                        ranks[position],
-                        (position, result_row(result, folder.path(position) if folder else None)),
-                    )
+    def run(self, inputs: Sequence[Input], summary: Path | None = None) -> None:
+        """With no output but the summary. The results come in order."""
+        with closing(self._with_own_keys(inputs)._batches(map(Task, divide_inputs(inputs)))) as batches:
+            results = self._reported(each for batch in _ordered(batches) for each in batch.results)
+            self._summarise((result_row(result, None) for result in results), summary)
 
-    with closing(run_groups(detector, settings, tracks, groups)) as completed:
+    def run_to_folder(self, folder: OutputFolder, tasks: Sequence[Task], summary: Path | None) -> None:
+        """Each output is written as soon as it is known, whatever the order."""
+        positions = {task: at for at, task in enumerate(tasks)}
+        finished = {task for task in tasks if task.is_finished}
+
+        def rows(task: Task, results: Iterable[Result]) -> list[tuple[int, SummaryRow]]:
+            reported = list(self._reported(results))
+            return [(positions[task], folder.summary_row(task, each)) for each in reported if summary]
+
+        def kept(task: Task) -> list[tuple[int, SummaryRow]]:
+            return rows(
+                task, (Result(file_item(item, at, self.options), None) for at, item in enumerate(task.inputs))
+            )
+
+        with closing(self._batches(task for task in tasks if task not in finished)) as batches:
+            written = (
+                (batch.number, rows(batch.task, folder.write(batch.task, batch.results))) for batch in batches
+            )
+            earlier = (row for task in tasks if task in finished for row in kept(task))
+            merged = heapq.merge(earlier, chain.from_iterable(in_order(written)), key=lambda row: row[0])
+            self._summarise((row for _, row in merged), summary)
+
+    def run_to_table(self, plan: Plan, all_inputs: Sequence[Input]) -> None:
+        """`all_inputs` are those of every job, among which keys must be unique."""
+        job = self._with_own_keys(all_inputs) if plan.work else self
+        for part, inputs in plan.work:
+            if not inputs:
+                part.write([])
+            elif not part.in_folder:
+                with closing(job._batches(map(Task, divide_inputs(inputs)))) as batches:
+                    part.write(self._rows(_ordered(batches)))
+        job._write_parts([Task(inputs, part=part) for part, inputs in plan.work if inputs and part.in_folder])
+
+    def _with_own_keys(self, inputs: Sequence[Input]) -> "Job":
+        own_keys = bool(self.options.key_column) and keys_are_distinct(inputs, self.options)
+        return replace(self, options=replace(self.options, own_keys=own_keys))
+
+    def _write_parts(self, tasks: Sequence[Task]) -> None:
+        on_ray = self.settings.engine == "ray"
+        parts = {task: task.part for task in tasks}
+        # Only a URL is the same place on every node. What goes to a path is written by this process.
+        if not (on_ray and all(part and isinstance(part.location, str) for part in parts.values())):
+            parts = {replace(task, part=None): task.part for task in tasks}
+        with closing(self._batches(parts)) as completed:
+            # On Ray a batch is a whole task, so none has to wait for another.
+            batches = completed if on_ray else _ordered(completed)
+            for first in batches:
+                rows = self._rows(_rest_of_task(first, batches))
+                if (part := parts[first.task]) and not first.task.part:
+                    part.write(rows)
+                else:
+                    list(rows)
+
+    def _batches(self, tasks: Iterable[Task]) -> Generator[Batch, None, None]:
+        with closing(run_tasks(self.model, self.settings, tasks, self.options)) as batches:
+            for batch in batches:
+                raise_if_stopped()
+                yield batch
+
+    def _rows(self, batches: Iterable[Batch]) -> Iterator[tuple[Input, Result]]:
+        for batch in batches:
+            yield from ((batch.task.inputs[each.item.input], each) for each in self._reported(batch.results))
+
+    def _reported(self, results: Iterable[Result]) -> Iterator[Result]:
+        for result in results:
+            self.on_result(result)
+            yield result
+
+    def _summarise(self, rows: Iterable[SummaryRow], summary: Path | None) -> None:
         if summary:
-            earlier = ((position, folder.kept_row(position)) for position in sorted(kept) if folder)
-            rows = (row for _, row in heapq.merge(earlier, in_order(fresh_rows())))
-            named = (row._replace(path=(aliases or {}).get(row.path, row.path)) for row in rows)
-            write_summary(summary, named, channels=any(map(channel_of, tracks)))
+            write_summary(summary, rows, channels=self.options.each_channel)
         else:
-            list(fresh_rows())
+            for _ in rows:
+                pass
+
+
+def _ordered(batches: Iterable[Batch]) -> Iterator[Batch]:
+    return in_order((batch.number, batch) for batch in batches)
+
+
+def _rest_of_task(batch: Batch, batches: Iterator[Batch]) -> Iterator[Batch]:
+    yield batch
+    while not batch.is_last:
+        batch = next(batches)
+        yield batch

@@ -1,26 +1,34 @@
 import json
 import math
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from torchonset.cli import options
-from torchonset.cli.messages import report_error
-from torchonset.cli.part import Part, audio_path
-from torchonset.errors import AudioError
+from torchonset.cli import groups, options
+from torchonset.cli.corpus_run import for_one_recording, share_of, tallied, write_table
+from torchonset.cli.destination import PARQUET, choose_destination, refuse_inputs
+from torchonset.cli.inputs import Corpus, given_inputs, is_one_recording, with_stdin
+from torchonset.cli.part import Force, Part
+from torchonset.errors import UsageError
+
+if TYPE_CHECKING:
+    from torchonset.corpus.results import Result
 
 
 def command(
     *,
-    paths: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="PATH...",
-            help="Audio or video files, or folders of them; - reads stdin.",
-            show_default=False,
+    paths: options.AudioPaths = None,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="Write a Parquet table: to a folder, a file or a URL."
         ),
-    ],
+    ] = None,
+    format: Annotated[
+        str | None,
+        typer.Option("--format", "-f", metavar="NAME", help="parquet, the only format of --output."),
+    ] = None,
+    corpus: Corpus,
     every: Annotated[
         float | None,
         typer.Option(
@@ -43,46 +51,77 @@ def command(
     ] = 0.5,
     part: Part,
     checkpoint: options.Checkpoint = None,
-    device: options.Device = "auto",
+    skip_existing: options.SkipExisting = False,
+    force: Force = False,
+    quiet: options.Quiet = False,
+    running: groups.Engine,
 ) -> None:
     """Name the instrument family of recordings.
 
     Prints a line for each: its path, the family and its probability, with tabs between.
     Sounds of no family, such as noise or speech, get unsure. With --channel each, the channel comes last.
     """
+    from torchonset.corpus.engines import check_settings
+    from torchonset.corpus.job import Job
+    from torchonset.corpus.outputs.columns import FamilyColumns
+    from torchonset.corpus.outputs.recipe import recipe_of, result_options
     from torchonset.families.classifier import answer
-    from torchonset.inference.classification import probabilities
+    from torchonset.inference.classification import Classification, check_stretch
     from torchonset.inference.models import prepare_classifier
-    from torchonset.io.files.paths import find_audio
+    from torchonset.inference.settings import Settings
 
-    part.selection()
-    classifier, failed = prepare_classifier(checkpoint, device), False
-    for given in paths:
-        files = find_audio(given) if given.is_dir() else [given]
-        if not files:
-            report_error(f"{given}: holds no audio files")
-            failed = True
-        for path in files:
-            try:
-                with audio_path(path) as (source, _):
-                    for selection, tag in part.selections(source):
-                        stretches = probabilities(classifier, source, None, every or math.inf, selection)
-                        for index, found in enumerate(stretches):
-                            start = every and selection.start + index * every
-                            family, channel = answer(found, confidence), selection.channel if tag else None
-                            print(_line(path, family, found, start, channel, as_json), flush=True)
-            except AudioError as error:
-                report_error(error)
-                failed = True
-    if failed:
-        raise typer.Exit(1)
+    paths = paths or []
+    settings = Settings(selection=part.selection(), every=every or math.inf, **vars(running))
+    check_stretch(settings.every, settings.selection)
+    corpus.job()
+    if format not in (None, PARQUET) or (output not in (None, "-") and as_json):
+        raise UsageError(
+            "classify writes --output as parquet; for JSON lines, give --json and redirect stdout"
+        )
+    destination = choose_destination(output, format if output in (None, "-") else PARQUET, single=False)
+    if skip_existing and not destination.is_table:
+        raise UsageError("--skip-existing needs --output")
+    inputs, incomplete = given_inputs(paths, corpus)
+    refuse_inputs(destination.file, inputs, *paths, corpus.list_file, checkpoint)
+    check_settings(settings)
+    classifier = prepare_classifier(checkpoint, "cpu")  # each worker moves it to its own device
+
+    def on_result(result: "Result") -> None:
+        tally.add(result)
+        item, outcome = result
+        if isinstance(outcome, Classification) and not destination.is_table:
+            for index, found in enumerate(outcome.stretches):
+                start = every and part.start + index * every
+                print(
+                    _line(item.key, answer(found, confidence), found, start, item.channel, as_json),
+                    flush=True,
+                )
+
+    quiet, resumable = quiet or not destination.is_table, bool(destination.folder)
+    with (
+        with_stdin(inputs, corpus) as readable,
+        tallied(quiet=quiet, resumable=resumable, incomplete=incomplete) as tally,
+    ):
+        if is_one_recording(paths, corpus, inputs):
+            settings = for_one_recording(settings, readable[0])
+        job = Job(classifier, settings, corpus.options(part.channel == "each"), on_result)
+        if destination.is_table:
+            columns = FamilyColumns(tuple(classifier.classes), confidence, settings.every, part.start)
+            recipe = recipe_of(
+                classifier, result_options(settings, job.options) | {"confidence": confidence}, checkpoint
+            )
+            write_table(
+                job, readable, destination, columns, recipe, corpus, tally, resume=skip_existing, force=force
+            )
+        else:
+            job.run(share_of(readable, corpus, tally))
 
 
 def _line(
-    path: Path, family: str, found: dict[str, float], start: float | None, channel: int | None, as_json: bool
+    path: str, family: str, found: dict[str, float], start: float | None, channel: int | None, as_json: bool
 ) -> str:
     if as_json:
-        entry = {"version": 1, "path": str(path), "family": family, "probabilities": found}
+        entry = {"version": 1, "path": path, "family": family, "probabilities": found}
         places = {"start": start, "channel": channel}
         return json.dumps(entry | {key: value for key, value in places.items() if value is not None})
     places_text = ("" if start is None else f"\t{start:.3f}") + (f"\t{channel}" if channel else "")

@@ -1,25 +1,30 @@
-import time
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from torchonset.cli import groups, options
-from torchonset.cli.destination import check_summary_name, choose_destination, deliver
-from torchonset.cli.inputs import given_inputs, with_stdin
+from torchonset.cli.corpus_run import for_one_recording, share_of, tallied, write_table
+from torchonset.cli.destination import (
+    PARQUET,
+    Destination,
+    check_summary_name,
+    choose_destination,
+    deliver,
+    refuse_inputs,
+)
+from torchonset.cli.inputs import Corpus, given_inputs, is_one_recording, with_stdin
 from torchonset.cli.messages import report, warnings_last
 from torchonset.cli.part import Force, Keeping, Part
-from torchonset.cli.progress import Tally
 from torchonset.errors import UsageError
 from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of
 
 if TYPE_CHECKING:
-    from torchonset.corpus.outputs import OutputFolder
-    from torchonset.inference.results import FileResult
+    from torchonset.corpus.outputs.folder import OutputFolder
+    from torchonset.corpus.results import Result
 
-_FORMATS = ", ".join(TABLE)
+_FORMATS = ", ".join([*TABLE, PARQUET])
 
 
 def command(
@@ -28,12 +33,13 @@ def command(
     output: Annotated[
         str | None,
         typer.Option(
-            "--output", "-o", metavar="PATH", help="A folder for the outputs; for one input, a file will do."
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A folder, a .parquet file or a URL; for one input, any file.",
         ),
     ] = None,
-    list_file: Annotated[
-        Path | None, typer.Option("--list", metavar="FILE", help="More inputs, one a line; - reads stdin.")
-    ] = None,
+    corpus: Corpus,
     model: groups.Model,
     picking: groups.Picking,
     backtrack: options.Backtrack = False,
@@ -50,129 +56,134 @@ def command(
         typer.Option("--format", "-f", metavar="NAME", help=f"{_FORMATS}.  [default: by suffix, or times]"),
     ] = None,
     units: Annotated[str, typer.Option(metavar="NAME", help="seconds, milliseconds or samples.")] = "seconds",
-    skip_existing: Annotated[
-        bool,
-        typer.Option("--skip-existing", help="Resume: keep outputs that are current, or that you edited."),
-    ] = False,
+    skip_existing: options.SkipExisting = False,
     force: Force = False,
     summary: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv or .parquet table with a row for each input.")
     ] = None,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Report nothing but errors.")] = False,
+    quiet: options.Quiet = False,
     running: groups.Engine,
 ) -> None:
     """Find the onsets in recordings.
 
-    One file's onsets go to stdout. With -o out/, corpus/a/b.flac in the folder corpus/ gives out/a/b.onsets.
-    A file that fails is reported, and the others are still written.
+    One file's onsets go to stdout. With -o out/, corpus/a/b.flac in the folder corpus/ gives out/a/b.onsets;
+    with -f parquet too, out/ gets one table with a row for each recording.
+    A recording that fails is reported, and the others are still written.
     """
-    from torchonset.corpus.journal import NAME
-    from torchonset.corpus.outputs import OutputFolder
     from torchonset.inference.settings import Settings
-    from torchonset.io.files.outputs import forced, refuse_overwriting
+    from torchonset.io.files.outputs import forced
 
-    started = time.perf_counter()
-    paths = paths or []
-    if not paths and list_file is None:
-        raise UsageError("give a file, a folder or --list FILE")
-    single = len(paths) == 1 and list_file is None and not paths[0].is_dir()
-    folder, file = choose_destination(output, single, summary)
-    if skip_existing and not (folder or file):
-        raise UsageError("--skip-existing needs --output")
-    format = format or (file and format_of(file)) or ("csv" if notes else DEFAULT_FORMAT)
-    check_format(format, units)
-    if part.channel == "each" and single and not (folder or file) and not TABLE[format].add_channel:
-        raise UsageError(f"the {format} format holds one channel; for each, give --output")
-    if notes and not TABLE[format].notes and not quiet:
-        report(f"the {format} format holds only the onsets; for the notes, choose another, such as csv")
-    if summary:
-        check_summary_name(summary, [file] if file else [])
-    for target in filter(None, (file, summary)):
-        refuse_overwriting(target, *paths, list_file, model.checkpoint, model.table)
+    paths, each_channel = paths or [], part.channel == "each"
     finding = {"backtrack": backtrack, "notes": notes, **vars(picking), **vars(keeping)}
     settings = Settings(selection=part.selection(), **finding, **vars(running))
-    if single and not folder and settings.workers is None and settings.engine == "local":
-        settings = replace(settings, workers=0)
-    inputs, empty = given_inputs(paths, list_file)
+    shard = corpus.job()
+    inputs, incomplete = given_inputs(paths, corpus)
+    single = is_one_recording(paths, corpus, inputs)
+    folder, file, is_table = destination = choose_destination(output, format, single)
+    if not (folder or file or single or summary):
+        raise UsageError("give one file, or several files and folders with --output FOLDER")
+    if skip_existing and not (folder or file):
+        raise UsageError("--skip-existing needs --output")
+    format = _checked_format(format, units, destination, summary, notes, quiet)
+    if each_channel and single and not (folder or file) and not TABLE[format].add_channel:
+        raise UsageError(f"the {format} format holds one channel; for each, give --output")
+    for target in (file, summary):
+        refuse_inputs(target, inputs, *paths, corpus.list_file, model.checkpoint, model.table)
 
-    from torchonset.corpus.channels import each_channel
     from torchonset.corpus.engines import check_settings
-    from torchonset.corpus.job import run_job
-    from torchonset.corpus.recipe import recipe_of
-    from torchonset.corpus.released import released_digest
+    from torchonset.corpus.groups import divide_inputs
+    from torchonset.corpus.job import Job
+    from torchonset.corpus.outputs.columns import OnsetColumns
+    from torchonset.corpus.outputs.folder import OutputFolder
+    from torchonset.corpus.outputs.journal import NAME
+    from torchonset.corpus.outputs.recipe import recipe_of, result_options
+    from torchonset.corpus.outputs.released import released_digest
+    from torchonset.onsets import Onsets
 
     check_settings(settings)
     detector = model.load(groups.Hardware("cpu"))  # each worker moves it to its own device
-
-    names = None
     # A lone file gets a journal only on request, but one that is there already must be kept true.
-    if file and (skip_existing or file.with_name(NAME).exists()):
-        folder, names = file.parent, [file.name]
+    journalled = isinstance(file, Path) and not is_table and (skip_existing or file.with_name(NAME).exists())
+
+    def on_result(result: "Result") -> None:
+        tally.add(result)
+        if isinstance(result.outcome, Onsets) and single and not (folder or is_table or journalled):
+            deliver(result.outcome, result.item.channel, file and Path(file), format, units)
+
     with ExitStack() as stack:
         stack.enter_context(forced(force))
         if skip_existing:
             # A resumed run's report begins with what it kept and did.
             stack.enter_context(warnings_last())
-        inputs, aliases = stack.enter_context(with_stdin(inputs, list_file))
-        sources = [item.path for item in inputs]
-        tracks = each_channel(sources, settings.selection) if part.channel == "each" else sources
-        outputs, kept = None, set[int]()
-        if folder:
-            shaping = finding | vars(part) | {"format": format, "units": units, "paper": model.paper}
-            shaping["mixed_precision"] = settings.mixed_precision
-            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
-            digests = recipe.digest, released_digest(detector, shaping, model.table)
-            outputs = OutputFolder(folder, inputs, tracks, format, units, digests, names)
-            if summary:
-                check_summary_name(summary, map(outputs.path, range(len(tracks))))
-            if skip_existing:
-                kept = _kept(outputs, len(tracks), quiet)
-            elif not (file or force):
-                outputs.protect_annotations()
-        tally = stack.enter_context(closing(Tally(len(tracks), len(kept), quiet or single)))
-
-        def on_result(result: "FileResult") -> None:
-            tally.add(result)
-            if result.onsets and single and not outputs:
-                deliver(result.onsets, result.channel, file, format, units)
-
-        try:
-            run_job(
-                detector,
-                settings,
-                tracks,
-                folder=outputs,
-                kept=kept,
-                summary=summary,
-                on_result=on_result,
-                aliases=aliases,
-            )
-        except KeyboardInterrupt:
-            tally.close()
-            if outputs:
-                report(
-                    "stopped: the outputs so far are whole; add --skip-existing to the same command to resume"
-                )
-            raise
-        tally.close()
-        if outputs:
-            outputs.close()
-        if not (quiet or single):
-            report(tally.closing_line(time.perf_counter() - started))
-    if tally.failed or empty:
-        raise typer.Exit(1)
-
-
-def _kept(outputs: "OutputFolder", count: int, quiet: bool) -> set[int]:
-    foreign = list(filter(outputs.is_foreign, range(count)))
-    if foreign and not quiet:
-        report(f"keeping {len(foreign)} that no run here has recorded, such as {outputs.path(foreign[0])}")
-    current = set(filter(outputs.is_current, range(count)))
-    edited = [
-        position for position in range(count) if position not in current and outputs.is_edited(position)
-    ]
-    if edited and not quiet:
-        report(
-            f"keeping {len(edited)} that you edited, though out of date, such as {outputs.path(edited[0])}"
+        inputs = stack.enter_context(with_stdin(inputs, corpus))
+        resumable = bool(folder or journalled)
+        tally = stack.enter_context(
+            tallied(quiet=quiet or single, resumable=resumable, incomplete=incomplete)
         )
-    return {*foreign, *current, *edited}
+        if single and not folder:
+            settings = for_one_recording(settings, inputs[0])
+        job = Job(detector, settings, corpus.options(each_channel), on_result)
+        shaping = result_options(settings, job.options) | {"paper": model.paper}
+        if is_table:
+            columns = OnsetColumns(notes, adaptive=detector.router() is not None)
+            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
+            write_table(
+                job, inputs, destination, columns, recipe, corpus, tally, resume=skip_existing, force=force
+            )
+        elif resumable:
+            shaping |= {"format": format, "units": units}
+            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
+            share = share_of(inputs, corpus, tally)
+            outputs = OutputFolder(
+                Path(file).parent if file else Path(folder or ""),
+                inputs,
+                format,
+                units,
+                (recipe.digest, released_digest(detector, shaping, model.table)),
+                resume=skip_existing,
+                each_channel=each_channel,
+                name=file and Path(file).name,
+                shard=shard if corpus.shard else None,
+            )
+            if summary:
+                check_summary_name(summary, (path for item in share for path in outputs.paths(item)))
+            if not (skip_existing or file or force):
+                outputs.protect_annotations(share)
+            job.run_to_folder(outputs, list(map(outputs.task, divide_inputs(share))), summary)
+            outputs.close()
+            if not quiet:
+                _report_kept(outputs)
+        else:
+            job.run(share_of(inputs, corpus, tally), summary)
+
+
+def _checked_format(
+    format: str | None, units: str, destination: Destination, summary: Path | None, notes: bool, quiet: bool
+) -> str:
+    if destination.is_table:
+        if summary or units != "seconds":
+            raise UsageError(
+                "a Parquet table is in seconds, and is its own summary; leave out --units and --summary"
+            )
+        return PARQUET
+    file = destination.file
+    format = format or (file and format_of(file)) or ("csv" if notes else DEFAULT_FORMAT)
+    if format not in TABLE:
+        raise UsageError(f"unknown format {format!r}; choose from {_FORMATS}")
+    check_format(format, units)
+    if notes and not TABLE[format].notes and not quiet:
+        report(f"the {format} format holds only the onsets; for the notes, choose another, such as csv")
+    if summary:
+        check_summary_name(summary, [Path(file)] if file else [])
+    return format
+
+
+def _report_kept(outputs: "OutputFolder") -> None:
+    if outputs.foreign:
+        report(
+            f"keeping {len(outputs.foreign)} that no run here has recorded, such as {min(outputs.foreign)}"
+        )
+    if first := min(outputs.edited, default=None):
+        report(
+            f"keeping {len(outputs.edited)} that you edited, though out of date, such as {first}"
+        )

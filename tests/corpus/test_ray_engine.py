@@ -12,14 +12,13 @@ import pytest
 from corpus_support import contents, install_faults, write_clips
 
 from torchonset.cli import main
-from torchonset.corpus import detect_many
-from torchonset.corpus.ray_engine import plan_actors, private_cluster
+from torchonset.corpus import detect_many, groups
+from torchonset.corpus.engines.on_ray import plan_actors, private_cluster
 from torchonset.errors import UsageError
-from torchonset.inference import groups
 from torchonset.inference.settings import Settings
 
 ray = pytest.importorskip("ray")
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the faults read /proc")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the faults read /proc")]
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ So it stays the same when classes or attributes are renamed, and when a setting 
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,12 @@ import torch
 from torch import nn
 
 from torchonset.core.checkpoint import read_checkpoint
+from torchonset.core.context import fingerprint
 from torchonset.core.resources import shipped_config
+from torchonset.corpus.inputs import InputOptions
 from torchonset.detector import Detector
 from torchonset.families.table import read_table
+from torchonset.inference.settings import PickOptions, Settings
 from torchonset.methods import METHODS
 from torchonset.strength.revision import REVISION
 
@@ -35,6 +38,17 @@ class Recipe:
         return _digest(json.dumps(asdict(self), sort_keys=True).encode())
 
 
+def result_options(settings: Settings, inputs: InputOptions) -> dict[str, Any]:
+    """The options that shape the results, as far as they are not at their defaults."""
+    given, usual = (vars(each) | vars(each.selection) for each in (settings, Settings()))
+    names = [*(field.name for field in fields(PickOptions)), "start", "end", "channel", "slow"]
+    options = {
+        name: given[name] for name in (*names, "mixed_precision", "every") if given[name] != usual[name]
+    }
+    options |= {"channel": "each"} if inputs.each_channel else {}
+    return options | _in_use({"audio_column": inputs.audio_column, "key_column": inputs.key_column})
+
+
 def recipe_of(
     model: nn.Module, options: Mapping[str, Any], checkpoint: Path | None = None, table: Path | None = None
 ) -> Recipe:
@@ -47,12 +61,15 @@ def recipe_of(
     settings = {**options, "method_thresholds": {member.name: member.threshold for member in members} or None}
     if any(METHODS[member.name].rule_based for member in members):
         settings["revision"] = REVISION
+    settings["own_modules"] = fingerprint(model) or None
     if checkpoint:
-        settings["checkpoint"] = read_checkpoint(checkpoint).settings
+        settings["checkpoint"] = checkpoint
     if method == "adaptive":
         table = table or shipped_config("adaptive-paper" if options.get("paper") else "adaptive")
         settings["table"] = asdict(read_table(table), dict_factory=lambda items: _in_use(dict(items)))
-    return Recipe(method, _weights_digest(model), json.loads(json.dumps(_in_use(settings))))
+    # A checkpoint counts by its settings, not by its path.
+    text = json.dumps(_in_use(settings), default=lambda path: read_checkpoint(path).settings)
+    return Recipe(method, _weights_digest(model), json.loads(text))
 
 
 def _in_use(settings: Mapping[str, Any]) -> dict[str, Any]:

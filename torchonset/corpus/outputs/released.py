@@ -23,10 +23,10 @@ from torchonset.strength.revision import REVISION
 _CLASSES: dict[str, str] = {}
 _ATTRIBUTES: dict[str, str] = {}
 
-_OPTIONS = ("threshold", "min_gap", "backtrack", "format", "units", "mixed_precision")
-# These were hashed only if one of them was in use.
-_LATER_OPTIONS = {"notes": False, "min_level": None, "count": None}
-_LATER_OPTIONS |= {"start": 0.0, "end": None, "channel": None, "slow": 1.0}  # type: ignore[dict-item]
+# The options that were hashed, with their defaults. The later ones only if one of them was in use.
+_OPTIONS = {"threshold": None, "min_gap": None, "backtrack": False, "mixed_precision": False}
+_LATER_OPTIONS: dict[str, Any] = {"notes": False, "min_level": None, "count": None}
+_LATER_OPTIONS |= {"start": 0.0, "end": None, "channel": None, "slow": 1.0}
 _ARCHITECTURE = (
     "inputs module options summed channels pool frame_rate width dilations dropout causal lookahead smoothing"
     " gate bands max_frequency mfccs knee attacks open_set"
@@ -39,11 +39,9 @@ def released_digest(detector: nn.Module, options: Mapping[str, Any], table: Path
     """None once the rule-based methods give other results than they did then."""
     if REVISION != 2:
         return None
-    hashed = {name: options[name] for name in _OPTIONS}
-    if (
-        later := {name: options.get(name) or unused for name, unused in _LATER_OPTIONS.items()}
-    ) != _LATER_OPTIONS:
-        hashed |= later | {"min_level": options.get("min_level")}
+    defaults = _OPTIONS | (_LATER_OPTIONS if options.keys() & _LATER_OPTIONS else {})
+    hashed = {name: options.get(name, defaults.get(name)) for name in (*defaults, "format", "units")}
+    hashed |= {"channel": str(options["channel"])} if "channel" in options else {}
     hashed |= {"paper": True} if options.get("paper") else {}
     hashed |= {"table": table.read_bytes()} if table else {}
     digest = hashlib.sha256(b"0.1.0")

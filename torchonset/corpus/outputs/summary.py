@@ -11,9 +11,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchonset.corpus.outputs.columns import as_text
+from torchonset.corpus.results import Result
 from torchonset.errors import UsageError, import_extra
-from torchonset.inference.results import FileResult
 from torchonset.io.files.outputs import write_output
+from torchonset.io.formats.csv import escape_formula
+from torchonset.onsets import Onsets
 
 _ROW_GROUP = 2048
 # A spreadsheet takes other beginnings for a formula, a number or a date.
@@ -21,7 +24,7 @@ _PLAIN_START = re.compile(r"[^\W\d]|[/\\]|\.\.?[/\\]")
 
 
 class SummaryRow(NamedTuple):
-    path: Path
+    path: Path | str
     output: Path | None = None
     error: str | None = None
     onsets: int | None = None
@@ -33,15 +36,15 @@ class SummaryRow(NamedTuple):
     channel: int | None = None
 
 
-def result_row(result: FileResult, output: Path | None) -> SummaryRow:
-    if not (found := result.onsets):
-        return SummaryRow(
-            result.path, error=str(result.error).removeprefix(f"{result.path}: "), channel=result.channel
-        )
-    details = found.duration, found.sample_rate, found.family, found.selected_method
+def result_row(result: Result, output: Path | None) -> SummaryRow:
+    item, found = result
+    row = SummaryRow(Path(item.source) if item.path else item.key, output, result.cause, channel=item.channel)
+    if not isinstance(found, Onsets):
+        return row
+    row = row._replace(duration=found.duration, sample_rate=found.sample_rate, onsets=len(found.times))
     # As precise as the output files, from which a resumed run reads them back.
-    return SummaryRow(
-        result.path, output, None, len(found.times), *details, found.times.round(6), result.channel
+    return row._replace(
+        family=found.family, selected_method=found.selected_method, times=found.times.round(6)
     )
 
 
@@ -59,18 +62,13 @@ def write_summary(path: Path, rows: Iterable[SummaryRow], *, channels: bool = Fa
         _WRITERS[path.suffix.lower()](file, iter(rows), columns)
 
 
-def _text(value: object) -> str:
-    """Bytes of a file name that are not UTF-8 become escapes."""
-    return str(value).encode(errors="surrogateescape").decode(errors="backslashreplace")
-
-
 def _cell(value: object) -> object:
     if isinstance(value, Path):
         # "./" keeps a name from being interpreted, and it is still the same path.
         plain = _PLAIN_START.match(str(value)) and (value.suffix or value.is_absolute())
-        return _text(value if plain else f"./{value}")
+        return as_text(value if plain else f"./{value}")
     if isinstance(value, str):
-        return _text(f"'{value}" if value.startswith(tuple("=+-@\t\r")) else value)
+        return as_text(escape_formula(value))
     return value
 
 
@@ -89,14 +87,15 @@ def _write_parquet(file: BinaryIO, rows: Iterator[SummaryRow], columns: list[str
     types = (text, text, text, whole, real, whole, text, text, arrow.list_(real), whole)
     schema = arrow.schema(zip(columns, types, strict=False))
 
-    def record(row: SummaryRow) -> dict[str, Any]:
+    def cells(row: SummaryRow) -> dict[str, Any]:
         return {
-            key: _text(cell) if isinstance(cell, Path | str) else cell for key, cell in row._asdict().items()
+            key: as_text(cell) if isinstance(cell, Path | str) else cell
+            for key, cell in row._asdict().items()
         }
 
     with parquet.ParquetWriter(file, schema) as table:
-        while records := list(map(record, islice(rows, _ROW_GROUP))):
-            table.write_table(arrow.Table.from_pylist(records, schema))
+        while group := list(map(cells, islice(rows, _ROW_GROUP))):
+            table.write_table(arrow.Table.from_pylist(group, schema))
 
 
 _WRITERS = {".csv": _write_csv, ".parquet": _write_parquet}

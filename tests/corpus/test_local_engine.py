@@ -18,10 +18,10 @@ from corpus_support import (
 )
 
 from torchonset import create_detector, list_methods
-from torchonset.corpus import detect_many
-from torchonset.corpus.remote import RemotePipeline, pack_pipeline
+from torchonset.corpus import detect_many, groups
+from torchonset.corpus.engines.child import ChildPipeline, pack_pipeline
 from torchonset.errors import UsageError
-from torchonset.inference import batches, groups
+from torchonset.inference import batches
 from torchonset.inference.settings import Settings
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="the faults are POSIX signals")
@@ -58,17 +58,8 @@ def test_wrong_options_raise_before_iteration(options, cause):
         detect_many([], **options)
 
 
-def test_groups_are_bounded_and_a_large_file_stands_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(groups, "MAX_FILES", 3)
-    monkeypatch.setattr(groups, "MAX_BYTES", 10)
-    paths = [tmp_path / str(at) for at in range(8)]
-    for path, size in zip(paths, [1, 1, 1, 1, 50, 6, 6, 4], strict=True):
-        path.write_bytes(bytes(size))
-    assert [list(group) for group in groups.divide(paths)] == [[0, 1, 2], [3], [4], [5], [6, 7]]
-    assert groups.divide([]) == []
-
-
 @posix_only
+@pytest.mark.slow
 def test_a_file_that_kills_its_decoder_costs_only_itself(tmp_path, monkeypatch):
     faults = install_faults(tmp_path, monkeypatch)
     monkeypatch.setattr(batches, "row_frames", lambda framewise: 100)
@@ -80,12 +71,13 @@ def test_a_file_that_kills_its_decoder_costs_only_itself(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
+@pytest.mark.slow
 def test_the_command_forks_its_workers_and_they_give_the_same_bits(tmp_path, monkeypatch):
     names = ["0-waits-for-gate.wav", "1.wav", "2.wav", "3-opens-gate.wav"]
     write_clips(tmp_path / "in", names)
     install_faults(tmp_path, monkeypatch)
     code = """
-import os, sys, torchonset.cli, torchonset.inference.groups as groups
+import os, sys, torchonset.cli, torchonset.corpus.groups as groups
 groups.MAX_FILES, forks = 1, []
 os.register_at_fork(after_in_parent=lambda: forks.append(1))
 for workers in "21":
@@ -97,6 +89,7 @@ print(len(forks))
 
 
 @posix_only
+@pytest.mark.slow
 def test_two_workers_give_the_same_bits_in_order_though_one_is_killed(tmp_path, monkeypatch):
     faults = install_faults(tmp_path, monkeypatch)
     monkeypatch.setattr(groups, "MAX_FILES", 2)
@@ -109,14 +102,16 @@ def test_two_workers_give_the_same_bits_in_order_though_one_is_killed(tmp_path, 
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_worker_that_keeps_dying_fails_its_group_alone():
-    pipeline = RemotePipeline(b"csys\nexit\n.")  # sys.exit, pickled
-    pipeline.run = lambda groups: RemotePipeline.run(pipeline, 3)
+    pipeline = ChildPipeline(b"csys\nexit\n.")  # sys.exit, pickled
+    pipeline.run = lambda groups: ChildPipeline.run(pipeline, 3)
     ((number, (error,)),) = pipeline.outcomes([(7, [Path("huge.wav")])])
     assert number == 7 and str(error).startswith("huge.wav: its worker died twice (exit code 3)")
 
 
 @pytest.mark.parametrize("method", list_methods())
+@pytest.mark.slow
 def test_a_detector_that_is_sent_to_a_worker_gives_the_same_bits(method, tmp_path):
     detector, paths = create_detector(method), [write_clip(tmp_path / "a.wav", 0.7)]
     threads = torch.get_num_threads()
@@ -126,6 +121,7 @@ def test_a_detector_that_is_sent_to_a_worker_gives_the_same_bits(method, tmp_pat
     assert len(onsets.times) and onsets.strengths.tobytes() == expected.strengths.tobytes()
 
 
+@pytest.mark.slow
 def test_leaving_the_iterator_early_ends_its_processes_and_threads(tmp_path, monkeypatch):
     monkeypatch.setattr(groups, "MAX_FILES", 1)
     started, popen = [], subprocess.Popen

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from pathlib import Path
 
-from torchonset.corpus.inputs import Input, absolute
+from torchonset.corpus.inputs import Input
+from torchonset.io.files.urls import is_url
 
 
 def output_names(
@@ -23,8 +24,7 @@ def output_names(
         return unicodedata.normalize("NFC", name).casefold() if ignore_case else name
 
     def taken(name: str, item: Input) -> bool:
-        owner = owned.get(name)
-        return owner is not None and owner != str(absolute(item.path)) and _is_another(owner, item.path)
+        return name in owned and belongs_to_another(owned[name], item)
 
     owned = {key(name): owner for name, owner in owners.items()}
     candidates = [_candidates(item) for item in inputs]
@@ -39,16 +39,18 @@ def output_names(
             names[at] = next(candidates[at]) + suffix
 
 
-def _is_another(owner: str, path: Path) -> bool:
-    """Whether `owner` still exists, and is not just another route to `path`."""
-    return os.path.lexists(owner) and os.path.realpath(owner) != os.path.realpath(path)
+def belongs_to_another(owner: str, item: Input) -> bool:
+    """Whether the input of an earlier output still exists, and is not just another path to `item`."""
+    if owner == item.identity or is_url(owner):
+        return owner != item.identity
+    return os.path.lexists(owner) and os.path.realpath(owner) != os.path.realpath(item.path)
 
 
 def _candidates(item: Input) -> Iterator[str]:
     """take, take.wav, then the same under more and more of the folders above it, then with a digest."""
     yield from _with_and_without_suffix(item.name)
-    full = absolute(item.path)
-    for depth in range(len(item.name.parts) + 1, len(full.parts)):
+    full = Path(item.identity.replace(":", "_") if is_url(item.identity) else item.identity)
+    for depth in range(len(item.name.parts) + 1, len(full.parts) * (".." not in full.parts)):
         yield from _with_and_without_suffix(Path(*full.parts[-depth:]))
     for attempt in count():
         yield f"{item.name.as_posix()}.{hashlib.sha256(os.fsencode(f'{attempt}{full}')).hexdigest()[:8]}"

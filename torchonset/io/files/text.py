@@ -1,7 +1,6 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
-import re
 
 from torchonset.errors import AnnotationError
 
@@ -10,8 +9,11 @@ _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
-_LINE_END = re.compile("\r{1,8}\n|[\r\u2028\u2029]")
+# Invisible marks, and then line ends. The first of those comes of converting a file to CRLF twice.
+_REPLACEMENTS = {
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060\x1a", ""),
+    **dict.fromkeys(("\r\r\n", "\r\n", "\r", "\u2028", "\u2029"), "\n"),
+}
 
 
 def decode_text(data: bytes, *, strict: bool = True) -> str:
@@ -31,8 +33,8 @@ def decode_text(data: bytes, *, strict: bool = True) -> str:
         if encoding:
             raise AnnotationError("is not a text file, or is cut off within a character") from error
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if not text.isascii() or "\r" in text or "\x1a" in text:
-        text = _LINE_END.sub("\n", _INVISIBLE.sub("", text))
+    for old, new in _REPLACEMENTS.items():
+        text = text.replace(old, new)
     if strict and "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise AnnotationError(f"is not a text file, or is damaged: line {line} holds a NUL byte")

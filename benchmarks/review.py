@@ -26,7 +26,7 @@ from playwright.sync_api import sync_playwright
 
 from torchonset import create_detector
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.inference.pipeline import analyse
+from torchonset.inference.analysis import analyse
 from torchonset.io.annotations import Labels, read_onsets, write_labels
 from torchonset.io.audio import audio_info
 

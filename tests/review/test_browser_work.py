@@ -9,7 +9,7 @@ import pytest
 import soundfile
 from playwright.sync_api import expect
 
-from torchonset.io.annotations import read_labels
+from torchonset.io.annotations import find_annotation, read_labels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("peaks")]
 
@@ -142,7 +142,8 @@ def test_other_files_beside_a_recording_are_not_taken_for_labels(browse, folder)
 def test_labels_are_named_and_can_be_set_aside(browse, folder, name, text):
     (folder / name).write_text(text)
     tab = browse(wait=False)
-    expect(tab.page.locator("main")).to_contain_text(name)
+    for part in ("main", "#files"):
+        expect(tab.page.locator(part)).to_contain_text(name)
     tab.page.get_by_role("button", name="aside").click()
     expect(tab["counts"]).to_contain_text("9 onsets")
     tab = browse()
@@ -155,6 +156,7 @@ def test_a_new_namesake_does_not_take_a_recordings_labels(browse, folder, saved)
     soundfile.write(folder / "take.flac", *soundfile.read(folder / "take.wav"))
     tab = browse()
     expect(tab.page.locator("#files a")).to_have_text(["take.flac0:08 · new", "take.wav0:08 · checked✓"])
+    assert find_annotation(folder / "take.flac") is None
     tab.click(4.0, click_count=2)
     tab.press("]")
     expect(tab["saved"]).to_have_text("✓ Saved in take.onsets")
@@ -192,5 +194,7 @@ def test_a_full_disk_and_a_read_only_folder_are_named(browse, folder, saved, mon
     monkeypatch.setattr(os, "access", lambda path, mode: (path, mode) != (folder, os.W_OK))
     tab = browse()
     expect(tab["banner"]).to_contain_text("read-only, so nothing can be saved. Start again with -o")
+    tab.press("ArrowRight", "Delete")
+    expect(tab["banner"]).to_contain_text(re.compile("Not saved.*read-only"))
     tab["tune"].click()
     expect(tab["tuning"]).to_contain_text("read-only")

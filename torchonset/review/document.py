@@ -42,7 +42,10 @@ class Conflict(TorchonsetError):
 
 @dataclass(frozen=True)
 class Summary:
-    """A line of the list of files. `state` is waiting, failed, new, edited or checked."""
+    """A line of the list of files.
+
+    `state` is waiting, failed, new, edited or checked. `source` names labels that the review did not save.
+    """
 
     state: str = "waiting"
     message: str = ""
@@ -50,6 +53,7 @@ class Summary:
     checked: float = 0.0
     doubtful: int = 0
     differences: int = 0
+    source: str = ""
 
 
 class _Step(NamedTuple):
@@ -166,13 +170,14 @@ class Document:
     ) -> dict[str, Any]:
         """Gives a `backup` message if the file there was kept. `keep_file` keeps even the review's own."""
         path = self.file.labels
+        if message := why_unwritable(path.parent):
+            raise PermissionError(message)
         backups = backups_of(path) if path.exists() and (keep_file or not is_own(path, "labels")) else None
         if keep_file and is_own(path, "labels"):
             move_aside(path)
         saved = store.Saved(saved.edits, model.identity, saved.thresholds, path)
-        store.save(
-            path, saved, model.peaks(analysis, saved.thresholds.get(model.identity)).found, self.file.audio
-        )
+        found = model.peaks(analysis, saved.thresholds.get(model.identity)).found
+        store.save(path, saved, found, self.file.audio)
         self.file.make_link()
         self._remember(saved, store.revision_of([path]))
         if backups is not None and (now := backups_of(path)) != backups:
@@ -193,14 +198,16 @@ class Document:
         overruled = peaks.times[peaks.is_onset & ~is_open]
         rejected = match_onsets(edits.own, overruled, window=edits.window, merge=0).false_alarms
         checked = float(np.diff(edits.checked).sum())
+        is_saved_here = bool(saved.model) and saved.source == self.file.labels
+        source = saved.source.name if saved.source else ""
         self.summary = Summary(
             "checked" if checked > max(duration - 1e-3, 0) else "edited" if saved.source else "new",
             duration=duration,
             checked=checked,
             doubtful=int(is_doubtful.sum()),
             differences=len(missed) + len(rejected),
+            source="" if is_saved_here else source,
         )
-        is_saved_here = bool(saved.model) and saved.source == self.file.labels
         notices = [*saved.passed_over, why_unwritable(self.file.labels.parent)]
         if saved.model not in ("", model.identity) and self.summary.state != "checked":
             notices.append(_OTHER_MODEL)
@@ -227,7 +234,7 @@ class Document:
                 for name, steps in (("undo", self._undo), ("redo", self._redo))
             },
             "saved": str(self.file.labels) if is_saved_here else "",
-            "source": saved.source.name if saved.source else "",
+            "source": source,
             "notice": " ".join(filter(None, notices)),
         }
 

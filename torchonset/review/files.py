@@ -11,10 +11,10 @@ from torchonset.corpus.inputs import Input, absolute
 from torchonset.corpus.naming import output_names
 from torchonset.errors import AudioError
 from torchonset.io.annotations.choice import choose_annotation, choose_reference
+from torchonset.io.annotations.layouts import reviewed_recording
 from torchonset.io.audio import audio_info
 from torchonset.io.files.paths import find_audio, has_audio_suffix, without_audio_suffix
 from torchonset.io.selection import WHOLE, Selection
-from torchonset.review import store
 
 _SUFFIX = ".onsets"
 
@@ -45,12 +45,7 @@ class ReviewFile:
             return [saved.path]
         if self.is_one_of_channels or (choice := choose_annotation(self.audio)) is None:
             return []
-        return [
-            path
-            for path in (choice.path, *choice.passed_over)
-            if not choose_reference([path], self.audio).detected
-            and _owner(path, self.audio) in (None, self.audio)
-        ]
+        return [path for path in (choice.path, *choice.passed_over) if not choose_reference([path]).detected]
 
     def make_link(self) -> None:
         if self.link:
@@ -120,15 +115,8 @@ def _stems_in(folder: Path) -> list[str]:
 def _beside(audio: Path, stems: list[str]) -> Path:
     """`take.onsets`, unless a `take.flac` could claim that name too: then `take.wav.onsets`."""
     short, full = audio.with_suffix(_SUFFIX), audio.with_name(audio.name + _SUFFIX)
-    is_shared = stems.count(audio.stem.casefold()) > 1 and _owner(short, audio) != audio
+    is_shared = stems.count(audio.stem.casefold()) > 1 and reviewed_recording(short, audio) != audio
     return full if is_shared or os.path.lexists(full) else short
-
-
-def _owner(labels: Path, audio: Path) -> Path | None:
-    """Which of `audio` and its namesakes a review saved `labels` for, if they say so and it still exists."""
-    suffix = store.read_comment(labels, "suffix") if labels.suffix == _SUFFIX else ""
-    owner = audio.parent / (audio.stem + suffix)
-    return owner if suffix and owner.is_file() else None
 
 
 def _linked_labels(output: Path) -> dict[str, Path]:

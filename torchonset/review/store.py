@@ -17,6 +17,7 @@ import numpy as np
 
 from torchonset.errors import AnnotationError, TorchonsetError
 from torchonset.io.annotations.labels import Labels, render_labels
+from torchonset.io.annotations.layouts import LABEL_SUFFIXES
 from torchonset.io.annotations.reading import MAX_MEGABYTES, read_labels
 from torchonset.io.files.outputs import original_of, write_output
 from torchonset.io.files.stamps import digest_of
@@ -27,8 +28,6 @@ VERSION = 2
 
 _VERSION_LINE = re.compile(r"^# torchonset\.review version (\d+)", re.M)
 _TIMES_A_LINE = 8
-# A file with any other suffix may as well hold notes, metadata or a track list.
-_LABEL_SUFFIXES = (".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".lab")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ def load_first(paths: Sequence[Path], audio: Path, duration: float, reading: Map
     """The first of `paths` that holds onset labels. `reading` has keywords for `read_labels`."""
     reasons: list[str] = []
     for path in paths:
-        is_labels = (original_of(path) or path).name.lower().endswith(_LABEL_SUFFIXES)
+        is_labels = (original_of(path) or path).name.lower().endswith(LABEL_SUFFIXES)
         try:
             saved = load(path, audio, duration, reading)
             if not is_labels:
@@ -116,10 +115,10 @@ def save(path: Path, saved: Saved, found: Times, audio: Path) -> None:
         file.write(render_labels(Labels(onsets, edits.checked)) + comments)
 
 
-def read_comment(path: Path, key: str) -> str:
-    """Such as the `model` of a file that a review saved. Empty for any other file."""
+def model_of(path: Path) -> str:
+    """The identity of the model that a review saved these labels with. Empty for any other file."""
     text = _text(path)
-    return "".join(_comments(text, key)) if _VERSION_LINE.search(text) else ""
+    return "".join(_comments(text, "model")) if _VERSION_LINE.search(text) else ""
 
 
 @contextmanager

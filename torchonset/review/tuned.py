@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torchonset.core.checkpoint import read_checkpoint, write_checkpoint
 from torchonset.core.devices import device_of
-from torchonset.errors import CheckpointError
+from torchonset.errors import TorchonsetError
 from torchonset.fusion.head import FusionHead
 from torchonset.inference.models import prepare_detector
 from torchonset.methods import DEFAULT_METHOD
@@ -58,7 +58,7 @@ class TunedModels:
         in use if this review begins with another model than that one did.
         """
         newest_first = sorted(filter(os.path.isfile, labels), key=os.path.getmtime, reverse=True)
-        named = next(filter(None, (store.read_comment(path, "model") for path in newest_first)), "")
+        named = next(filter(None, map(store.model_of, newest_first)), "")
         models = [each for each in self._load_all() if each.model.identity != self.start.identity]
         tuned = next((each for each in models if each.model.identity == named), models[0] if models else None)
         return tuned, bool(tuned and tuned.origin == self._origin and named in ("", tuned.model.identity))
@@ -66,7 +66,7 @@ class TunedModels:
     def _load_all(self) -> Iterator[Tuned]:
         """The newest first."""
         for number in sorted(self._numbers(), reverse=True):
-            with suppress(CheckpointError):
+            with suppress(TorchonsetError):
                 yield self.load(self._path(number))
 
     def _numbers(self) -> list[int]:

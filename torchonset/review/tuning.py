@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from torchonset.errors import UsageError
 from torchonset.evaluation.scoring import Score, merge_close, score_onsets
-from torchonset.inference.pipeline import analyse_file
+from torchonset.inference.analysis import analyse_file
 from torchonset.io.audio import AudioReader
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.review.edits import Edits

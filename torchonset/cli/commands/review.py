@@ -62,7 +62,7 @@ def command(
         raise AudioError(f"{inputs[0].path}: no such file or folder")
 
     from torchonset.corpus.inputs import absolute
-    from torchonset.inference.analysis import check_picking
+    from torchonset.inference.settings import PickOptions
     from torchonset.parallel.stopping import stopping_cleanly
     from torchonset.review.files import review_files
     from torchonset.review.model import Model
@@ -71,7 +71,7 @@ def command(
     from torchonset.review.tuned import TunedModels
     from torchonset.train.config import FusionConfig, load_config
 
-    check_picking(picking.threshold, picking.min_gap)
+    PickOptions(**vars(picking))  # checks them
     selection, keywords = Part(channel=channel, slow=slow).selection(), reading.keywords()
     settings, detector = load_config(FusionConfig, config), model.load(hardware)
     threshold = detector.threshold if picking.threshold is None else picking.threshold

@@ -14,7 +14,7 @@ const KEYS = {
   "+": "zoomIn", "=": "zoomIn", "-": "zoomOut", 0: "zoomAll", pagedown: "pageOn", pageup: "pageBack",
   home: "home", end: "end", "]": "nextFile", "[": "previousFile", "?": "help",
 };
-// Seconds that are played before a peak, so that its attack is heard, and after it in an audition.
+// Seconds that are played before a peak, so that its attack is whole, and after it in an audition.
 const BEFORE = 0.4;
 const AFTER = 0.6;
 
@@ -128,7 +128,8 @@ export function commandsFor(editor, player) {
   /** Undo or redo, and show what that changed. */
   async function travel(action) {
     const isElsewhere = editor.saved[action] > 0;
-    if (!editor.can(action)) return hint(isElsewhere ? "The last edit was made in another tab." : `Nothing to ${action}.`);
+    const refusal = isElsewhere ? "The last edit was made in another tab." : `Nothing to ${action}.`;
+    if (!editor.can(action)) return hint(refusal);
     const { step } = await editor.send(action);
     const time = (action === "redo" ? step.to : undefined) ?? step.time ?? step.start;
     if (time !== undefined) editor.goTo(time);

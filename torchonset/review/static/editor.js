@@ -138,7 +138,8 @@ export class Editor {
         if (error.status === 409) await this.#fetch().catch(() => {});
         this.#failures++;
         const dropped = this.pending > 1 ? ` Also dropped: the ${plural(this.pending - 1, "action")} after it.` : "";
-        warn(`Not saved in ${this.name}: ${error.edit ?? "an action"}, because ${error.cause ?? error.message}.${dropped}`);
+        const cause = (error.cause ?? error.message).replace(/\.$/, "");
+        warn(`Not saved in ${this.name}: ${error.edit ?? "an action"} (${cause}).${dropped}`);
       })
       .finally(() => {
         this.pending--;

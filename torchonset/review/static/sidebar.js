@@ -22,7 +22,7 @@ function describe(file) {
   const state = file.state === "edited" && file.checked ? `${length(file.checked)} checked` : file.state;
   const differences = file.differences ? ` · ${file.differences} differ` : "";
   const badge = file.state === "checked" ? "✓" : file.doubtful ? `${file.doubtful} ?` : "";
-  return [`${clock(file.duration)} · ${state}${differences}`, badge];
+  return [`${clock(file.duration)} · ${state}${differences}${file.source && `\nlabels from ${file.source}`}`, badge];
 }
 
 export function showFiles({ files }, current) {
@@ -53,7 +53,9 @@ export function showTuning({ files, tuning, tuned, model, title, start }) {
   const running = ["preparing", "training", "scoring"].includes(tuning.state);
   const advice = "Correct ten seconds or more, and mark them as checked.";
   write($("model"), title);
-  write($("material"), seconds ? `${length(seconds)} checked in ${plural(checked.length, "file")}.` : advice);
+  const loaded = checked.filter((file) => file.source).length;
+  const where = plural(checked.length, "file") + (loaded ? `, ${loaded} with labels from elsewhere` : "");
+  write($("material"), seconds ? `${length(seconds)} checked in ${where}.` : advice);
   Object.assign($("tune"), { hidden: running, disabled: !seconds || tuning.state === "unknown" });
   $("running").hidden = !running;
   if (tuning.state === "training") $("steps").value = tuning.progress;
@@ -75,9 +77,10 @@ function showScores({ before, after, held, left_out: leftOut }) {
   write($("before"), before.toFixed(3));
   write($("after"), after.toFixed(3));
   $("after").className = after > before ? "better" : after < before ? "worse" : "";
+  const caution = held.onsets < 30 ? ", so it is rough" : "";
   const sentences = [
     "F is 1 if every onset is found within 50\u00a0ms and none is false.",
-    `Measured on ${plural(held.onsets, "onset")} of yours that training left out${held.onsets < 30 ? ", so it is rough" : ""}.`,
+    `Measured on ${plural(held.onsets, "onset")} of yours that training left out${caution}.`,
     leftOut.length ? `Not used, as unreadable: ${leftOut.join(", ")}.` : "",
   ];
   write($("held"), sentences.join(" "));

@@ -15,9 +15,13 @@ _MAY_MIX = torch.ops.aten.copy_.default, torch.ops.aten.index.Tensor
 
 
 class OnDevice(torch.Tensor):
-    """`largest` is the most bytes that one tensor has taken since the test began."""
+    """`largest` is the most bytes that one tensor has taken since the test began.
+
+    A test may set `tamper` to a function from an operator and its arguments to other arguments.
+    """
 
     largest = 0
+    tamper = None
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
@@ -65,7 +69,10 @@ def _run(op, args, options):
             return value
         return given[id(value)] if id(value) in given else OnDevice(value) if there else value
 
-    return tree_map(wrap, op(*tree_map(_bare, args), **tree_map(_bare, options)))
+    args = tree_map(_bare, args)
+    if there:
+        args = OnDevice.tamper(op, args) if OnDevice.tamper else args
+    return tree_map(wrap, op(*args, **tree_map(_bare, options)))
 
 
 class Mode(TorchDispatchMode):

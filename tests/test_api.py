@@ -2,6 +2,7 @@
 
 import io
 import os
+import tarfile
 import threading
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from clean_sounds import RATE, single_notes, tone
 import torchonset
 from torchonset import TorchonsetError, classify, classify_stretches, detect, detect_notes
 from torchonset.corpus import analyse_file
+from torchonset.inference import models
 from torchonset.inference.decoders import Decoders
 from torchonset.inference.inputs import AudioInput
 from torchonset.inference.pipeline import Pipeline
@@ -220,3 +222,51 @@ def test_notes_off_the_cpu():
     found = detect_notes(sound, RATE, device="standin", **FAST)
     assert_same_notes(found, detect_notes(sound, RATE, device="cpu", **FAST))
     assert len(found.times) == 3
+
+
+def test_paper_is_an_argument():
+    sound, published = STEREO[0, : 2 * RATE], torchonset.create_detector("hfc", paper=True)
+    expected = detect_notes(sound, RATE, method=published)
+    assert detect(sound, RATE, method="hfc", paper=True).tolist() == expected.times.tolist()
+    assert (
+        detect_notes(sound, RATE, method="hfc", paper=True).strengths.tolist() == expected.strengths.tolist()
+    )
+    assert detect_notes(sound, RATE, method="hfc").strengths.tolist() != expected.strengths.tolist()
+    for method in ("learned", published):
+        with pytest.raises(TorchonsetError, match="paper"):
+            detect(sound, RATE, method=method, paper=True)
+
+
+@pytest.mark.slow
+def test_the_default_dtype_changes_nothing():
+    sound = STEREO[0, :RATE]
+
+    def results():
+        found = [detect(sound, RATE, method=method).tolist() for method in torchonset.list_methods()]
+        return found, classify(sound, RATE), detect_notes(sound, RATE, backtrack=True).pitches.tolist()
+
+    expected = results()
+    models._cached.cache_clear()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert results() == expected
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert results() == expected
+
+
+@pytest.mark.parametrize("change", [torch.nn.Module.double, torch.nn.Module.train, lambda same: same])
+def test_a_detector_in_any_state_or_at_any_rate_is_left_as_it_is(change):
+    sound, detector = STEREO[0, :RATE], change(torchonset.create_detector(sample_rate=16_000))
+    before = detector.training, next(detector.parameters()).dtype
+    assert detect(sound, RATE, method=detector).numpy() == pytest.approx(
+        detect(sound, RATE).numpy(), abs=1e-5
+    )
+    assert (detector.training, next(detector.parameters()).dtype) == before
+
+
+def test_a_member_of_a_tar_that_is_read_as_a_stream(stereo):
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w") as archive:
+        archive.add(stereo, "a.wav")
+    with tarfile.open(fileobj=io.BytesIO(packed.getvalue()), mode="r|") as archive:
+        assert torch.equal(detect(archive.extractfile(archive.next()), **FAST), detect(stereo, **FAST))

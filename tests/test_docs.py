@@ -7,6 +7,7 @@ import pkgutil
 import re
 import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -17,14 +18,19 @@ from interface import PUBLIC
 import torchonset
 from torchonset import list_methods
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
+from torchonset.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
+API = ROOT / "docs" / "api.md"
+# What stored files call their formats.
+FORMAT_NAMES = {"torchonset.json", "torchonset.journal", "torchonset.labels"}
 
 MODULES = [module.name for module in pkgutil.walk_packages(torchonset.__path__, "torchonset.")]
-MODULES += [f"torchonset.train.{path.stem}" for path in sorted(ROOT.glob("train/[!_]*.py"))]
-MODULES += [f"torchonset.train.data.{path.stem}" for path in sorted(ROOT.glob("train/data/[!_]*.py"))]
+MODULES += [
+    ".".join(["torchonset", *path.relative_to(ROOT).with_suffix("").parts])
+    for path in sorted(ROOT.glob("train/**/[!_]*.py"))
+]
 
 
 @pytest.fixture
@@ -37,8 +43,11 @@ def recordings(tmp_path, monkeypatch):
     Path("corpus").mkdir()
     for name in ("take.flac", "take.onsets"):
         shutil.copy(name, "corpus")
+    with patch.dict(METHODS):  # an example may register a method
+        yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in MODULES if ">>>" in Path(importlib.util.find_spec(name).origin).read_text()]
 )
@@ -51,23 +60,69 @@ def test_docstring_examples_run(name, recordings):
     assert not failed
 
 
+def explained(docstring):
+    """The names that begin an entry such as `start, end: ...`, or stand in backticks before the example."""
+    text, example, _ = docstring.partition(">>>")
+    entries = re.findall(r"(?m)^\s+(\**\w+(?:,\s+\**\w+)*):\s", text)
+    return {example, *re.findall(r"\w+", " ".join(entries)), *re.findall(r"`(\w+)`", text)}
+
+
+def test_a_word_in_passing_explains_no_argument():
+    text = "Depends on the end.\n\n  Args:\n    start, slow: See `count`.\n\n  >>> f(channel=1)"
+    assert explained(text) == {"Args", "start", "slow", "count", ">>>"}
+
+
+def documented_names():
+    """Dotted names in the manual, its imports, and the rows of tables that pair a module with names."""
+    for page in PAGES:
+        text = page.read_text()
+        yield from re.findall(r"`(torchonset(?:\.\w+)+)[`(]", text)
+        for module, names in re.findall(r"from (torchonset[\w.]*) import ([\w, ]+)", text):
+            yield from (f"{module}.{name}" for name in re.findall(r"\w+", names))
+        for module, names in re.findall(r"(?m)^\| `(torchonset[\w.]*)` \|([^|]*)\|", text):
+            yield from (f"{module}.{name}" for name in re.findall(r"`(\w+)`", names))
+    yield from (f"{path}.{name}" for path, names in PUBLIC.items() for name in names or ())
+    for path in PUBLIC:
+        yield from (f"{path}.{name}" for name in getattr(importlib.import_module(path), "__all__", ()))
+    # docs/api.md lists these without their module.
+    for module, first_cell in [
+        ("torchonset", "in `torchonset`"),
+        ("torchonset.features", "module | channels"),
+    ]:
+        (table,) = re.findall(rf"(?m)^\| {re.escape(first_cell)} \|.*\n((?:\|.*\n)+)", API.read_text())
+        for cell in re.findall(r"(?m)^\|([^|]*)\|", table):
+            yield from (f"{module}.{name}" for name in re.findall(r"`(\w+)", cell))
+    yield "torchonset.features.Feature"
+
+
+def test_every_documented_name_can_be_imported():
+    names, missing = set(documented_names()) - FORMAT_NAMES, []
+    for name in sorted(names):
+        try:
+            pkgutil.resolve_name(name)
+        except (ImportError, AttributeError):
+            missing.append(name)
+    assert missing == [] and {"torchonset.detect", "torchonset.features.Yin"} <= names
+
+
 def test_public_names_explain_their_arguments_and_show_an_example():
     lacking = []
     for path, names in PUBLIC.items():
         module = importlib.import_module(path)
         for name in names or module.__all__:
             value = getattr(module, name)
-            is_record = hasattr(value, "_fields") or hasattr(value, "__dataclass_fields__")
+            is_record = any(hasattr(value, each) for each in ("_fields", "__dataclass_fields__", "model_fields"))
             if (
                 callable(value)
                 and not is_record
                 and not (inspect.isclass(value) and issubclass(value, Exception))
             ):
-                wanted = [">>>", *inspect.signature(value).parameters]
-                lacking += [f"{name}: {word}" for word in wanted if word not in (value.__doc__ or "")]
+                wanted = {">>>", *inspect.signature(value).parameters}
+                lacking += [f"{name}: {word}" for word in wanted - explained(value.__doc__ or "")]
     assert lacking == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name
 )

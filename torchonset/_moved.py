@@ -32,6 +32,7 @@ MODULES = {
     "figures": "evaluation.figures",
     "filters": "core.filters",
     "framewise": "core.framewise",
+    "inference.overview": "tools.overview",
     "phrase": "core.phrase",
     "inference.groups": "corpus.groups",
     "inference.hearing": "inference.bandwidth",

@@ -1,9 +1,13 @@
 """Groups of inputs through a pipeline."""
 
+import io
+import itertools
+import pickle
 import subprocess
 import sys
 
 import numpy as np
+import pytest
 import soundfile
 import torch
 from corpus_support import (
@@ -14,10 +18,10 @@ from corpus_support import (
     write_clips,
 )
 
-from torchonset import create_detector
+from torchonset import classify_stretches, create_detector, detect_notes, load_classifier
 from torchonset.corpus import detect_many
 from torchonset.inference.decoders import Decoders
-from torchonset.inference.inputs import AudioInput
+from torchonset.inference.inputs import AudioInput, select
 from torchonset.inference.pipeline import Pipeline
 from torchonset.inference.settings import Settings
 
@@ -89,3 +93,64 @@ def test_mixed_precision_is_close_and_leaves_rules_alone(tmp_path):
     )
     assert 0 < (full.strength - mixed.strength).abs().max() < 0.1
     assert exact(run(paths, mixed_precision=True)) == exact(run(paths))
+
+
+class Remote:
+    def __init__(self, contents):
+        self.contents = contents
+
+    def __str__(self):
+        return "s3://bucket/a.wav"
+
+    def open(self):
+        return io.BytesIO(self.contents)
+
+
+def outcomes(model, inputs, **options):
+    ((_, found),) = filter(None, Pipeline(model, Settings(**options), Decoders(0)).run([(0, inputs)]))
+    return found
+
+
+def test_every_kind_of_input_gives_the_same_onsets_and_names_itself_in_errors(tmp_path):
+    path, detector = write_clip(tmp_path / "a.wav"), create_detector("superflux")
+    contents, (samples, rate) = path.read_bytes(), soundfile.read(path)
+    good = [path, AudioInput(contents), AudioInput(Remote(contents)), AudioInput(samples, sample_rate=rate)]
+    first, *others = outcomes(detector, pickle.loads(pickle.dumps(good)))
+    assert len(first.times) and all(np.allclose(each.times, first.times, atol=1e-5) for each in others)
+    assert [len(select(each, channel="each")) for each in good[1:]] == [1, 1, 1]
+    bad = [
+        AudioInput(b"not audio", name="s3://b/x.tar/a"),
+        AudioInput(Remote(b"not audio")),
+        AudioInput(np.array([np.nan]), sample_rate=rate, name="row 7"),
+    ]
+    assert [str(error).partition(",")[0] for error in outcomes(detector, bad)] == [
+        "s3://b/x.tar/a: not an audio file",
+        "s3://bucket/a.wav: not an audio file",
+        "row 7: samples are NaN at 0.000 s",
+    ]
+
+
+def test_the_classifier_runs_in_the_same_pipeline(tmp_path):
+    paths = write_clips(tmp_path, ["a.wav", "b.wav"])
+    *found, error = outcomes(load_classifier(), [*paths, tmp_path / "gone.wav"], every=0.5)
+    for each, path in zip(found, paths, strict=True):
+        expected = classify_stretches(path, seconds=0.5)
+        assert each.stretches == [pytest.approx(stretch, abs=1e-4) for stretch in expected]
+        assert (each.sample_rate, each.duration) == (SAMPLE_RATE, soundfile.info(path).duration)
+    assert "no such file" in str(error)
+
+
+def test_notes_take_one_decoding(tmp_path, monkeypatch):
+    path, opened, open_input = write_clip(tmp_path / "a.wav"), [], AudioInput.open
+    monkeypatch.setattr(AudioInput, "open", lambda self, rate: opened.append(1) or open_input(self, rate))
+    (found,) = outcomes(create_detector("superflux"), [path], notes=True)
+    assert found.pitches.round().tolist()[:2] == [57, 60] and len(opened) == 1
+    detect_notes(path, method="superflux")
+    assert len(opened) == 2
+
+
+def test_groups_are_taken_only_as_they_are_needed(tmp_path):
+    path, numbers = write_clip(tmp_path / "a.wav", 0.2), itertools.count()
+    pipeline = Pipeline(create_detector("hfc"), Settings(), Decoders(0))
+    completed = filter(None, pipeline.run((number, [path]) for number in numbers))
+    assert [next(completed)[0] for _ in range(3)] == [0, 1, 2] and next(numbers) == 3

@@ -3,11 +3,13 @@
 A command imports torch inside its function, never at the top, so that `--help` answers at once.
 """
 
+import errno
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -42,20 +44,45 @@ _BROKEN_PIPE = 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    _replace_closed_streams()
     try:
         with reporting(), stopping_cleanly():
             code = _run(words)
         sys.stdout.flush()
         return code
     except BrokenPipeError:
-        # Python flushes stdout once more at exit, and would complain again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except KeyboardInterrupt as stop:
         return exit_code(stop)
     except (TorchonsetError, OSError, MemoryError) as error:
         report_error(error)
         return _WRONG_USAGE if isinstance(error, UsageError) else _FAILED
+    finally:
+        try:
+            sys.stdout.flush()
+        except OSError:
+            # Python flushes stdout once more at exit, and would complain again.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+class _ClosedStdout(io.RawIOBase):
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        if len(data):
+            raise OSError(errno.EBADF, "stdout is closed, so there is nowhere to print the result")
+        return 0
+
+
+def _replace_closed_streams() -> None:
+    """After `>&-` or `2>&-`, Python has None for the stream. A command that prints no data still succeeds."""
+    if sys.stdout is None or sys.stderr is None:
+        # Take the free descriptors, or an output file would get one, and with it what libraries print.
+        while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+            os.set_inheritable(descriptor, True)
+        sys.stdout = sys.stdout or io.TextIOWrapper(_ClosedStdout(), write_through=True)
+        sys.stderr = sys.stderr or os.fdopen(descriptor, "w")
 
 
 def _run(words: list[str]) -> int:

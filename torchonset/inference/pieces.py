@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torchonset.inference.inputs import AudioInput
 from torchonset.inference.packing import Decoded, Extent, Layout, PackedRow, RowPacker, energies_of
 from torchonset.io.audio import AudioInfo, audio_info
-from torchonset.io.audio.decode import Recording
+from torchonset.io.audio.decode import OpenAudio
 from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.audio.reader import resampled
 from torchonset.io.audio.source import BLOCK_FRAMES
@@ -83,7 +83,7 @@ class Piece:
         end = self.last_block and self.last_block * seconds
         selection = Selection(self.block * seconds, end, self.audio.selection.channel)
         mixer, position, energies = self.mixer.fork(), self.second * rate, np.zeros(2)
-        with Recording(cast(Path, self.audio.source), selection) as file:
+        with OpenAudio(cast(Path, self.audio.source), selection) as file:
             mono = _skipped(map(mixer, file.blocks()), self.second * self.source_rate - file.first_frame)
             for block in resampled(mono, self.source_rate, rate):
                 for packer, (start, stop) in zip(packers, ranges, strict=True):

@@ -10,14 +10,14 @@ from torchonset.core.framewise import Framewise
 from torchonset.detector import ChosenDetector, Detector
 from torchonset.errors import AudioError
 from torchonset.families.classifier import FamilyClassifier
-from torchonset.inference.analysis import Analysis, analyse_input, analyses_of, detector_stage
+from torchonset.inference.analysis import Analysis, analyses_of, detector_stage
 from torchonset.inference.analysis import analyse as analyse
 from torchonset.inference.analysis import analyse_file as analyse_file
 from torchonset.inference.classification import check_stretch, classification_of
 from torchonset.inference.curves import FileCurves, finish
 from torchonset.inference.decoders import Decoders
 from torchonset.inference.frames import LocalStage
-from torchonset.inference.inputs import AudioInput, Group, as_input
+from torchonset.inference.inputs import AudioInput, Group
 from torchonset.inference.models import on_host, same_part
 from torchonset.inference.scheduling import Inputs, group_curves
 from torchonset.inference.settings import Settings
@@ -128,8 +128,3 @@ class Pipeline:
                 yield number, [file if isinstance(file, AudioError) else next(results) for file in files]
             if not done:
                 yield None
-
-
-def find_onsets(detector: Detector, source: Any, sample_rate: int | None, settings: Settings) -> Any:
-    with as_input(source, sample_rate, settings.selection) as audio:
-        return analyse_input(detector, audio, settings.needs_note_curves).pick(settings)

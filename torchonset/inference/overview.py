@@ -1,1 +1,0 @@
-"""Empty: see `torchonset.tools.overview`."""

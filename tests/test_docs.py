@@ -111,7 +111,9 @@ def test_public_names_explain_their_arguments_and_show_an_example():
         module = importlib.import_module(path)
         for name in names or module.__all__:
             value = getattr(module, name)
-            is_record = any(hasattr(value, each) for each in ("_fields", "__dataclass_fields__", "model_fields"))
+            is_record = any(
+                hasattr(value, each) for each in ("_fields", "__dataclass_fields__", "model_fields")
+            )
             if (
                 callable(value)
                 and not is_record

@@ -20,7 +20,6 @@ from torchonset.inference.inputs import AudioInput, AudioLike, as_input
 from torchonset.inference.models import on_host, prepare_note_curves, same_part
 from torchonset.inference.notes import Measures, measure_notes
 from torchonset.inference.settings import PickOptions, Settings
-from torchonset.inference.settings import check_picking as check_picking
 from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.onsets import Onsets

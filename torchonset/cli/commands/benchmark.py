@@ -30,7 +30,7 @@ def command(
     import torch
 
     from torchonset.core.devices import device_of
-    from torchonset.corpus.local_engine import usable_cores
+    from torchonset.corpus.engines.local import usable_cores
     from torchonset.corpus.speed import Speed, measure_speed, minute_of_music
     from torchonset.inference.settings import Settings
 

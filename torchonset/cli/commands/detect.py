@@ -184,6 +184,4 @@ def _report_kept(outputs: "OutputFolder") -> None:
             f"keeping {len(outputs.foreign)} that no run here has recorded, such as {min(outputs.foreign)}"
         )
     if first := min(outputs.edited, default=None):
-        report(
-            f"keeping {len(outputs.edited)} that you edited, though out of date, such as {first}"
-        )
+        report(f"keeping {len(outputs.edited)} that you edited, though out of date, such as {first}")

@@ -21,3 +21,5 @@ __all__ = [
     "energy_share_above",
     "load_audio",
 ]
+
+unheard_share = energy_share_above  # its name in 0.2.0

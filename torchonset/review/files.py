@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from torchonset.corpus.inputs import Input, absolute
-from torchonset.corpus.naming import output_names
+from torchonset.corpus.outputs.naming import output_names
 from torchonset.errors import AudioError
 from torchonset.io.annotations.choice import choose_annotation, choose_reference
 from torchonset.io.annotations.layouts import reviewed_recording

@@ -55,3 +55,10 @@ def test_each_part_imports_only_from_the_layers_above_it():
                 (path, part) for part in imported_parts(path) if part != own and LEVELS[part] >= LEVELS[own]
             ]
     assert upwards == []
+
+
+def test_each_package_is_small_and_states_its_job():
+    folders = {path.parent for top in ("torchonset", "train") for path in (ROOT / top).rglob("*.py")}
+    for folder in folders:
+        assert len(list(folder.glob("[!_]*.py"))) <= 16, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder

@@ -28,7 +28,7 @@ RUNS = json.loads((SECOND / "runs.json").read_text())
 
 
 def test_every_module_can_be_imported():
-    for name in INTERFACES["v1"]["modules"]:
+    for name in {name for release in INTERFACES.values() for name in release["modules"]}:
         assert importlib.import_module(name)
     from torchonset.framewise import Feature
 

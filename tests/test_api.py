@@ -49,6 +49,7 @@ def assert_same_notes(found, expected, rows=slice(None)):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name)[rows], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_clean_notes_from_the_default_method():
     samples, truth = single_notes("sawtooth", 10, seed=5)
     # Under 45 Hz a sawtooth is a row of pulses, of which a detector may take two for onsets.
@@ -76,6 +77,7 @@ def test_every_kind_of_source_gives_the_same_notes(stereo):
     assert_same_notes(detect_notes(torch.from_numpy(STEREO), RATE, **FAST), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["superflux", "adaptive"])
 def test_a_corpus_gets_the_notes_of_each_file(stereo, method):
     detector, right = torchonset.create_detector(method), Selection(end=2.0, channel=2)
@@ -216,6 +218,7 @@ def test_what_is_no_binary_file_is_refused(stereo):
         detect(stereo.read_bytes(), **FAST)
 
 
+@pytest.mark.slow
 @pytest.mark.standin
 def test_notes_off_the_cpu():
     sound = STEREO[:, : 2 * RATE]

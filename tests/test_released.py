@@ -27,6 +27,7 @@ INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) f
 RUNS = json.loads((SECOND / "runs.json").read_text())
 
 
+@pytest.mark.slow
 def test_every_module_can_be_imported():
     for name in {name for release in INTERFACES.values() for name in release["modules"]}:
         assert importlib.import_module(name)
@@ -83,6 +84,7 @@ def test_a_journal_is_still_fresh_and_gives_the_summary_that_it_gave(take, capsy
     assert then.items() <= now.items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_finished_run_of_the_second_release_is_not_done_again(take, capsys, name):
     run = RUNS[name]
@@ -120,6 +122,7 @@ def test_json_keeps_its_fields(take, capsys, name, words):
     )
 
 
+@pytest.mark.slow
 def test_an_export_keeps_its_facts_and_its_signature(tmp_path):
     export_model(tmp_path / "now.pt", method="hfc")
     then, now = (torch.jit.load(path) for path in (STORED / "exported.pt", tmp_path / "now.pt"))

@@ -12,7 +12,7 @@ class Onsets:
 
     Attributes:
         sample_rate: The source's, not that of the detector's resampled copy.
-        duration: Seconds from the start of the source to the end of what was heard.
+        duration: Seconds from the start of the source to the end of what was analysed.
         family: With `selected_method`, set by the `adaptive` method alone.
         ends: Where each note ends, in seconds. Like the next two, None unless notes were asked for.
         levels: Each note's peak level in dBFS.

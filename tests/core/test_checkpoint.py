@@ -47,6 +47,7 @@ def test_version_1_configs_open():
     assert config.optimiser.steps == 20 and len(config.model.inputs) == 7
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("name", ["learned", "learned-full", "learned-open", "learned-online"])
 def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(name):
@@ -57,6 +58,7 @@ def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(n
     assert score_onsets(truth, detect(samples, 44_100, method=head.eval())).f_measure > 0.9
 
 
+@pytest.mark.slow
 def test_a_version_1_run_resumes(tmp_path):
     (tmp_path / "own.run").mkdir()
     shutil.copy(STORED / "resume.ckpt", tmp_path / "own.run")

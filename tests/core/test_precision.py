@@ -23,6 +23,7 @@ def module(name):
 every_module = pytest.mark.parametrize("name", [*list_methods(), "classifier", *FEATURES])
 
 
+@pytest.mark.slow
 @every_module
 @torch.no_grad()
 def test_autocast_reaches_networks_alone(name):
@@ -43,6 +44,7 @@ def test_the_inputs_of_a_network_are_not_rounded(name):
     assert all(map(torch.equal, found, module(name).prepare(SOUND[None])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*list_methods(), *FEATURES])
 def test_a_module_built_under_autocast_has_the_same_filters(name):
     with torch.autocast("cpu", torch.bfloat16):

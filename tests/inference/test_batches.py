@@ -46,6 +46,7 @@ def accelerator_stage(detector, batch_size):
     return stage
 
 
+@pytest.mark.slow
 def test_the_accelerator_plan_gives_the_same_onsets(tmp_path, superflux, monkeypatch):
     """Several decoders feed one pipeline, whose batches mix groups and run one ahead."""
     monkeypatch.setattr(batches, "row_frames", lambda framewise: 100)
@@ -66,6 +67,7 @@ class Operations(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", list_methods())
 def test_an_accelerator_batch_takes_a_fixed_number_of_operations_and_no_synchronisation(method):
     # The meta device raises on anything that would have to wait for a value.

@@ -5,10 +5,10 @@ import pytest
 import torch
 from clean_sounds import RATE, TIMBRES, single_notes, tone
 
-from torchonset.inference import notes
 from torchonset.inference.frames import source_frames
-from torchonset.inference.note_curves import NoteCurves
-from torchonset.inference.notes import SILENCE, measure_notes
+from torchonset.inference.notes import measures
+from torchonset.inference.notes.curves import NoteCurves
+from torchonset.inference.notes.measures import SILENCE, measure_notes
 
 CURVES = NoteCurves()
 TIME = np.arange(RATE // 4) / RATE
@@ -94,7 +94,7 @@ def test_any_onsets_in_silence(times, length):
 def test_batches_of_notes_change_nothing(monkeypatch):
     samples, truth = single_notes("square", 14, seed=4, noise=1e-3)
     whole = measure(samples, truth[:, 0])
-    monkeypatch.setattr(notes, "_BATCH", 3)
+    monkeypatch.setattr(measures, "_BATCH", 3)
     np.testing.assert_allclose(measure(samples, truth[:, 0]), whole, atol=1e-9)
 
 

@@ -106,6 +106,7 @@ def test_only_whole_long_lossless_files_are_cut(tmp_path):
     assert not pieces.is_long(tmp_path / "lossy.wav") and not pieces.is_long(tmp_path / "gone.wav")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "superflux"])
 def test_a_bounded_global_stage_keeps_only_the_strength(tmp_path, monkeypatch, method):
     detector, path = create_detector(method), write(tmp_path / "a.wav")

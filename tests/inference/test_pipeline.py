@@ -35,6 +35,7 @@ def assert_same_onsets(results, expected, atol=1e-5):
         np.testing.assert_allclose(result.onsets.times, reference.onsets.times, atol=atol)
 
 
+@pytest.mark.slow
 def test_adaptive_runs_each_detector_on_its_own_files_alone(tmp_path, monkeypatch):
     table = tmp_path / "table.yaml"
     table.write_text("version: 1\nfallback: {method: superflux}\nfamilies: {drums: {method: spectral-flux}}")
@@ -78,6 +79,7 @@ def test_bad_files_cost_only_themselves(tmp_path, monkeypatch):
     assert_same_onsets([first, last], run(good))
 
 
+@pytest.mark.slow
 def test_decoders_do_not_import_torch():
     code = "import sys; from torchonset.inference import decoders; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -52,6 +52,7 @@ class Windows(Framewise):
         ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(
     lengths=st.lists(st.integers(0, 90), min_size=1, max_size=5),
@@ -93,6 +94,7 @@ def test_a_model_may_ask_for_less_silence_between_files():
     assert BatchRunner(model, Settings()).layout.between == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", list_methods())
 def test_chunked_equals_whole(method, tmp_path, monkeypatch):
     monkeypatch.setattr(batches, "row_frames", lambda framewise: round(1.3 * framewise.frame_rate))
@@ -111,6 +113,7 @@ def test_chunked_equals_whole(method, tmp_path, monkeypatch):
         assert torch.equal(detector.pick(chunked.strength), detector.pick(whole))
 
 
+@pytest.mark.slow
 def test_a_long_file_is_streamed_and_does_not_drift(tmp_path, superflux):
     path = write_clip(tmp_path / "long.wav", 240)
     tracemalloc.start()

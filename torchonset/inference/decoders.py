@@ -86,13 +86,13 @@ def _supervise(
                         yield key, item
                 yield key, end
                 break
-            except WorkerDied as death:
+            except WorkerDied as crash:
                 if crashed is None:
                     crashed = {}
                 elif opened is None:
-                    raise TorchonsetError(f"a decoding process cannot be started ({death})") from death
+                    raise TorchonsetError(f"a decoding process cannot be started ({crash})") from crash
                 else:
-                    crashed[opened] = AudioError(f"{inputs[opened]}: crashed its decoder ({death})")
+                    crashed[opened] = AudioError(f"{inputs[opened]}: crashed its decoder ({crash})")
                 yield key, Restart()
 
 

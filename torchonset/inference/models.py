@@ -20,7 +20,7 @@ from torchonset.detector import Detector, for_recordings
 from torchonset.errors import UsageError
 from torchonset.families.classifier import FamilyClassifier, load_classifier
 from torchonset.fusion.network import fold_once
-from torchonset.inference.note_curves import NoteCurves
+from torchonset.inference.notes import NoteCurves
 from torchonset.methods import DEFAULT_METHOD, create_detector, is_registered
 
 Model = TypeVar("Model", bound=nn.Module)

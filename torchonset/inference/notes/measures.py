@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.inference.note_curves import FRAME_RATE, STEPS
+from torchonset.inference.notes.curves import FRAME_RATE, STEPS
 
 # The level of digital silence, in dBFS.
 SILENCE = -200.0
 
 _STEP_RATE = FRAME_RATE * STEPS
-# 40 ms: over the longest period, so that a low note is not heard as a row of pulses.
+# 40 ms: over the longest period, so that a low note is not taken for a row of pulses.
 _HOLD = 6
 # How far before and after its onset a note's rise is looked for, and what counts as one.
 _EARLIEST, _LATEST = 8, 2
@@ -53,7 +53,7 @@ def measure_notes(curves: NDArray[np.float32], times: Floats, duration: float) -
 
     Example:
         >>> import torch
-        >>> from torchonset.inference.note_curves import NoteCurves
+        >>> from torchonset.inference.notes.curves import NoteCurves
         >>> tone = 0.5 * torch.sin(2 * torch.pi * 440 * torch.arange(22050) / 44100)
         >>> curves = NoteCurves()(torch.nn.functional.pad(tone, (22050, 22050)))
         >>> np.round(measure_notes(curves.numpy(), np.array([0.5]), 1.5), 1).ravel().tolist()
@@ -93,7 +93,7 @@ def _measure(curves: NDArray[np.float32], edges: Floats) -> Floats:
     weights = np.sqrt(held[frames + _HOLD // 2]) * clear[frames] / (1 + (age / _ATTENTION) ** 2)
     pitches = _single_pitches(pitch, periodic, weights, note[frames], len(starts))
 
-    # A note that fades no further than its neighbours do is no background while its pitch is heard.
+    # A note still sounds while its pitch is found, even at the level of the background.
     on_pitch = periodic & (np.abs(pitch - pitches[note[frames]]) < _SEMITONES)
     sounding = clear | (audible & on_pitch[((steps + 1) // STEPS).clip(max=len(curves) - 1)])
     paused = ~_held((sounding | (steps < summits[note]))[::-1], _PAUSE)[::-1]

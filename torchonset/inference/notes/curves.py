@@ -14,12 +14,12 @@ FRAME_RATE = 50
 # Peaks are kept at this many steps to a frame.
 STEPS = 3
 
-# Lowest and highest pitch, the band that is heard (all in hertz), and the window in seconds.
+# Lowest and highest pitch, the bandwidth (all in hertz), and the window in seconds.
 _REGISTERS = ((700.0, 8500.0, 20_000.0, 0.010), (140.0, 800.0, 3000.0, 0.027), (26.0, 160.0, 1100.0, 0.080))
 _HARMONICS = 6
 # A harmonic is present if it has this share of the power.
 _PRESENT = 1e-3
-# A register that hears less than this share of the power is probably hearing the background.
+# A register whose band holds less than this share of the power probably holds only background.
 _FAIR_SHARE = 0.15
 # A longer period must be this much more regular than a shorter one to be preferred.
 _MARGIN_RATIO, _MARGIN = 1.5, 0.04
@@ -58,15 +58,15 @@ class _Register(Yin):
         slope = left - right
         shift = (0.5 * slope / (left + right - 2 * middle).clamp(min=1e-6)).clamp(-0.5, 0.5)
         spectrum = power(torch.view_as_real(torch.fft.rfft(windows * self.taper, n=self.spectrum_size)))
-        heard = spectrum.sum(-1, keepdim=True)
+        in_band = spectrum.sum(-1, keepdim=True)
         # A chord repeats too, at a pitch that nobody plays. A note has its fundamental, or else four
         # harmonics in a row, which the common chords lack.
         harmonics = (spectrum @ self.comb).unflatten(-1, (_HARMONICS, -1))
         pairs = torch.minimum(harmonics[..., 1:-1, :], harmonics[..., 2:, :])
         rows = torch.minimum(pairs[..., :-2, :], pairs[..., 2:, :]).amax(-2)
-        played = torch.maximum(harmonics[..., 0, :], rows) > _PRESENT * heard + 1e-16
-        unheard = (1 - heard / (_FAIR_SHARE * total + 1e-20)).relu()
-        depth = (middle - 0.25 * slope * shift + unheard).clamp(0.0, 1.0)
+        played = torch.maximum(harmonics[..., 0, :], rows) > _PRESENT * in_band + 1e-16
+        penalty = (1 - in_band / (_FAIR_SHARE * total + 1e-20)).relu()
+        depth = (middle - 0.25 * slope * shift + penalty).clamp(0.0, 1.0)
         depth = torch.where(played & (middle <= torch.minimum(left, right)), depth, 1.0)
         return self.rate / (self.lags[self.shortest - 1 : -1] + shift), depth
 

@@ -12,7 +12,7 @@ from torchonset import OnsetStream, classify, create_detector, detect, detect_ma
 from torchonset.cli import main
 from torchonset.inference import batches
 
-pytestmark = pytest.mark.standin
+pytestmark = [pytest.mark.standin, pytest.mark.slow]
 
 
 def largest_tensor(work):

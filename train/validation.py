@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from torchonset.detector import Detector
 from torchonset.evaluation.sweep import Curve, Labelled, plateau_middle, pool_curves, sweep_thresholds
-from torchonset.inference.pipeline import analyse
+from torchonset.inference.analysis import analyse
 from torchonset.io.audio import Audio, load_audio
 from torchonset.io.selection import Selection
 

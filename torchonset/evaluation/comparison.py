@@ -150,7 +150,7 @@ def evaluate_detectors(
     names: Sequence[str] = (),
 ) -> list[Evaluation]:
     """Run every detector on every recording. A failed file is left out for all, so they stay comparable."""
-    from torchonset.inference.pipeline import analyse
+    from torchonset.inference.analysis import analyse
 
     done: list[tuple[Pair, Labels, list[Analysis]]] = []
     for pair in pairs:

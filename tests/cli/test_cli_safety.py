@@ -13,7 +13,8 @@ import pytest
 from corpus_support import contents, write_clip
 
 from torchonset.cli import main
-from torchonset.corpus import journal, outputs
+from torchonset.corpus.outputs import folder as outputs
+from torchonset.corpus.outputs import journal
 
 
 @pytest.fixture

@@ -60,8 +60,9 @@ class Line(NamedTuple):
 class Bench:
     """Makes each piece of audio once, and each run once."""
 
-    def __init__(self, folder: Path, method: str, scale: float, cpu_time: bool) -> None:
+    def __init__(self, folder: Path, method: str, scale: float, cpu_time: bool, cores: int) -> None:
         self.folder, self.method, self.scale, self.cpu_time = folder, method, scale, cpu_time
+        self.cores = cores
         self.runs: dict[tuple[Path, int], Run] = {}
         self.start_ups: list[float] = []
 
@@ -193,7 +194,7 @@ def long(bench: Bench) -> Iterator[Line]:
     times = read_onsets(next(full.output.glob("*.onsets")), duration=seconds)
     first, last = times[times < PERIOD], times[times >= seconds - PERIOD] - (seconds - PERIOD)
     if len(first) and len(last):
-        # The same notes in the first and the last repeat, which a network hears in another context.
+        # The same notes in the first and the last repeat, which have another context for a network.
         early, late = (found[np.abs(found[:, None] - TRUE_ONSETS).argmin(0)] for found in (first, last))
         shift = 1000 * np.abs(late - early).max()
         yield Line(
@@ -239,7 +240,9 @@ def kill(bench: Bench) -> Iterator[Line]:
 
 def shards(bench: Bench) -> Iterator[Line]:
     def to_table(source: Path, output: str, *options: str) -> Run:
-        return bench.measure(source, bench.folder / output, 1, "--archives", "-f", "parquet", *options)
+        return bench.measure(
+            source, bench.folder / output, bench.cores, "--archives", "-f", "parquet", *options
+        )
 
     tars = bench.scaled(100)
     count, tar = tars * SHARD_CLIPS, bench.tar(SHARD_CLIPS)
@@ -315,12 +318,13 @@ def main() -> int:
     parser.add_argument(
         "--cpu-time", action="store_true", help="a rough guide on a busy machine; not for cores"
     )
+    parser.add_argument("--cores", type=int, default=1, help="for shards")
     arguments = parser.parse_args()
     if unknown := set(arguments.checks) - set(CHECKS):
         parser.error(f"unknown check {', '.join(sorted(unknown))}; choose from {', '.join(CHECKS)}")
     missed = False
     with TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.method, arguments.scale, arguments.cpu_time)
+        bench = Bench(Path(folder), arguments.method, arguments.scale, arguments.cpu_time, arguments.cores)
         print(f"| `{arguments.method}` | measured | target | met |\n|---|---|---|---|")
         for name in arguments.checks or CHECKS:
             for line in CHECKS[name](bench):

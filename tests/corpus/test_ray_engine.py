@@ -9,11 +9,12 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from corpus_support import contents, install_faults, write_clips
+from corpus_support import clip_bytes, contents, install_faults, table_rows, write_archive, write_clips
 
 from torchonset.cli import main
 from torchonset.corpus import detect_many, groups
 from torchonset.corpus.engines.on_ray import plan_actors, private_cluster
+from torchonset.corpus.outputs import part
 from torchonset.errors import UsageError
 from torchonset.inference.settings import Settings
 
@@ -59,6 +60,33 @@ def test_two_nodes_match_the_local_engine_though_an_actor_is_killed(two_nodes, f
     assert (faults / "7-kills-actor.wav").exists() and not ray.is_initialized()
     assert main([*words, "-o", "local", "--workers", "1"]) == 1
     assert len(contents("ray")) == len(names) and contents("ray") == contents("local")
+
+
+def test_the_workers_read_and_write_for_themselves(two_nodes, bucket, monkeypatch):
+    url, clips = f"s3://{bucket.name}", clip_bytes(3)
+    for name in ("s.tar", "s.zip", "s.parquet"):
+        write_archive(bucket / name, clips)
+    write_clips(bucket / "loose", ["a.wav", "b.wav"])
+    write_archive("s.tar", clips | {"bad.wav": b"text" * 9})
+    words = ["detect", url, "s.tar", "--archives", "-m", "superflux", "--device", "cpu", "-f", "parquet"]
+    assert main([*words, "-o", "local", "--workers", "0"]) == 1
+    ray.init(two_nodes.address, log_to_driver=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(groups, "_read", None)  # in the driver alone
+        assert main([*words, "-o", "ray", "--engine", "ray"]) == 1
+        patch.setattr(part.TablePart, "write", None)
+        assert main([*words, "-o", f"{url}/out", "--engine", "ray"]) == 1
+    assert len(table_rows("local")) == 15 and table_rows("local") == table_rows("ray") == table_rows(
+        bucket / "out"
+    )
+    on_ray, here = (
+        [
+            (each.key, each.onsets.times.tolist())
+            for each in detect_many(clips.items(), method="hfc", **options)
+        ]
+        for options in ({"engine": "ray"}, {"workers": 0})
+    )
+    assert on_ray == here
 
 
 def test_it_starts_and_stops_a_ray_of_its_own():

@@ -98,6 +98,11 @@ def test_resuming_does_what_was_added_or_changed_and_no_more(run, corpus, output
     assert [row["times"] for row in table_rows(output).values()] == [[]] * 15
 
 
+def test_a_table_among_its_inputs_is_no_input(run, corpus):
+    for counts in ("11 done, 0 skipped, 0 failed", "0 done, 11 skipped, 0 failed"):
+        assert run("detect in --archives -f parquet -o in/out --skip-existing").err.startswith(counts)
+
+
 def test_a_file_that_failed_is_tried_again(run):
     write_clips(".", ["a.wav"])
     line = "detect a.wav b.wav -f parquet -o out --skip-existing"

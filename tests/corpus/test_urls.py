@@ -152,6 +152,15 @@ def test_a_web_server_without_ranges_and_with_dropped_connections(run, web, expe
         assert times_by_clip(table_rows("all.parquet")) == expected and web.drops < 0
 
 
+def test_a_web_servers_folders_globs_and_manifests(run, web):
+    write_archive(web.root / "d" / "s.tar", CLIPS)
+    write_clip(web.root / "d" / "deep" / "a b.wav")
+    (web.root / "d" / "m.jsonl").write_text('{"audio": "../d/deep/a b.wav"}')
+    for named, count in (("d/", 1), ("d/*.tar", 4), ("d/m.jsonl", 1)):
+        run(f"detect '{web.url}/{named}' -o all.parquet")
+        assert len(table_rows("all.parquet")) == count
+
+
 def test_no_secret_of_a_url_reaches_a_message_or_an_output(run, web):
     write_archive(web.root / "s.tar", CLIPS)
     write_clip(web.root / "a.wav")
@@ -167,6 +176,22 @@ def test_no_secret_of_a_url_reaches_a_message_or_an_output(run, web):
     assert (
         shown("https://h/get?id=1&sig=a") == shown("https://h/get?id=1&sig=b") != shown("https://h/get?id=2")
     )
+
+
+@pytest.mark.parametrize(
+    ("url", "plain"),
+    [
+        ("s3://key:sec/ret@bucket/a.wav", "s3://bucket/a.wav"),
+        ("sftp://me:p@ss@host:22/a.wav", "sftp://host:22/a.wav"),
+        ("https://token@host/a.wav?sv=1&se=2&sig=3", "https://host/a.wav"),
+        ("http://host:80/a@b.wav", "http://host:80/a@b.wav"),
+        ("s3://bucket/why?.wav", "s3://bucket/why?.wav"),
+        ("abfs://container@account/a.wav", "abfs://container@account/a.wav"),
+        ("zip://a.wav::ftp://me:secret@host/s.zip", "zip://a.wav::ftp://host/s.zip"),
+    ],
+)
+def test_urls_are_shown_without_their_secrets(url, plain):
+    assert shown(url) == plain
 
 
 def test_only_what_the_user_names_is_fetched(run, web):

@@ -16,9 +16,9 @@ from torchonset.io.files.remote import NO_SUCH_FILE
 
 if TYPE_CHECKING:
     from torchonset.corpus.inputs import Input
-    from torchonset.corpus.job import Job
-    from torchonset.corpus.outputs.columns import Columns
-    from torchonset.corpus.outputs.recipe import Recipe
+    from torchonset.corpus.job import CorpusJob
+    from torchonset.corpus.outputs.columns import TableColumns
+    from torchonset.corpus.outputs.recipe import RunRecipe
     from torchonset.inference.settings import Settings
 
 
@@ -59,22 +59,22 @@ def share_of(inputs: Sequence["Input"], corpus: Corpus, tally: Tally) -> list["I
 
 
 def write_table(
-    job: "Job",
+    job: "CorpusJob",
     inputs: Sequence["Input"],
     destination: Destination,
-    columns: "Columns",
-    recipe: "Recipe",
+    columns: "TableColumns",
+    recipe: "RunRecipe",
     corpus: Corpus,
     tally: Tally,
     *,
     resume: bool,
     force: bool,
 ) -> None:
-    from torchonset.corpus.outputs.part import Part
+    from torchonset.corpus.outputs.part import TablePart
     from torchonset.corpus.outputs.table import plan_file, plan_folder
 
     location = destination.folder or destination.file or ""
-    table = Part(location, columns, job.options.each_channel, recipe, force, bool(destination.folder))
+    table = TablePart(location, columns, job.options.each_channel, recipe, force, bool(destination.folder))
     if destination.folder:
         plan = plan_folder(table, inputs, resume, corpus.job())
     elif corpus.shard:

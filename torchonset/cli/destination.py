@@ -31,7 +31,7 @@ def choose_destination(output: str | None, format: str | None, single: bool) -> 
         if format == PARQUET:
             raise UsageError("a Parquet table needs --output: a folder, or a name that ends in .parquet")
         return Destination()
-    named_table = without_query(output).lower().endswith(f".{PARQUET}")
+    named_table = without_query(output).lower().endswith(f".{PARQUET}") and not Path(output).is_dir()
     if is_url(output) and format not in (None, PARQUET):
         raise UsageError(f"{shown(output)}: only Parquet tables can go to a URL; give --format parquet")
     path = Path(output)
@@ -39,7 +39,7 @@ def choose_destination(output: str | None, format: str | None, single: bool) -> 
         raise UsageError(f"{shown(output)}: is the name of a recording; --output is where the results go")
     if is_url(output) or format == PARQUET or (named_table and format is None):
         import_extra("pyarrow", "parquet")
-        is_file = (named_table and not path.is_dir()) or path.is_file()
+        is_file = named_table or path.is_file()
         location = output if is_url(output) else path
         return Destination(None, location, True) if is_file else Destination(location, None, True)
     if path.is_dir() or (output.endswith(("/", "\\")) and not path.exists()):

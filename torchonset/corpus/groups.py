@@ -18,14 +18,14 @@ from torchonset.inference.inputs import AudioInput, select
 from torchonset.io.selection import Selection
 
 if TYPE_CHECKING:
-    from torchonset.corpus.outputs.part import Part
+    from torchonset.corpus.outputs.part import TablePart
 
 MAX_FILES = 256
 MAX_BYTES = 8 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class CorpusTask:
     """An archive, or some files.
 
     Attributes:
@@ -35,7 +35,7 @@ class Task:
 
     inputs: Sequence[Input]
     kept: frozenset[tuple[int, str | None, int | None]] = frozenset()
-    part: "Part | None" = None
+    part: "TablePart | None" = None
 
     @property
     def is_finished(self) -> bool:
@@ -43,11 +43,11 @@ class Task:
         return all((at, None, None) in self.kept for at in range(len(self.inputs)))
 
 
-class Batch(NamedTuple):
+class TaskResults(NamedTuple):
     """Results that follow each other in a task. The batches of a run are numbered in the inputs' order."""
 
     number: int
-    task: Task
+    task: CorpusTask
     results: list[Result]
     is_last: bool
 
@@ -89,7 +89,7 @@ def divide_inputs(inputs: Iterable[Input]) -> Iterator[list[Input]]:
 
 
 def read_groups(
-    task: Task, options: InputOptions, selection: Selection
+    task: CorpusTask, options: InputOptions, selection: Selection
 ) -> Iterator[tuple[PlannedGroup, list[AudioInput]]]:
     """Each group of a task, with the audio that is to be analysed for it."""
     channel = "each" if options.each_channel else selection.channel
@@ -112,7 +112,7 @@ def read_groups(
         yield PlannedGroup(items, settled, is_last), audio
 
 
-def _read(task: Task, options: InputOptions) -> Iterator[tuple[list[Read], bool]]:
+def _read(task: CorpusTask, options: InputOptions) -> Iterator[tuple[list[Read], bool]]:
     first = 0
     for inputs in divide_inputs(task.inputs):
         ends_task = first + len(inputs) == len(task.inputs)

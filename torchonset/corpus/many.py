@@ -11,7 +11,7 @@ from typing import Any, Literal
 import torch
 
 from torchonset.corpus.engines import check_settings, run_tasks
-from torchonset.corpus.groups import Task, divide_inputs
+from torchonset.corpus.groups import CorpusTask, divide_inputs
 from torchonset.corpus.inputs import Input, InputOptions, gather_inputs
 from torchonset.corpus.inputs.gather import location_of
 from torchonset.corpus.inputs.locations import message_of, with_status
@@ -95,11 +95,13 @@ def detect_many(
     detector = prepare_detector(method, checkpoint, "cpu")  # each worker moves it to its own device
     each = [sources] if isinstance(sources, str | PathLike) else sources
     inputs = (item for source in each for item in _inputs(source, options))
-    return _results(detector, settings, map(Task, divide_inputs(inputs)), options)
+    # URLs are looked up a group at a time, and then divided again by their sizes.
+    sized = (item for some in divide_inputs(inputs) for item in with_status(some))
+    return _results(detector, settings, map(CorpusTask, divide_inputs(sized)), options)
 
 
 def _results(
-    detector: Detector, settings: Settings, tasks: Iterable[Task], options: InputOptions
+    detector: Detector, settings: Settings, tasks: Iterable[CorpusTask], options: InputOptions
 ) -> Generator[FileResult, None, None]:
     with closing(run_tasks(detector, settings, tasks, options)) as batches:
         for results in in_order((batch.number, batch.results) for batch in batches):
@@ -126,7 +128,7 @@ def _inputs(source: Any, options: InputOptions) -> Iterator[Input]:
         )
     unlisted: list[OSError] = []
     try:
-        yield from with_status(gather_inputs([source], options, unlisted.append))
+        yield from gather_inputs([source], options, unlisted.append)
     except (OSError, ConfigError) as error:
         message = message_of(error) if isinstance(error, OSError) else str(error)
         yield Input(location_of(source), Path(), error=message)

@@ -62,7 +62,7 @@ def command(
     Sounds of no family, such as noise or speech, get unsure. With --channel each, the channel comes last.
     """
     from torchonset.corpus.engines import check_settings
-    from torchonset.corpus.job import Job
+    from torchonset.corpus.job import CorpusJob
     from torchonset.corpus.outputs.columns import FamilyColumns
     from torchonset.corpus.outputs.recipe import recipe_of, result_options
     from torchonset.families.classifier import answer
@@ -104,7 +104,7 @@ def command(
     ):
         if is_one_recording(paths, corpus, inputs):
             settings = for_one_recording(settings, readable[0])
-        job = Job(classifier, settings, corpus.options(part.channel == "each"), on_result)
+        job = CorpusJob(classifier, settings, corpus.options(part.channel == "each"), on_result)
         if destination.is_table:
             columns = FamilyColumns(tuple(classifier.classes), confidence, settings.every, part.start)
             recipe = recipe_of(

@@ -92,7 +92,7 @@ def command(
 
     from torchonset.corpus.engines import check_settings
     from torchonset.corpus.groups import divide_inputs
-    from torchonset.corpus.job import Job
+    from torchonset.corpus.job import CorpusJob
     from torchonset.corpus.outputs.columns import OnsetColumns
     from torchonset.corpus.outputs.folder import OutputFolder
     from torchonset.corpus.outputs.journal import NAME
@@ -122,7 +122,7 @@ def command(
         )
         if single and not folder:
             settings = for_one_recording(settings, inputs[0])
-        job = Job(detector, settings, corpus.options(each_channel), on_result)
+        job = CorpusJob(detector, settings, corpus.options(each_channel), on_result)
         shaping = result_options(settings, job.options) | {"paper": model.paper}
         if is_table:
             columns = OnsetColumns(notes, adaptive=detector.router() is not None)

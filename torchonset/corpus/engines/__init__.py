@@ -7,7 +7,7 @@ from torchonset.errors import UsageError, import_extra
 
 if TYPE_CHECKING:
     from torchonset.core.framewise import Framewise
-    from torchonset.corpus.groups import Batch, Task
+    from torchonset.corpus.groups import CorpusTask, TaskResults
     from torchonset.corpus.inputs import InputOptions
     from torchonset.inference.settings import Settings
 
@@ -25,8 +25,8 @@ def check_settings(settings: "Settings") -> None:
 
 
 def run_tasks(
-    model: "Framewise", settings: "Settings", tasks: Iterable["Task"], options: "InputOptions"
-) -> Generator["Batch", None, None]:
+    model: "Framewise", settings: "Settings", tasks: Iterable["CorpusTask"], options: "InputOptions"
+) -> Generator["TaskResults", None, None]:
     """The results of a detector or the classifier, which is on the CPU, as they are completed.
 
     Tasks are taken only as they are needed, and without any, nothing is started.

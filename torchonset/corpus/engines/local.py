@@ -18,7 +18,7 @@ import torch
 from torchonset.core.devices import device_of
 from torchonset.core.framewise import Framewise
 from torchonset.corpus.engines.child import ChildPipeline, GroupOutcomes, pack_pipeline
-from torchonset.corpus.groups import Batch, PlannedGroup, Task, read_groups
+from torchonset.corpus.groups import CorpusTask, PlannedGroup, TaskResults, read_groups
 from torchonset.corpus.inputs import InputOptions
 from torchonset.inference.decoders import Decoders
 from torchonset.inference.inputs import Group
@@ -43,9 +43,9 @@ def usable_cores() -> int:
 
 
 def run_local(
-    model: Framewise, settings: Settings, tasks: Iterable[Task], options: InputOptions
-) -> Generator[Batch, None, None]:
-    waiting: dict[int, tuple[Task, PlannedGroup]] = {}
+    model: Framewise, settings: Settings, tasks: Iterable[CorpusTask], options: InputOptions
+) -> Generator[TaskResults, None, None]:
+    waiting: dict[int, tuple[CorpusTask, PlannedGroup]] = {}
 
     def groups() -> Iterator[Group]:
         read = ((task, *group) for task in tasks for group in read_groups(task, options, settings.selection))
@@ -56,7 +56,7 @@ def run_local(
     with closing(_run_groups(model, settings, groups())) as completed:
         for number, outcomes in completed:
             task, planned = waiting.pop(number)
-            yield Batch(number, task, planned.results(outcomes), planned.is_last)
+            yield TaskResults(number, task, planned.results(outcomes), planned.is_last)
 
 
 def plan_processes(device: torch.device, settings: Settings, groups: int) -> tuple[int, int]:

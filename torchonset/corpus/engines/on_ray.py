@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from unittest.mock import patch
 
 from torchonset.corpus.engines.child import ChildPipeline, pack_pipeline
-from torchonset.corpus.groups import Batch, Task, read_groups
+from torchonset.corpus.groups import CorpusTask, TaskResults, read_groups
 from torchonset.corpus.inputs import InputOptions
 from torchonset.corpus.results import Result
 from torchonset.errors import TorchonsetError, UsageError, import_extra
@@ -47,7 +47,7 @@ class _Actor:
             reply = error
         return {"reply": [pickle.dumps(reply).hex()]}
 
-    def _run(self, tasks: Mapping[int, Task]) -> Iterator[tuple[int, list[Result]]]:
+    def _run(self, tasks: Mapping[int, CorpusTask]) -> Iterator[tuple[int, list[Result]]]:
         read = (
             (at, *group) for at in tasks for group in read_groups(tasks[at], self._options, self._selection)
         )
@@ -66,8 +66,8 @@ class _Actor:
 
 
 def run_on_ray(
-    model: "Framewise", settings: Settings, tasks: Iterable[Task], options: InputOptions
-) -> Generator[Batch, None, None]:
+    model: "Framewise", settings: Settings, tasks: Iterable[CorpusTask], options: InputOptions
+) -> Generator[TaskResults, None, None]:
     """A batch for each task, with its `part` written. Ray hands the work of a lost actor to another."""
     rounds = _rounds(tasks)
     if not (first := next(rounds, None)):
@@ -102,12 +102,12 @@ def run_on_ray(
                     if isinstance(reply, Exception):
                         raise reply
                     yield from (
-                        Batch(number, numbered.pop(number), results, True) for number, results in reply
+                        TaskResults(number, numbered.pop(number), results, True) for number, results in reply
                     )
 
 
-def _rounds(tasks: Iterable[Task]) -> Iterator[dict[int, Task]]:
-    numbered: dict[int, Task] = {}
+def _rounds(tasks: Iterable[CorpusTask]) -> Iterator[dict[int, CorpusTask]]:
+    numbered: dict[int, CorpusTask] = {}
     count = held = 0
     for number, task in enumerate(tasks):
         numbered[number] = task

@@ -7,6 +7,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import stat
 import tarfile
 import zipfile
@@ -20,7 +21,11 @@ from torchonset.io.files.paths import has_audio_suffix
 MAX_MEMBER_BYTES = 1 << 30
 
 _MAX_HEADER_BYTES = 16 << 20
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b\x08": gzip.open,
+    b"BZh.1AY&SY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _KEY_COLUMNS = ("key", "__key__", "id", "path", "file", "file_name", "filename", "name")
 _BATCH_BYTES, _BATCH_ROWS = 8 << 20, 64
 _LINK = "is a link, and holds no audio of its own"
@@ -36,10 +41,10 @@ class Member(NamedTuple):
 
 def tar_members(file: BinaryIO) -> Iterator[Member]:
     """Reads `file` once, front to back. It may be compressed, and may be several tars joined."""
-    start = file.peek(8) if isinstance(file, io.BufferedReader) else b""
+    start = file.peek(16) if isinstance(file, io.BufferedReader) else b""
     with ExitStack() as stack:
         for magic, decompressor in _DECOMPRESSORS.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 # tarfile's own decompression checks no checksum, and stops after the first of joined streams.
                 file = stack.enter_context(decompressor(file))
         tar: Any = stack.enter_context(

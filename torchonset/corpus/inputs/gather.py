@@ -74,16 +74,13 @@ def files_at(location: Location, name: Path, options: InputOptions, on_error: On
 
 def _expand_braces(named: str | os.PathLike[str]) -> list[Location]:
     text = os.fspath(named)
+    names = [text]
     if "{" in text and not os.path.lexists(text):
         with suppress(ValueError):  # unbalanced, and so part of a name
-            if (
-                len(names := list(islice(braceexpand(text, escape=False), MOST_EXPANSIONS + 1)))
-                <= MOST_EXPANSIONS
-            ):
-                return list(map(location_of, names))
-        if text.count("{") == text.count("}"):
-            raise UsageError(f"{source_of(location_of(text))}: stands for over {MOST_EXPANSIONS:,} names")
-    return [location_of(text)]
+            names = list(islice(braceexpand(text, escape=False), MOST_EXPANSIONS + 1))
+    if len(names) > MOST_EXPANSIONS:
+        raise UsageError(f"{source_of(location_of(text))}: stands for over {MOST_EXPANSIONS:,} names")
+    return list(map(location_of, names))
 
 
 def _gather(location: Location, options: InputOptions, on_error: OnError | None) -> Iterator[Input]:

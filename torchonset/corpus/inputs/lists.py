@@ -2,6 +2,7 @@
 
 import json
 import os
+import posixpath
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -141,8 +142,8 @@ def _beside(listing: Location, written: str) -> _Line:
         raise ValueError("no name")
     if isinstance(listing, Path) or Path(written).is_absolute():
         return _Line(Path(listing).parent / written, Path(written))
-    folder = without_query(listing).rpartition("/")[0]
-    return _Line(f"{folder}/{Path(written).as_posix()}", Path(written))
+    store, _, path = without_query(listing).rpartition("://")
+    return _Line(f"{store}://{posixpath.normpath(f'{path}/../{Path(written).as_posix()}')}", Path(written))
 
 
 def _named(lines: Sequence[_Line]) -> list[Input]:

@@ -13,7 +13,7 @@ from torchonset.inference.classification import Classification
 from torchonset.onsets import Onsets
 
 
-class Columns(Protocol):
+class TableColumns(Protocol):
     """What a table holds of an outcome."""
 
     def types(self, arrow: Any) -> dict[str, Any]: ...
@@ -69,7 +69,7 @@ class FamilyColumns:
         return cells | {"start": [self.start + index * self.every for index in range(len(stretches))]}
 
 
-def schema_of(columns: Columns, each_channel: bool) -> Any:
+def schema_of(columns: TableColumns, each_channel: bool) -> Any:
     arrow = import_extra("pyarrow", "parquet")
     text, whole = arrow.string(), arrow.int64()
     types = {"key": text, "source": text, **({"channel": whole} if each_channel else {})}
@@ -77,7 +77,7 @@ def schema_of(columns: Columns, each_channel: bool) -> Any:
     return arrow.schema(types)
 
 
-def row_of(result: Result, columns: Columns) -> dict[str, Any]:
+def row_of(result: Result, columns: TableColumns) -> dict[str, Any]:
     item, outcome = result
     key = item.key if item.channel is None else f"{item.key}#ch{item.channel}"
     row = {"key": as_text(key), "source": as_text(item.source), "channel": item.channel}

@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
 
-from torchonset.corpus.groups import Task
+from torchonset.corpus.groups import CorpusTask
 from torchonset.corpus.inputs.locations import UNKNOWN, Input
 from torchonset.corpus.outputs.journal import Entry, Journal
 from torchonset.corpus.outputs.naming import belongs_to_another, output_names
@@ -72,7 +72,7 @@ class OutputFolder:
             if entry.member:
                 self._members[entry.input].append((entry.member, entry.channel))
 
-    def task(self, inputs: Sequence[Input]) -> Task:
+    def task(self, inputs: Sequence[Input]) -> CorpusTask:
         """The work on these inputs. They need their `status`, from before they are read."""
         kept = (
             (at, member, channel)
@@ -80,7 +80,7 @@ class OutputFolder:
             for member, channel in self._known(item)
             if self._keeps(self._entry(item, member, channel))
         )
-        return Task(inputs, frozenset(kept))
+        return CorpusTask(inputs, frozenset(kept))
 
     def paths(self, item: Input) -> list[Path]:
         """The outputs of an input, as far as they are known before it is read."""
@@ -98,7 +98,7 @@ class OutputFolder:
                         " choose another folder, keep such files with --skip-existing, or give --force"
                     )
 
-    def write(self, task: Task, results: Sequence[Result]) -> list[Result]:
+    def write(self, task: CorpusTask, results: Sequence[Result]) -> list[Result]:
         """Write the good results. One that is kept comes back with no outcome, and a failure as an error."""
         checked, entries = list(results), {}
         for at, (item, outcome) in enumerate(results):
@@ -123,7 +123,7 @@ class OutputFolder:
         self._journal.append(written)
         return checked
 
-    def summary_row(self, task: Task, result: Result) -> SummaryRow:
+    def summary_row(self, task: CorpusTask, result: Result) -> SummaryRow:
         item = result.item
         if isinstance(result.outcome, TorchonsetError):
             return result_row(result, None)

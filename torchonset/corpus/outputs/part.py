@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from torchonset.corpus.inputs.locations import UNKNOWN, Input, Location, source_of
-from torchonset.corpus.outputs.columns import Columns, row_of, schema_of
-from torchonset.corpus.outputs.recipe import Recipe
+from torchonset.corpus.outputs.columns import TableColumns, row_of, schema_of
+from torchonset.corpus.outputs.recipe import RunRecipe
 from torchonset.corpus.results import Result
 from torchonset.errors import AudioError, TorchonsetError, UsageError, import_extra
 from torchonset.io.files.atomic import atomic_write
@@ -63,7 +63,7 @@ def input_version(item: Input) -> str:
 
 
 @dataclass(frozen=True)
-class Part:
+class TablePart:
     """A file to write, in the place of any that is there.
 
     Attributes:
@@ -72,9 +72,9 @@ class Part:
     """
 
     location: Location = field(repr=False)
-    columns: Columns
+    columns: TableColumns
     each_channel: bool
-    recipe: Recipe
+    recipe: RunRecipe
     force: bool
     in_folder: bool
     kept: frozenset[str] = frozenset()

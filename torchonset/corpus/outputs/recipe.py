@@ -26,7 +26,7 @@ from torchonset.strength.revision import REVISION
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunRecipe:
     """`weights` is a digest, and `settings` are plain JSON values. Those that are not in use are left out."""
 
     method: str
@@ -51,7 +51,7 @@ def result_options(settings: Settings, inputs: InputOptions) -> dict[str, Any]:
 
 def recipe_of(
     model: nn.Module, options: Mapping[str, Any], checkpoint: Path | None = None, table: Path | None = None
-) -> Recipe:
+) -> RunRecipe:
     """The recipe of a detector or a classifier, which was built from `checkpoint` and `table` if given.
 
     In `options`, None and False stand for an option that is not in use.
@@ -69,7 +69,7 @@ def recipe_of(
         settings["table"] = asdict(read_table(table), dict_factory=lambda items: _in_use(dict(items)))
     # A checkpoint counts by its settings, not by its path.
     text = json.dumps(_in_use(settings), default=lambda path: read_checkpoint(path).settings)
-    return Recipe(method, _weights_digest(model), json.loads(text))
+    return RunRecipe(method, _weights_digest(model), json.loads(text))
 
 
 def _in_use(settings: Mapping[str, Any]) -> dict[str, Any]:

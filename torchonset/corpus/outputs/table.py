@@ -16,7 +16,7 @@ from torchonset.corpus.inputs.locations import Input, Location, file_name, sourc
 from torchonset.corpus.outputs.part import (
     Covered,
     Footer,
-    Part,
+    TablePart,
     input_id,
     input_version,
     is_unedited,
@@ -34,28 +34,31 @@ _PART_NAME = re.compile(r"part-([0-9a-f]{20})\.parquet")
 
 
 @dataclass
-class Plan:
+class TablePlan:
     """The parts to write, each with the inputs to analyse for it; and the rows that stay as they are."""
 
-    work: list[tuple[Part, list[Input]]] = field(default_factory=list)
+    work: list[tuple[TablePart, list[Input]]] = field(default_factory=list)
     kept: list[Covered] = field(default_factory=list)
 
 
-def plan_file(table: Part, inputs: Sequence[Input], resume: bool) -> Plan:
+def plan_file(table: TablePart, inputs: Sequence[Input], resume: bool) -> TablePlan:
     """For a table in one file, which then holds the rows of these inputs alone."""
     named = {input_id(item): item for item in with_status(inputs)}
     footer = read_footer(table.location)
     kept = _current(footer, named, table) if footer and resume else []
     if kept and footer and len(kept) == len(footer.inputs) == len(named):
-        return Plan([], kept)
+        return TablePlan([], kept)
     kept = kept if kept and is_unedited(table.location) else []
     table = replace(table, kept=frozenset(each.input for each in kept))
-    return Plan([(table, [item for name, item in named.items() if name not in table.kept])], kept)
+    return TablePlan([(table, [item for name, item in named.items() if name not in table.kept])], kept)
 
 
-def plan_folder(template: Part, inputs: Sequence[Input], resume: bool, shard: tuple[int, int]) -> Plan:
+def plan_folder(
+    template: TablePart, inputs: Sequence[Input], resume: bool, shard: tuple[int, int]
+) -> TablePlan:
     """For the job `shard` of a table in parts. `template` has the folder as its location."""
     job, jobs = shard
+    inputs = [item for item in inputs if not _is_part_of(template.location, item)]
     positions = {input_id(item): at for at, item in enumerate(inputs)}
     # Other jobs' archives have parts of their own, which need not be looked at.
     others = {name for name, at in positions.items() if at % jobs != job and inputs[at].is_archive}
@@ -81,7 +84,7 @@ def plan_folder(template: Part, inputs: Sequence[Input], resume: bool, shard: tu
     ]
     named = dict(zip(own, with_status([inputs[positions[name]] for name in own]), strict=True))
 
-    plan = Plan()
+    plan = TablePlan()
     for part, footer in footers.items():
         if owners[part] == job:
             at_home = [each for each in footer.inputs if homes[each.input] == part]
@@ -92,7 +95,12 @@ def plan_folder(template: Part, inputs: Sequence[Input], resume: bool, shard: tu
 
 
 def _plan_again(
-    plan: Plan, part: Part, footer: Footer, covered: list[Covered], named: dict[str, Input], resume: bool
+    plan: TablePlan,
+    part: TablePart,
+    footer: Footer,
+    covered: list[Covered],
+    named: dict[str, Input],
+    resume: bool,
 ) -> None:
     """Rows stay if they are current, or if they fit the settings and this run does not name their input."""
     current = _current(footer._replace(inputs=covered), named, part) if resume else []
@@ -106,7 +114,7 @@ def _plan_again(
     plan.kept += current
 
 
-def _current(footer: Footer, named: dict[str, Input], part: Part) -> list[Covered]:
+def _current(footer: Footer, named: dict[str, Input], part: TablePart) -> list[Covered]:
     return [
         each
         for each in (footer.inputs if footer.recipe == part.recipe.digest else ())
@@ -130,7 +138,13 @@ def _new_parts(inputs: Sequence[Input]) -> Iterator[list[Input]]:
         yield files
 
 
-def _part(template: Part, name: str) -> Part:
+def _is_part_of(folder: Location, item: Input) -> bool:
+    """The table may lie in a folder of inputs."""
+    match = _PART_NAME.fullmatch(file_name(item.location))
+    return bool(match and Input(_location(folder, match[1]), Path()).identity == item.identity)
+
+
+def _part(template: TablePart, name: str) -> TablePart:
     return replace(template, location=_location(template.location, name))
 
 

@@ -5,8 +5,8 @@ import os
 import re
 
 _URL = re.compile(r"([a-z][a-z0-9+.-]+::)*[a-z][a-z0-9+.-]+://", re.I)
-# Azure's container@account is no login.
-_LOGIN = re.compile(r"(?<!abfs)(?<!abfss)://[^/\s]*@")
+# A password may hold a slash, but a port is none. Azure's container@account is no login.
+_LOGIN = re.compile(r"(?<!abfs)(?<!abfss)://(?:[^/\s]*|[^/:@\s[]+:(?!\d*/|:)[^@\s]*)@")
 _WITH_QUERY = re.compile(r"((?:https?|webdav|abfss?|az)://[^?]*)\?(.*)", re.I | re.S)
 _SIGNING = re.compile(
     r"x-(amz|goog)-|s[a-z]{1,4}=|[^=]*(sig|token|key|secret|cred|auth|pass|expires|policy)", re.I

@@ -113,10 +113,10 @@ def test_manifests(run, name, text, options):
 def test_a_bad_line_of_json_costs_only_itself(run):
     write_loose(".")
     Path("m.jsonl").write_text(
-        '{"audio": "clip000.wav"}\n{"audio": \n[3]\n{"audio": 4}\n{"audio": "clip001.wav"}\n'
+        '{"audio": \n{"audio": "clip000.wav"}\n[3]\n{"audio": 4}\n{"audio": "clip001.wav"}\n'
     )
     assert "2 done, 0 skipped, 3 failed" in run("detect m.jsonl -o a.parquet", 1).err
-    assert list(errors("a.parquet")) == ["m.jsonl:2", "m.jsonl:3", "m.jsonl:4"]
+    assert list(errors("a.parquet")) == ["m.jsonl:1", "m.jsonl:3", "m.jsonl:4"]
     assert (
         "m.jsonl:1: is not a JSON object with 'sound'"
         in run("detect m.jsonl -o x --audio-column sound", 1).err

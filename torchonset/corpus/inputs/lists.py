@@ -108,16 +108,16 @@ def _table_lines(manifest: Location, options: InputOptions) -> Iterator[_Line]:
         yield _beside(manifest, row["audio"])._replace(key=(row[column] or None) if column else None)
 
 
-def _json_lines(manifest: Location, options: InputOptions) -> Iterator[_Line]:
+def _json_lines(manifest: Location, options: InputOptions) -> list[_Line]:
     """A line that names no recording costs only itself."""
     try:
         text = decode_text(read_location(manifest))
     except AnnotationError as error:
         raise ConfigError(f"{source_of(manifest)}: {error}") from error
     fields = [options.audio_column] if options.audio_column else _AUDIO_FIELDS
-    good = False
+    lines = []
     for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip():
+        if line.strip()[:1] in ("", "#"):
             continue
         try:
             row = json.loads(line)
@@ -128,11 +128,11 @@ def _json_lines(manifest: Location, options: InputOptions) -> Iterator[_Line]:
         except (ValueError, TypeError, KeyError, StopIteration, RecursionError):
             needed = " and ".join(map(repr, filter(None, (fields[0], options.key_column))))
             place, cause = f"{source_of(manifest)}:{number}", f"is not a JSON object with {needed}"
-            if not good:
-                raise ConfigError(f"{place}: {cause}; --audio-column names another field") from None
             found = _Line(Path(place), Path(f"line-{number}"), error=f"{place}: {cause}")
-        good = True
-        yield found
+        lines.append(found)
+    if lines and all(line.error for line in lines):
+        raise ConfigError(f"{lines[0].error}; no line is, so try --audio-column")
+    return lines
 
 
 def _beside(listing: Location, written: str) -> _Line:

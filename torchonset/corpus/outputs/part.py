@@ -54,7 +54,7 @@ class Footer(NamedTuple):
 
 
 def input_id(item: Input) -> str:
-    return hashlib.sha256(os.fsencode(item.identity)).hexdigest()[:20]
+    return hashlib.sha256(item.identity.encode(errors="backslashreplace")).hexdigest()[:20]
 
 
 def input_version(item: Input) -> str:

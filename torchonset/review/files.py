@@ -79,8 +79,10 @@ def review_files(
     if output is None:
         stems = cache(_stems_in)
         return [
-            ReviewFile(path, name.as_posix(), _beside(path, stems(path.parent)), None, selection)
-            for path, name in inputs
+            ReviewFile(
+                item.path, item.name.as_posix(), _beside(item.path, stems(item.path.parent)), None, selection
+            )
+            for item in inputs
         ]
     output = absolute(output)
     linked = _linked_labels(output)
@@ -96,12 +98,10 @@ def review_files(
         for key in (name, link.relative_to(output).as_posix() + _SUFFIX)
     }
     files = []
-    for (path, name), free in zip(
-        inputs, output_names(inputs, _SUFFIX, owners, ignore_case=True), strict=True
-    ):
-        labels = output / known.get(os.path.realpath(path), free)
-        link = labels.with_name(without_audio_suffix(labels.stem) + path.suffix)
-        files.append(ReviewFile(path, name.as_posix(), labels, link, selection))
+    for item, free in zip(inputs, output_names(inputs, _SUFFIX, owners, ignore_case=True), strict=True):
+        labels = output / known.get(os.path.realpath(item.path), free)
+        link = labels.with_name(without_audio_suffix(labels.stem) + item.path.suffix)
+        files.append(ReviewFile(item.path, item.name.as_posix(), labels, link, selection))
     return files
 
 

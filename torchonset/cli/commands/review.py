@@ -76,7 +76,7 @@ def command(
     settings, detector = load_config(FusionConfig, config), model.load(hardware)
     threshold = detector.threshold if picking.threshold is None else picking.threshold
     start = Model(detector, threshold, picking.min_gap, model.checkpoint)
-    first = next(path for path in paths if path.exists())
+    first = next(path for path in (*paths, *(item.path for item in inputs)) if path.exists())
     folder = absolute(output or (first if first.is_dir() else first.parent))
     files = review_files(inputs, output, selection)
     if channel == "each":

@@ -19,9 +19,11 @@ from corpus_support import (
 
 from torchonset import create_detector, list_methods
 from torchonset.corpus import detect_many, groups
+from torchonset.corpus.engines import local
 from torchonset.corpus.engines.child import ChildPipeline, pack_pipeline
 from torchonset.errors import UsageError
-from torchonset.inference import batches
+from torchonset.inference import batches, pieces
+from torchonset.inference.decoders import Decoders
 from torchonset.inference.settings import Settings
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="the faults are POSIX signals")
@@ -67,7 +69,7 @@ def test_a_file_that_kills_its_decoder_costs_only_itself(tmp_path, monkeypatch):
     results = run(paths, workers=1)
     assert (faults / "kills-decoder.wav").exists()
     assert str(results.pop(2).error) == f"{paths.pop(2)}: crashed its decoder (signal SIGSEGV)"
-    assert exact(results) == exact(run(paths))
+    assert [result.error for result in results] == [None] * 3 and exact(results) == exact(run(paths))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks only on Linux")
@@ -135,3 +137,16 @@ def test_leaving_the_iterator_early_ends_its_processes_and_threads(tmp_path, mon
         assert not thread.is_alive()
     assert started and all(process.poll() is not None for process in started)
     assert torch.get_num_threads() == torch_threads
+
+
+@pytest.mark.slow
+def test_one_long_file_is_spread_over_the_workers(tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "_LONG_BYTES", 0)
+    monkeypatch.setattr(pieces, "_LONG_SECONDS", 2)
+    started = []
+    monkeypatch.setattr(
+        local, "Decoders", lambda count, compute: started.append((count, compute)) or Decoders(0)
+    )
+    for seconds in (3, 1):
+        assert len(run([write_clip(tmp_path / "a.wav", seconds)], workers=3)[0].onsets.times)
+    assert started == [(3, True), (1, False)]

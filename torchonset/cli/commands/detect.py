@@ -21,6 +21,8 @@ from torchonset.errors import UsageError
 from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of
 
 if TYPE_CHECKING:
+    from torchonset.corpus.inputs import Input
+    from torchonset.corpus.job import CorpusJob
     from torchonset.corpus.outputs.folder import OutputFolder
     from torchonset.corpus.results import Result
 
@@ -91,7 +93,6 @@ def command(
         refuse_inputs(target, inputs, *paths, corpus.list_file, model.checkpoint, model.table)
 
     from torchonset.corpus.engines import check_settings
-    from torchonset.corpus.groups import divide_inputs
     from torchonset.corpus.job import CorpusJob
     from torchonset.corpus.outputs.columns import OnsetColumns
     from torchonset.corpus.outputs.folder import OutputFolder
@@ -108,7 +109,7 @@ def command(
     def on_result(result: "Result") -> None:
         tally.add(result)
         if isinstance(result.outcome, Onsets) and single and not (folder or is_table or journalled):
-            deliver(result.outcome, result.item.channel, file and Path(file), format, units)
+            deliver(result.outcome, result.item.channel, Path(file) if file else None, format, units)
 
     with ExitStack() as stack:
         stack.enter_context(forced(force))
@@ -142,17 +143,12 @@ def command(
                 (recipe.digest, released_digest(detector, shaping, model.table)),
                 resume=skip_existing,
                 each_channel=each_channel,
-                name=file and Path(file).name,
+                name=Path(file).name if file else None,
                 shard=shard if corpus.shard else None,
             )
-            if summary:
-                check_summary_name(summary, (path for item in share for path in outputs.paths(item)))
-            if not (skip_existing or file or force):
-                outputs.protect_annotations(share)
-            job.run_to_folder(outputs, list(map(outputs.task, divide_inputs(share))), summary)
-            outputs.close()
-            if not quiet:
-                _report_kept(outputs)
+            _write_files(
+                job, outputs, share, summary, protect=not (skip_existing or file or force), quiet=quiet
+            )
         else:
             job.run(share_of(inputs, corpus, tally), summary)
 
@@ -178,7 +174,25 @@ def _checked_format(
     return format
 
 
-def _report_kept(outputs: "OutputFolder") -> None:
+def _write_files(
+    job: "CorpusJob",
+    outputs: "OutputFolder",
+    inputs: list["Input"],
+    summary: Path | None,
+    *,
+    protect: bool,
+    quiet: bool,
+) -> None:
+    from torchonset.corpus.groups import divide_inputs
+
+    if summary:
+        check_summary_name(summary, (path for item in inputs for path in outputs.paths(item)))
+    if protect:
+        outputs.protect_annotations(inputs)
+    job.run_to_folder(outputs, list(map(outputs.task, divide_inputs(inputs))), summary)
+    outputs.close()
+    if quiet:
+        return
     if outputs.foreign:
         report(
             f"keeping {len(outputs.foreign)} that no run here has recorded, such as {min(outputs.foreign)}"

@@ -77,7 +77,8 @@ def _file_audio(item: Input, options: InputOptions) -> AudioInput | AudioError:
     if item.error:
         return AudioError(item.error)
     if isinstance(item.location, Path):
-        return AudioInput(options.folder / item.location, name=str(item.location))
+        path = options.folder / item.location
+        return AudioInput(path, name=None if path == item.location else str(item.location))
     if item.size > FETCHED_WHOLE_BYTES:
         return AudioInput(_LargeFile(item.location, item.size))
     try:

@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "checkpoints" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 API = ROOT / "docs" / "api.md"
 # What stored files call their formats.
-FORMAT_NAMES = {"torchonset.json", "torchonset.journal", "torchonset.labels"}
+FORMAT_NAMES = {"torchonset.json", "torchonset.journal", "torchonset.labels", "torchonset.part"}
 
 MODULES = [module.name for module in pkgutil.walk_packages(torchonset.__path__, "torchonset.")]
 MODULES += [

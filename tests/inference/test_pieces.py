@@ -1,5 +1,6 @@
 """A long file that is cut into pieces gives what it gives whole."""
 
+import os
 from contextlib import closing
 
 import numpy as np
@@ -8,7 +9,7 @@ import soundfile
 import torch
 from corpus_support import PHRASE
 
-from torchonset import create_detector
+from torchonset import create_detector, detect_many
 from torchonset.corpus import analyse_file
 from torchonset.errors import AudioError
 from torchonset.inference import batches, curves, pieces
@@ -17,6 +18,7 @@ from torchonset.inference.inputs import AudioInput
 from torchonset.inference.pipeline import Pipeline
 from torchonset.inference.settings import Settings
 from torchonset.io.selection import Selection
+from torchonset.parallel.worker import Worker
 
 DETECTOR = create_detector("superflux")
 
@@ -96,6 +98,7 @@ def test_damage_in_one_piece_fails_the_file_once(tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     error = in_pieces(path)
     assert isinstance(error, AudioError) and str(error).startswith(f"{path}: truncated")
+    assert str(in_pieces(AudioInput(path, name="x"))) == str(error).replace(str(path), "x")
 
 
 def test_only_whole_long_lossless_files_are_cut(tmp_path):
@@ -116,3 +119,19 @@ def test_a_bounded_global_stage_keeps_only_the_strength(tmp_path, monkeypatch, m
     assert_same(analyse_file(detector, path), whole, 1e-5)
     assert_same(in_pieces(path, detector=detector), whole, 1e-5)
     assert max(sizes) < 0.65 * len(whole.strength)
+
+
+@pytest.mark.slow
+def test_a_run_over_one_long_file_spreads_it_over_its_workers(tmp_path, monkeypatch):
+    path, workers, run = write(tmp_path / "a.flac", 48_000), set(), Worker.run
+    monkeypatch.setattr(Worker, "run", lambda self, *job: workers.add(self) or run(self, *job))
+    monkeypatch.setattr(batches.BatchRunner, "compute", only_in_workers(batches.BatchRunner.compute))
+    (result,) = detect_many(path, method=DETECTOR, device="cpu", workers=2)
+    assert len(workers) == 2
+    monkeypatch.undo()
+    np.testing.assert_allclose(result.onsets.times, analyse_file(DETECTOR, path).onsets().times, atol=1e-5)
+
+
+def only_in_workers(function):
+    parent = os.getpid()
+    return lambda *args: function(*args) if os.getpid() != parent else pytest.fail("ran in the main process")

@@ -71,7 +71,7 @@ class AudioInput:
     @contextmanager
     def open(self, sample_rate: int) -> Iterator["AudioReader | _MemoryReader"]:
         """The selection as mono blocks at `sample_rate`."""
-        with self._opened() as source:
+        with self.opened() as source:
             if isinstance(source, np.ndarray):
                 source = conform(source, self.sample_rate or 0, sample_rate, self.selection)
             if isinstance(source, Audio):
@@ -81,20 +81,20 @@ class AudioInput:
                     yield reader
 
     def channel_count(self) -> int:
-        with self._opened() as source:
+        with self.opened() as source:
             if isinstance(source, np.ndarray | Audio):
                 return max(len(source), 1) if getattr(source, "ndim", 1) == 2 else 1
             return audio_info(source, Selection(slow=self.selection.slow)).channels
 
     def share_above(self, hertz: float) -> float:
         """The share of the selection's energy above a frequency, from a few probes. 0 for an `Audio`."""
-        with self._opened() as source:
+        with self.opened() as source:
             if isinstance(source, Audio):
                 return 0.0
             return energy_share_above(source, hertz, self.selection, source_rate=self.sample_rate)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def opened(self) -> Iterator[Any]:
         """The source as `io.audio` takes it. An AudioError in the block gets this input's name."""
         source: Any = io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source
         ready = isinstance(source, Path | np.ndarray | Audio) or is_open_file(source)

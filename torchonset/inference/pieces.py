@@ -10,7 +10,6 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,7 +82,7 @@ class Piece:
         end = self.last_block and self.last_block * seconds
         selection = Selection(self.block * seconds, end, self.audio.selection.channel)
         mixer, position, energies = self.mixer.fork(), self.second * rate, np.zeros(2)
-        with OpenAudio(cast(Path, self.audio.source), selection) as file:
+        with self.audio.opened() as path, OpenAudio(path, selection) as file:
             mono = _skipped(map(mixer, file.blocks()), self.second * self.source_rate - file.first_frame)
             for block in resampled(mono, self.source_rate, rate):
                 for packer, (start, stop) in zip(packers, ranges, strict=True):
@@ -117,7 +116,7 @@ def _long_header(audio: AudioInput) -> AudioInfo | None:
     path, selection = audio.source, audio.selection
     if not (isinstance(path, Path) and path.suffix.lower() in _SUFFIXES and audio.size() > _LONG_BYTES):
         return None
-    if selection != Selection(channel=selection.channel) or audio.name is not None:
+    if selection != Selection(channel=selection.channel):
         return None
     try:
         info = audio_info(path, selection)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from torchonset.parallel import shared_memory
-from torchonset.parallel.worker import Worker
+from torchonset.parallel.worker import Worker, WorkerDied
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is shared only on Linux")
 ROWS = "(__import__('numpy').full({size}, n, 'float32') for n in range({count}))"
@@ -41,3 +41,14 @@ def test_an_error_after_a_shared_row_leaves_the_worker_usable(worker):
     with pytest.raises(ZeroDivisionError):
         list(worker.run("(__import__('numpy').ones(100_000 // n) for n in (1, 0))"))
     assert list(worker.run("[1, 2]")) == [1, 2]
+
+
+@pytest.mark.slow
+def test_what_was_sent_just_before_a_crash_arrives():
+    with closing(Worker(pickle.dumps(eval), share_memory=True)) as worker:
+        items = worker.run("(n if n < 2 else __import__('os')._exit(3) for n in range(3))")
+        assert next(items) == 0
+        worker.start().wait()
+        assert next(items) == 1
+        with pytest.raises(WorkerDied, match="exit code 3"):
+            next(items)

@@ -131,7 +131,8 @@ class Worker:
                     yield reply[1]
                     continue
                 assert self._memory
-                _send(process.stdin, self._memory.take_released())
+                with suppress(BrokenPipeError):  # what a child sent just before it crashed still counts
+                    _send(process.stdin, self._memory.take_released())
                 yield pickle.loads(reply[1], buffers=map(self._memory.view, reply[2]))
         except (OSError, EOFError, ValueError, pickle.UnpicklingError) as error:
             with suppress(subprocess.TimeoutExpired):

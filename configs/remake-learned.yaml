@@ -3,8 +3,17 @@ version: 1
 init: released/learned.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.6, synthetic_share: 0}
 threshold: 0.45
+model:
+  gate: 16
+  inputs:
+    - module: spectrum  # a short window for attacks
+      options: {window: 0.0232, bands: 64, max_frequency: 18500}
+      pool: 4
+    - module: spectrum  # a long one for pitch
+      options: {window: 0.0696, bands: 72, max_frequency: 2640, knee: 400}
+      pool: 3
 data:
-  hours: 10
+  hours: 9
   train_folds: [0, 1, 2, 3, 4]
   validation_folds: []
   sets:
@@ -20,18 +29,18 @@ data:
     {semitones: 4, tempo: 0, mix: 0.08, room: 0.06, gain: 0.15, noise: 0.1, band_limit: 0.15, contrast: 0.04,
      silence: 0.03, hall: 0.1, loud_noise: 0.3, auto_gain: 0.06}
 synthetic:
-  hours: 12
-  share: 0.42
+  hours: 10.6
+  share: 0.44
   live: 0.7
   kinds:
-    {events: 18, song: 7, animals: 3, strokes: 8, ghosts: 4, hushed: 2.5, rolls: 2.5, drum-rolls: 3, drones: 2, strums: 2.5, hits: 4.5,
-     tones: 8, background: 1, outdoors: 4, voice: 2, pianist: 3, mixture: 2, chamber: 5, bank-piano: 5, bank-bowed: 3,
-     bank-wind: 3, bank-plucked: 8, bank-voice: 1, bank-drums: 4}
+    {events: 16, song: 11, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
+     strums: 2, hits: 4, tones: 7.5, background: 1, outdoors: 3.5, voice: 2, pianist: 1.5, mixture: 1, chamber: 5,
+     bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
-  steps: 10000
+  steps: 8000
   learning_rate: 0.003
 trainer:
   validate_every: 1000

@@ -39,12 +39,14 @@ class HeadSettings:
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, *(item.channels for item in self.inputs))
-        if self.lookahead < 0:
-            raise ConfigError("lookahead must be 0 frames or more")
+        if not 1 <= self.frame_rate <= 1000:
+            raise ConfigError("frame_rate must be from 1 to 1000")
+        if not 0 <= self.lookahead <= 1000:
+            raise ConfigError("lookahead must be from 0 to 1000 frames")
         if not 0 <= self.smoothing <= (0 if self.causal else 1):
             raise ConfigError("smoothing must be from 0 to 1 second, and 0 for a causal head")
-        if self.gate < 0:
-            raise ConfigError("gate must be 0 or more")
+        if not 0 <= self.gate <= 1024:
+            raise ConfigError("gate must be from 0 to 1024")
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":
@@ -60,6 +62,10 @@ def _trimmed(values: Tensor, before: int, after: int) -> Tensor:
 
 class Branch(nn.Module):
     """One input: the index of the feature that it reads, its view of it, and its stem."""
+
+    __constants__ = ("TILE",)
+    # A stem's activations are the largest. For more frames than this, a CPU must map fresh memory each time.
+    TILE = 800
 
     def __init__(self, source: int, view: View, summed: bool, stem: Stem) -> None:
         super().__init__()
@@ -83,7 +89,12 @@ class Branch(nn.Module):
         return self._inside(values)
 
     def _inside(self, values: Tensor) -> Tensor:
-        return _trimmed(self.stem(values), self.stem.before, self.stem.after)
+        stem, size = self.stem, values.size(1) - self.stem.before - self.stem.after
+        if torch.compiler.is_compiling() or not values.is_cpu or self.training or size <= self.TILE:
+            return _trimmed(stem(values), stem.before, stem.after)
+        step = (size - 1) // ((size - 1) // self.TILE + 1) + 1
+        tiles = [values[:, start : start + step + stem.before + stem.after] for start in range(0, size, step)]
+        return torch.cat([_trimmed(stem(tile), stem.before, stem.after) for tile in tiles], 1)
 
     def _without_silence(self, values: Tensor) -> tuple[Tensor, Tensor] | None:
         if torch.compiler.is_compiling() or not SKIP_SILENCE.get() or not values.is_cpu or len(values) > 1:
@@ -140,7 +151,6 @@ class FusionHead(Detector):
             before + self.trunk.before * self.hop, after + (self.trunk.after + self.lookahead) * self.hop
         )
         self.end_guard = round(0.012 * self.sample_rate)
-        self.to(memory_format=torch.channels_last)
 
     def prepare(self, waveform: Tensor, opening: Tensor | None = None) -> list[Tensor]:
         """All that needs no weights, for whole recordings: each input's view, then the gate's cues.
@@ -160,10 +170,18 @@ class FusionHead(Detector):
     def logits(self, inputs: list[Tensor]) -> Tensor:
         """All that has weights: what `prepare` gives, or a stretch of it -> `(batch, frames, 1)`."""
         hidden = [branch.stem(inputs[index]) for index, branch in enumerate(self.branches)]
-        outputs = delay(self.trunk(torch.stack(hidden).sum(0)), -self.lookahead)
+        outputs = self._fuse(hidden)
         if self.gate is not None:
             outputs = self.gate(outputs, inputs[-1])
         return outputs
+
+    def _fuse(self, hidden: list[Tensor]) -> Tensor:
+        """The stems' outputs -> for each frame, a logit and the gate's traits."""
+        total = hidden[0]
+        for each in hidden[1:]:
+            total = total + each
+        outputs = self.trunk(total)
+        return delay(outputs, -self.lookahead) if self.lookahead > 0 else outputs
 
     def frames_between(self) -> int:
         """A view of silence does not depend on the level, so the reaches of views and layers do not add."""
@@ -188,16 +206,12 @@ class FusionHead(Detector):
         for branch in self.branches:
             margins = self._margins[branch.source]
             hidden.append(branch.interior(features[branch.source], margins[0], margins[1]))
-        outputs = self.trunk(torch.stack(hidden).sum(0))
-        outputs = _trimmed(outputs, self.trunk.before + self.lookahead, self.trunk.after).float()
+        outputs = _trimmed(self._fuse(hidden), self.trunk.before, self.trunk.after + self.lookahead).float()
         if self.gate is not None:
             skipped, spare = self.frames_before + self.level_ahead, self.frames_after - self.level_ahead - 1
             own = _trimmed(segment, skipped * self.hop, spare * self.hop)
             return torch.cat([outputs, self.gate.level.tiled(own)], -1)
         return outputs.sigmoid()
-
-    def local(self, waveform: Tensor) -> Tensor:
-        return self.frames(waveform)
 
     def finish_reach(self) -> tuple[int, int]:
         gate = 0 if self.gate is None else self.gate.long

@@ -1,6 +1,8 @@
 """The layers of the learned models: a stem for each input, and a stack of dilated convolutions.
 
-Activations are `(batch, channels, frames, bands)` in channels-last memory, the CPU's fastest layout.
+Between layers, activations are `(batch, frames, bands, channels)`, the CPU's fastest layout. Other devices
+get contiguous `(batch, channels, frames, bands)` copies for convolution and batch norm, as MPS computes those
+wrongly in any other layout (pytorch issues 192212 and 175189).
 """
 
 import math
@@ -16,17 +18,28 @@ from torchonset.errors import ConfigError
 from torchonset.fusion.convolution import ProductGradient
 
 _FOLDED: WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = WeakKeyDictionary()
+# Far above any useful network, and low enough that a damaged checkpoint cannot ask for all of the memory.
+_MOST_CHANNELS, _LONGEST_CONTEXT = 1024, 4096
 
 
 def check_layers(width: int, dilations: Sequence[int], dropout: float, *channels: Sequence[int]) -> None:
-    if min([width, *dilations, *(size for sizes in channels for size in sizes)]) < 1:
+    sizes = [width, *(size for sizes in channels for size in sizes)]
+    if min([*sizes, *dilations]) < 1:
         raise ConfigError("width, dilations and channels must be 1 or more")
+    if max(sizes) > _MOST_CHANNELS:
+        raise ConfigError(f"width and channels must be at most {_MOST_CHANNELS}")
+    # A stem's dilation doubles with each layer.
+    if max([sum(dilations), *(2 ** len(sizes) for sizes in channels)]) > _LONGEST_CONTEXT:
+        raise ConfigError(
+            f"the dilations of a stem or of the trunk must add up to at most {_LONGEST_CONTEXT}"
+        )
     if not 0 <= dropout < 1:
         raise ConfigError("dropout must be at least 0 and under 1")
 
 
-def _as_matrix(weight: Tensor) -> Tensor:
-    return weight.permute(0, 2, 3, 1).flatten(1)
+def _as_image(hidden: Tensor) -> Tensor:
+    image = hidden.permute(0, 3, 1, 2)
+    return image if image.is_cpu else image.contiguous()
 
 
 @torch.no_grad()
@@ -36,7 +49,10 @@ def fold_once(model: nn.Module) -> None:
 
 
 class ConvLayer(nn.Module):
-    """Convolution over three frames, batch norm and ReLU. It halves the bands if `bands_kernel` > 1."""
+    """Convolution over three frames, batch norm and ReLU. It halves the bands if `bands_kernel` > 1.
+
+    Shape: `(batch, frames, bands, inputs)` -> `(batch, frames, bands, outputs)`.
+    """
 
     def __init__(self, inputs: int, outputs: int, dilation: int, bands_kernel: int, causal: bool) -> None:
         super().__init__()
@@ -52,15 +68,16 @@ class ConvLayer(nn.Module):
         self.norm = nn.BatchNorm2d(outputs)
         self.epsilon = self.norm.eps
 
-    def forward(self, image: Tensor) -> Tensor:
-        if self.causal:
-            image = F.pad(image, [0, 0, self.before, 0])
-        if self.training:
-            return self.norm(self.trainable(image)).relu_()
-        weight, bias = self.folded()
-        if weight.dim() > 2:
-            return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).relu_()
-        return self.over_frames(image, weight, bias).relu_()
+    def forward(self, hidden: Tensor) -> Tensor:
+        if not self.training:
+            weight, bias = self.folded()
+            return self.convolve(hidden, weight, bias).relu_()
+        hidden = self.convolve(hidden, self.arranged(self.conv.weight), None)
+        return self.norm(_as_image(hidden)).relu_().permute(0, 2, 3, 1)
+
+    def arranged(self, weight: Tensor) -> Tensor:
+        """A kernel one band wide as a matrix, as a product is twice as fast as that convolution."""
+        return weight if self.stride[1] > 1 else weight.permute(0, 2, 3, 1).flatten(1)
 
     def folded(self) -> tuple[Tensor, Tensor]:
         """The weight and bias with the norm folded in, which saves a pass over the activations."""
@@ -71,21 +88,23 @@ class ConvLayer(nn.Module):
         assert norm.running_mean is not None and norm.running_var is not None
         scale = norm.weight * (norm.running_var + self.epsilon).rsqrt()
         weight, bias = self.conv.weight * scale.reshape(-1, 1, 1, 1), norm.bias - scale * norm.running_mean
-        return weight if weight.size(3) > 1 else _as_matrix(weight), bias
+        return self.arranged(weight), bias
 
-    def over_frames(self, image: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        """A kernel one band wide as a matrix product, which is twice as fast as the convolution."""
-        rows, step = F.pad(image.permute(0, 2, 3, 1), [0, 0, 0, 0, self.after, self.after]), self.dilation[0]
-        taps = torch.cat([rows[:, : -2 * step], rows[:, step:-step], rows[:, 2 * step :]], -1)
-        return F.linear(taps, weight, bias).permute(0, 3, 1, 2)
-
-    @torch.jit.unused
-    def trainable(self, image: Tensor) -> Tensor:
-        if self.conv.weight.size(3) == 1:
-            return self.over_frames(image, _as_matrix(self.conv.weight), None)
-        if image.device.type == "cpu" and image.size(1) >= 8 and not torch.is_autocast_enabled("cpu"):
-            return ProductGradient.apply(image, self.conv.weight, self.conv)
-        return self.conv(image)
+    def convolve(self, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        if weight.dim() == 2:
+            rows, step = (
+                torch.constant_pad_nd(hidden, [0, 0, 0, 0, self.before, self.after]),
+                self.dilation[0],
+            )
+            taps = torch.cat([rows[:, : -2 * step], rows[:, step:-step], rows[:, 2 * step :]], -1)
+            return F.linear(taps, weight, bias)
+        if self.causal:
+            hidden = torch.constant_pad_nd(hidden, [0, 0, 0, 0, self.before, 0])
+        image = _as_image(hidden)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (as above)
+            if self.training and image.is_cpu and image.size(1) >= 8 and not torch.is_autocast_enabled("cpu"):
+                return ProductGradient.apply(image, weight, self.conv).permute(0, 2, 3, 1)
+        return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).permute(0, 2, 3, 1)
 
 
 class Stem(nn.Module):
@@ -112,10 +131,11 @@ class Stem(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         change = self.CHANGE_GAIN * (values - delay(values, 1))
-        image = self.layers(torch.stack([values, change], -1).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        hidden = self.layers(torch.stack([values, change], -1))
         if self.pool > 1:
-            image = torch.stack([group.amax(2) for group in image.split(self.pool, 2)], 2)
-        return self.project(image.flatten(2))
+            image = F.max_pool2d(_as_image(hidden), [1, self.pool], ceil_mode=True)
+            hidden = image.permute(0, 2, 3, 1)
+        return self.project(hidden.flatten(2))
 
 
 class ResidualBlock(nn.Module):
@@ -124,9 +144,8 @@ class ResidualBlock(nn.Module):
         self.layer = ConvLayer(width, width, dilation, 1, causal)
         self.mix = nn.Conv2d(width, width, 1)
 
-    def forward(self, image: Tensor) -> Tensor:
-        mixed = F.linear(self.layer(image).permute(0, 2, 3, 1), self.mix.weight.flatten(1), self.mix.bias)
-        return image + mixed.permute(0, 3, 1, 2)
+    def forward(self, hidden: Tensor) -> Tensor:
+        return hidden + F.linear(self.layer(hidden), self.mix.weight.flatten(1), self.mix.bias)
 
 
 class Trunk(nn.Module):
@@ -144,5 +163,4 @@ class Trunk(nn.Module):
         self.after = sum(block.layer.after for block in blocks)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        image = self.blocks(self.dropout(hidden.relu()).unsqueeze(2).permute(0, 3, 1, 2))
-        return self.output(image.relu().permute(0, 2, 3, 1).squeeze(2))
+        return self.output(self.blocks(self.dropout(hidden.relu()).unsqueeze(2)).squeeze(2).relu())

@@ -49,18 +49,19 @@ def _sounding_level(samples: Samples) -> float:
     return float(np.sqrt(np.sort(powers)[-len(powers) // 3 :].mean())) + 1e-9
 
 
-def add_loud_noise(clip: Clip, rng: Generator, span: slice) -> Clip:
+def add_loud_noise(clip: Clip, rng: Generator, span: slice, faint: bool) -> Clip:
     """A background up to the level of the sound, or above it if the onsets stay clear in their own bands.
 
-    Onsets that it covers move to `buried`, and those that it blurs get more slack.
+    Onsets that it covers move to `buried`, and those that it blurs get more slack. With `faint`, the level
+    is mostly set so that the onsets are only just clear.
     """
     background = any_background(rng) * np.float32(_sounding_level(clip.samples[span]))
     clearance = clearances(clip, background)
     level = -rng.triangular(-2, 10, 34)
     if len(clearance):
         typical = np.median(clearance)
-        if rng.random() < 0.4:
-            level = np.clip(typical - rng.uniform(13, 30), -30, 10)
+        if rng.random() < (0.75 if faint else 0.4):
+            level = np.clip(typical - rng.uniform(*(10, 25) if faint else (13, 30)), -30, 10)
         level = min(level, max(typical - 12, -30))
     clearance -= level
     samples, onsets = clip.samples.copy(), clip.onsets.copy()
@@ -86,13 +87,13 @@ def level_automatically(samples: Samples, rng: Generator) -> Samples:
     return np.tanh(log_uniform(rng, 0.05, 0.4) * samples * power ** -rng.uniform(0.3, 0.5)).astype(np.float32)
 
 
-def roughen(clip: Clip, rng: Generator, chances: Augmentation, span: slice) -> Clip:
+def roughen(clip: Clip, rng: Generator, chances: Augmentation, span: slice, faint: bool = False) -> Clip:
     """Apply each change by its chance to the `span` that the file covers, and keep the peak level."""
     hall, noise, levelled = rng.random(3) < [chances.hall, chances.loud_noise, chances.auto_gain]
     if not (hall or noise or levelled) or rms(clip.samples) < 1e-7 or span.stop - span.start < RATE // 4:
         return clip
     rough = clip.with_samples(add_hall(clip.samples, rng)) if hall else clip
-    rough = add_loud_noise(rough, rng, span) if noise else rough
+    rough = add_loud_noise(rough, rng, span, faint) if noise else rough
     samples = np.zeros_like(clip.samples)
     samples[span] = level_automatically(rough.samples[span], rng) if levelled else rough.samples[span]
     samples *= np.abs(clip.samples).max() / np.abs(samples).max()

@@ -41,7 +41,9 @@ class Source(Protocol):
     def clip(self, rng: Generator) -> Clip: ...
 
 
-def _as_recorded(clip: Clip, rng: Generator, chances: Augmentation, from_start: bool) -> Clip:
+def _as_recorded(
+    clip: Clip, rng: Generator, chances: Augmentation, from_start: bool, faint: bool = False
+) -> Clip:
     """Fit a clip to length, sometimes as a file that begins on an onset or is cut off, and make it rough."""
     size = len(clip.samples)
     if rng.random() < 0.1:
@@ -51,7 +53,7 @@ def _as_recorded(clip: Clip, rng: Generator, chances: Augmentation, from_start: 
         clip, from_start = clip.cut(start, len(clip.samples) - start), True
     lead = int(rng.uniform(0.5, 2) * RATE) if from_start else 0
     span = slice(lead, min(lead + len(clip.samples), CLIP_SAMPLES))
-    return roughen(replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span)
+    return roughen(replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span, faint)
 
 
 def _with_what_runs(data: Data) -> Data:
@@ -178,6 +180,9 @@ class SyntheticSource:
         if kind in ("strokes", "ghosts", "hushed", "background", "outdoors"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
+        if kind in ("song", "beats"):
+            # These are mostly recorded in the open, and their faintest sounds are onsets too.
+            changes |= {"loud_noise": min(1.5 * chances.loud_noise, 1), "rustle": chances.rustle / 2}
         if kind in ("ghosts", "rolls", "drum-rolls"):
             # A hall would fill the gaps that make them onsets.
             changes |= {"hall": 0}
@@ -192,7 +197,8 @@ class SyntheticSource:
             clip = self._played(kind, rng)
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
         chances = self._chances(kind, rng)
-        return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start=rng.random() < 0.35)
+        clip = degrade(clip, rng, chances)
+        return _as_recorded(clip, rng, chances, from_start=rng.random() < 0.35, faint=kind in _OFTEN_FAINT)
 
 
 def _bank_families(kind: str) -> list[str]:
@@ -203,6 +209,8 @@ def _bank_families(kind: str) -> list[str]:
 
 
 _BANK = "bank-"
+# Separate sounds, which can still be counted when they barely stand out of the background.
+_OFTEN_FAINT = ("events", "calls", "song", "animals", "beats", "bank-drums")
 _EVENTS: dict[str, Callable[[Generator], Clip]] = {
     "events": events.events,
     "calls": events.calls,

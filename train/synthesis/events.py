@@ -1,7 +1,6 @@
 """Sequences of sounds that need not be music: beeps and calls, accents and ghost notes, strums."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -58,18 +57,23 @@ def _over_background(
 
 
 def _sequence(
-    rng: Generator, chances: Makers, pausing: float, longest_gap: float = 0.6
+    rng: Generator, chances: Makers, pausing: float, longest_gap: float = 0.6, contrast: float = 0.0
 ) -> tuple[Clip, float]:
-    """A small vocabulary of sounds, one after another with gaps between, and the gain of the faintest."""
+    """A small vocabulary of sounds, one after another with gaps between, and the gain of the faintest.
+
+    Each sound of the vocabulary keeps a level of its own, up to `contrast` dB under the others.
+    """
     makers = list(chances)
     chosen = rng.choice(len(makers), rng.choice([1, 1, 1, 2, 4]), p=list(chances.values()))
     vocabulary = [_unit(makers[rng.choice(chosen)](rng)) for _ in range(rng.choice([1, 3, 8, 16, 16]))]
     gap, dynamics = log_uniform(rng, 0.025, longest_gap), rng.choice([0, 3, 7])
     samples, onsets, gains = np.zeros(CLIP_SAMPLES, np.float32), [], []
-    time, sound = log_uniform(rng, 0.1, 2), vocabulary[0]
+    levels = -rng.uniform(0, contrast, len(vocabulary)) if contrast else np.zeros(len(vocabulary))
+    time, index = log_uniform(rng, 0.1, 2), 0
     while time < CLIP_SECONDS:
-        sound = sound if rng.random() < 0.3 else vocabulary[rng.integers(len(vocabulary))]
-        gains.append(decibels(-min(abs(rng.normal(0, 1.4 * dynamics)), 24)))
+        index = index if rng.random() < 0.3 else int(rng.integers(len(vocabulary)))
+        sound = vocabulary[index]
+        gains.append(decibels(-min(abs(rng.normal(0, 1.4 * dynamics)) - levels[index], 24 + contrast / 6)))
         add_at(samples, sound * gains[-1], time)
         onsets.append(time + np.argmax(np.abs(sound) > 0.12) / RATE)
         audible = len(sound) - np.argmax(np.abs(sound[::-1]) > 0.1)
@@ -97,8 +101,8 @@ def calls(rng: Generator) -> Clip:
 
 def song(rng: Generator) -> Clip:
     """Quick runs of short, high calls, as of a songbird."""
-    clip, faintest = _sequence(rng, {sounds.syllable: 0.85, sounds.burst: 0.15}, 0.06, longest_gap=0.12)
-    return clip.with_samples(_over_background(clip.samples, rng, faintest))
+    clip, faintest = _sequence(rng, {sounds.syllable: 0.9, sounds.burst: 0.1}, 0.06, 0.12, rng.uniform(5, 30))
+    return Clip(_over_background(clip.samples, rng, faintest), marks(clip.onsets[:, 0], slack=0.008))
 
 
 def drones(rng: Generator) -> Clip:
@@ -108,9 +112,9 @@ def drones(rng: Generator) -> Clip:
 
 def beats(rng: Generator) -> Clip:
     """Percussion that is no drum kit: knocks, thumps and mouth sounds."""
-    return replace(
-        events(rng, {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}), family="drums"
-    )
+    makers = {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}
+    clip, faintest = _sequence(rng, makers, 0.06, 0.4, rng.uniform(0, 22))
+    return Clip(_over_background(clip.samples, rng, faintest), clip.onsets, "drums")
 
 
 def strokes(rng: Generator, hardest: float = 0.5) -> Clip:

@@ -108,7 +108,7 @@ def _with_noises(clip: Clip, notes: list[Note], banks: Path, rng: Generator) -> 
         noise = _from_attack(noises[rng.integers(len(noises))], rng.uniform(-4, 4), rng.uniform(0.1, 0.7))
         around = loudest(clip.samples[max(round((time - 2) * RATE), 0) : round((time + 1.5) * RATE)])
         add_at(
-            sound, _faded(noise, 0.002, 0.05) * around * decibels(-rng.uniform(25, 48)) / loudest(noise), time
+            sound, _faded(noise, 0.002, 0.05) * around * decibels(-rng.uniform(22, 46)) / loudest(noise), time
         )
     return clip.with_samples(sound)
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchonset.detector import Detector
 from torchonset.errors import AudioError, UsageError
+from torchonset.inference.inputs import as_samples
 from torchonset.inference.models import own_copy, prepare_detector
-from torchonset.inference.settings import check_picking
-from torchonset.inference.sources import read_samples
+from torchonset.inference.settings import PickOptions
+from torchonset.io.audio import conform
 from torchonset.io.audio.source import MAX_SAMPLE_RATE, AudioInfo, check_limits
 from torchonset.io.selection import Selection
 from torchonset.methods import METHODS
@@ -61,7 +62,7 @@ class OnsetStream:
         slow: float = 1.0,
         min_level: float | None = None,
     ) -> None:
-        check_picking(threshold, min_gap, min_level)
+        PickOptions(threshold, min_gap=min_gap, min_level=min_level)  # checks them
         self._selection = Selection(channel=channel, slow=slow)
         if not (float(sample_rate).is_integer() and float(channels).is_integer()):
             raise UsageError(
@@ -131,7 +132,7 @@ class OnsetStream:
         channel, rate = self._selection.channel, min(self.sample_rate, MAX_SAMPLE_RATE)
         rows = rows[channel - 1 : channel] if channel else rows
         try:
-            first, *others = (read_samples(row, rate, rate).samples for row in rows)
+            first, *others = (conform(as_samples(row, rate), rate, rate).samples for row in rows)
         except AudioError as error:
             raise AudioError(f"block from {self._received / self.sample_rate:.3f} s: {error}") from None
         # A plain mean: the weights that a file's channels get depend on samples yet to come.

@@ -89,12 +89,13 @@ class Branch(nn.Module):
         return self._inside(values)
 
     def _inside(self, values: Tensor) -> Tensor:
-        stem, size = self.stem, values.size(1) - self.stem.before - self.stem.after
+        before, after = self.stem.before, self.stem.after
+        size = values.size(1) - before - after
         if torch.compiler.is_compiling() or not values.is_cpu or self.training or size <= self.TILE:
-            return _trimmed(stem(values), stem.before, stem.after)
+            return _trimmed(self.stem(values), before, after)
         step = (size - 1) // ((size - 1) // self.TILE + 1) + 1
-        tiles = [values[:, start : start + step + stem.before + stem.after] for start in range(0, size, step)]
-        return torch.cat([_trimmed(stem(tile), stem.before, stem.after) for tile in tiles], 1)
+        tiles = [values[:, start : start + step + before + after] for start in range(0, size, step)]
+        return torch.cat([_trimmed(self.stem(tile), before, after) for tile in tiles], 1)
 
     def _without_silence(self, values: Tensor) -> tuple[Tensor, Tensor] | None:
         if torch.compiler.is_compiling() or not SKIP_SILENCE.get() or not values.is_cpu or len(values) > 1:

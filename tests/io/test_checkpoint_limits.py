@@ -36,7 +36,9 @@ def test_sound_settings_are_loaded(tmp_path):
         ({"depth": 10**8}, "far larger than the weights"),
         ({"window": 10**10}, "far larger than the weights"),
         *(({"dilation": dilation}, "over the limit of 120 s") for dilation in (10**5, 10**12)),
-        ({"frame_rate": 1e-6}, "over the limit of 120 s"),
+        *(({"frame_rate": rate}, "frame_rate must be from 1") for rate in (1e-6, 20_000, float("nan"))),
+        ({"inputs": [{"options": {"bands": 10**6}}]}, "bands must be from 0 to 4,096"),
+        ({"max_frequency": 1e-6}, "max_frequency must be from 20"),
     ],
 )
 def test_absurd_settings_are_refused(tmp_path, changes, cause):

@@ -50,6 +50,9 @@ def save(tmp_path):
         ",0\n0,0.25\n1,0.75\n2,1.5\n3,2.125\n",
         "```csv\n,0.0,\n0.0,0.25,\n1.0,0.75,\n2.0,1.5,\n3.0,2.125,\n```\n",
         ",attacks\n4,0.25\n7,0.75\n8,1.5\n9,2.125\n",
+        "end,start,pitch\nms,ms,Hz\n500,250,9\n900,750,9\n2000,1500,9\n3000,2125,9\n",
+        "Take 2\nlabel;time (s)\n-;[sec]\na;0,25\nb;0,75\nc;1,5\nd;2,125\n",
+        "time_seconds,strength\n-,-\n0.25,1\n0.75,1\n1.5,1\n2.125,1\n",
         "onset,time_seconds\n1,0.25\n2,0.75\n3,1.5\n4,2.125\n",
         "Onset;Time (ms)\n9;2125\n0;250\n3;750\n4;1500\n",
         "onset\ttime\n0\t0:00.25\n1\t0:00.75\n2\t0:01.5\n3\t0:02.125\n",
@@ -92,6 +95,9 @@ def test_layouts(save, content):
         ("Zeit (ms);x\n12.500;a\n15.000;b\n", "line 2: .*decimals or thousands"),
         ("time (ms)\n1.500\n2.125\n", "line 2: .*decimals or thousands"),
         ('time (ms),x\n"250,000",a\n"750,000",b\n', "line 2: .*decimals or thousands"),
+        ("onset,time\n1,0.25\n2,n/a\n3,1.5\n", "line 3: 'n/a' is not a time"),
+        ("onset,time (s)\n1,0.25\n2,\n5,1.5\n", "line 3: the time is missing"),
+        ("time (s),x\nms,-\n250,a\n", ".*different units"),
         ("onset,time\n1,0.25\n2,0.75\n5,1.5\n", "line 1: .*'onset' or 'time'"),
         ("onset,seconds\n1,0.25\n2,0.75\n3,1.5\n", "line 1: .*'onset' or 'seconds'"),
         ("onset,time\n1.5,0.25\n2.5,0.75\n", "line 1: .*'onset' or 'time'"),
@@ -134,6 +140,8 @@ def test_raven_tables_over_several_files(save, files, length):
         return read_onsets(save(raven(rows, *columns), "all.selections.txt"), recording=recording).tolist()
 
     assert read(rows, "one.wav", files, "File Offset (s)") == read(rows[:2], "x.wav") == [0.5, 1.5]
+    with_units = raven(rows, files, "File Offset (s)").replace("\n", "\n-\t\t-\ts\ts\t\ts\n", 1)
+    assert read_onsets(save(with_units), recording="two.wav").tolist() == [0.75, 2.25]
     for given in (rows, rows[2:]):
         assert read(given, "two.wav", "File Offset (s)", files) == [0.75, 2.25]
     for arguments, message in [

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import repeat
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,6 +25,13 @@ MAX_CONTEXT_SECONDS = 120
 # Room for the windows and filters that a model computes from its settings.
 MAX_UNSTORED_VALUES = 20_000_000
 
+# Settings of any model whose cost shows neither in its weights nor in its context.
+_RANGES = {
+    "frame_rate": (1, 2000),
+    "max_frequency": (20, 1_000_000),
+    "bands": (0, 4096),
+    "attacks": (0, 4096),
+}
 _FACTORIES = {
     *(torch.empty, torch.zeros, torch.ones, torch.full, torch.rand, torch.randn, torch.eye),
     *(torch.arange, torch.linspace, torch.logspace, torch.hann_window, torch.hamming_window),
@@ -96,6 +104,7 @@ def load_model(path: str | PathLike[str], kind: str, build: Callable[[dict[str, 
     """Build a model from a checkpoint's settings and give it the weights."""
     checkpoint = read_checkpoint(path, kind)
     try:
+        _check_settings(checkpoint.settings)
         # Building draws initial weights, which must not disturb the caller's random numbers.
         with torch.random.fork_rng(devices=[]), _AllocationLimit(checkpoint.weights):
             model = build(checkpoint.settings)
@@ -105,6 +114,16 @@ def load_model(path: str | PathLike[str], kind: str, build: Callable[[dict[str, 
         cause = " ".join(str(error).split())[:200]
         raise CheckpointError(f"{path}: the settings and weights do not make a model ({cause})") from error
     return model.eval()
+
+
+def _check_settings(value: object, name: str = "") -> None:
+    if isinstance(value, dict | list):
+        for key, each in value.items() if isinstance(value, dict) else zip(repeat(name), value):
+            _check_settings(each, key)
+    elif isinstance(value, int | float) and name in _RANGES:
+        least, most = _RANGES[name]
+        if not least <= value <= most:
+            raise ValueError(f"{name} must be from {least} to {most:,}, not {value}")
 
 
 class _AllocationLimit(TorchFunctionMode):

@@ -1,6 +1,7 @@
 """Finding a table's header, and the column of onset times in it."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchonset.io.annotations.rows import MOST_LINES_ABOVE_DATA, Line, delimiter_of, split_cells, words_of
@@ -77,6 +78,7 @@ def file_column(names: list[str]) -> int | None:
 
 def split_off_header(rows: list[Line], comments: list[Line]) -> tuple[Header | None, list[Line]]:
     """Set aside titles and the header, but never a line that might be a mistyped time."""
+    rows = _with_units_in_header(rows)
     above = rows[:MOST_LINES_ABOVE_DATA]
     start = next(
         (index for index, row in enumerate(above) if _STARTS_LIKE_A_TIME.match(row.text)), len(above)
@@ -97,6 +99,31 @@ def split_off_header(rows: list[Line], comments: list[Line]) -> tuple[Header | N
     if rows and start == len(above):
         raise _no_time(rows[0])
     return None, rows[start:]
+
+
+def _with_units_in_header(rows: list[Line]) -> list[Line]:
+    """Merge a row of units into the header above it: `time,pitch` over `ms,Hz` becomes `time (ms),pitch`."""
+    for index, (first, second) in enumerate(pairwise(rows[:MOST_LINES_ABOVE_DATA])):
+        if _STARTS_LIKE_A_TIME.match(first.text):
+            break
+        header = None if re.search(r"\d", second.text) else _as_header(*first)
+        if not (header and header.delimiter and all(header.names[1:])):
+            continue
+        units = [cell.strip("()[]") for cell in cells_of(second.text, header.delimiter)]
+        units += [""] * (len(header.names) - len(units))
+        if units[header.column].lower() in {"-", *UNIT_WORDS, *OTHER_UNITS}:
+            names = [
+                f"{name} ({unit})" if unit_words(unit) and not _same_units(name, unit) else name
+                for name, unit in zip(header.names, units, strict=False)
+            ]
+            merged = Line(first.line, header.delimiter.join(f'"{name}"' for name in names))
+            return [*rows[:index], merged, *rows[index + 2 :]]
+    return rows
+
+
+def _same_units(one: str, other: str) -> bool:
+    first, second = ({UNIT_WORDS.get(word, word) for word in unit_words(each)} for each in (one, other))
+    return first == second
 
 
 def split_at_column(rows: list[Line], comments: list[Line], name: str) -> tuple[Header, list[Line]] | None:

@@ -97,6 +97,7 @@ def _past_numbering(header: Header, rows: list[CellRow]) -> Header:
     ordered = sorted(rows, key=lambda row: to_float(row.cell(header.column)))
     values = sorted(map(to_float, cells))
     whole = all(value.is_integer() for value in values)
+    counting = whole and all(b - a == 1 for a, b in pairwise(values))
     for rival in time_columns(header.names)[1:]:
         other, times = header.names[rival], [row.cell(rival) for row in ordered]
         units = {UNIT_WORDS.get(word, word) for word in unit_words(other)}
@@ -105,11 +106,13 @@ def _past_numbering(header: Header, rows: list[CellRow]) -> Header:
         ) | {"in"}
         if not (names_a_time or (whole and words_of(other) <= set(UNIT_WORDS) and "samples" not in units)):
             continue
-        if not (ascends(times) if all(map(NUMBER.fullmatch, times)) else all(map(is_time, times))):
+        # A cell that is no time is reported later, and must not tip the choice.
+        rising = any(map(is_time, times)) and ascends(list(filter(NUMBER.fullmatch, times)))
+        if not (rising or (counting and names_a_time)):
             continue
         if _same_times(rows, header.column, rival, 1000 if "milliseconds" in units else 1):
             return header
-        if whole and names_a_time and (units or all(b - a == 1 for a, b in pairwise(values))):
+        if whole and names_a_time and (units or counting):
             return header._replace(column=rival)
         # A time stamp or a count of frames beside fractions of a second is no rival.
         if whole or (units <= {"seconds", "milliseconds"} and "timestamp" not in words_of(other)):

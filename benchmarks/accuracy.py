@@ -1,4 +1,4 @@
-"""Measure F: beside the peers on fold 5, and on telephone-band and MP3 copies."""
+"""Measure on fold 5: F beside the peers, F on telephone-band and MP3 copies, and timing by family."""
 
 import io
 from collections.abc import Callable
@@ -14,7 +14,8 @@ import soxr
 from scipy import signal
 
 from torchonset import create_detector, list_methods
-from torchonset.io.annotations.pairing import Pair
+from torchonset.io.annotations import read_onsets
+from torchonset.io.annotations.pairing import Pair, pair_with_audio
 
 COLUMNS = {
     "mixed music, 25 ms": (support.MIXED_MUSIC, 0.025),
@@ -74,8 +75,24 @@ def copies(data: Path) -> None:
     support.print_table(["`learned`, fold 5", "original", "telephone band", "MP3"], rows)
 
 
+def timing(data: Path) -> None:
+    """How late `learned` is against the labels, over the onsets that it finds within 50 ms."""
+    detector, lags = create_detector(), {}
+    for pair in pair_with_audio(data / "wider.csv", None, {"fold": "5"}).pairs:
+        found = support.onsets_of(detector, support.samples_of(pair.partner))
+        if len(found) and pair.tags["family"]:
+            offsets = found[:, None] - read_onsets(pair.reference)
+            nearest = np.take_along_axis(offsets, np.abs(offsets).argmin(0)[None], 0)
+            lags.setdefault(pair.tags["family"], []).extend(1000 * nearest[np.abs(nearest) < 0.05])
+    rows = (
+        [name, len(each), *(f"{x:+.0f}" for x in np.percentile(each, [50, 25, 75]))]
+        for name, each in sorted(lags.items())
+    )
+    support.print_table(["family", "onsets", "median, ms", "lower quartile", "upper quartile"], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (methods, peers, copies)}
+    parts = {part.__name__: part for part in (methods, peers, copies, timing)}
     arguments = support.parser(__doc__, parts).parse_args()
     for part in arguments.only:
         parts[part](arguments.data)

@@ -12,6 +12,7 @@ from torchonset import classify, detect, list_methods
 
 # Ours, what it is held against, and how many times as fast it is meant to be.
 TARGETS = [
+    ("learned", "librosa", 1),
     ("learned", "madmom cnn", 12),
     ("superflux", "madmom superflux", 8),
     ("complexflux", "madmom complexflux", 8),

@@ -1,5 +1,7 @@
 """A second torch device that computes on the CPU, refuses to mix with it, and notes its largest tensor.
 
+It also refuses the memory layouts that MPS gets wrong.
+
 Importing this changes torch for the whole process, so tests marked `standin` run in a process of their
 own (see conftest.py), and import it inside their bodies.
 """
@@ -53,6 +55,15 @@ def _bare(value):
     return value.held if isinstance(value, OnDevice) else value
 
 
+def _check_layout(op, args):
+    name = op.overloadpacket.__name__
+    weight = {"conv1d": 1, "conv2d": 1, "convolution": 1, "convolution_backward": 2}.get(name)
+    if weight and not args[weight].is_contiguous():  # pytorch issue 192212
+        raise RuntimeError(f"a weight that is not contiguous in {op}")
+    if name == "native_batch_norm_backward" and not args[1].is_contiguous():  # pytorch issue 175189
+        raise RuntimeError(f"an input that is not contiguous in {op}")
+
+
 def _run(op, args, options):
     tensors = [leaf for leaf in tree_leaves((args, options)) if isinstance(leaf, torch.Tensor)]
     there = any(isinstance(tensor, OnDevice) for tensor in tensors)
@@ -71,6 +82,7 @@ def _run(op, args, options):
 
     args = tree_map(_bare, args)
     if there:
+        _check_layout(op, args)
         args = OnDevice.tamper(op, args) if OnDevice.tamper else args
     return tree_map(wrap, op(*args, **tree_map(_bare, options)))
 

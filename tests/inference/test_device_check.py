@@ -84,3 +84,12 @@ def test_tf32_convolutions_pass_the_check_and_move_no_onset(monkeypatch, method)
         detect_notes(SOUND, SAMPLE_RATE, method=method, device=on) for on in ("standin", "cpu")
     )
     assert found.times == pytest.approx(expected.times, abs=1e-3)
+
+
+def test_the_device_refuses_the_layouts_that_mps_gets_wrong():
+    image = torch.ones(2, 3, 4, 4).to("standin")
+    with pytest.raises(RuntimeError, match="weight that is not contiguous"):
+        torch.conv2d(image, torch.ones(1, 1, 2, 2).to("standin").expand(1, 3, 2, 2))
+    values = image.contiguous(memory_format=torch.channels_last)
+    with pytest.raises(RuntimeError, match="input that is not contiguous"):
+        torch.ops.aten.native_batch_norm_backward(image, values, *[None] * 5, True, 1e-5, [True] * 3)

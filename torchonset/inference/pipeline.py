@@ -11,7 +11,6 @@ from torchonset.detector import ChosenDetector, Detector
 from torchonset.errors import AudioError
 from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.analysis import Analysis, analyses_of, detector_stage
-from torchonset.inference.analysis import analyse as analyse
 from torchonset.inference.classification import check_stretch, classification_of
 from torchonset.inference.curves import FileCurves, finish
 from torchonset.inference.decoders import Decoders

@@ -36,10 +36,6 @@ class PickOptions:
         return self.notes or self.min_level is not None
 
 
-def check_picking(threshold: float | None, min_gap: float | None, min_level: float | None = None) -> None:
-    PickOptions(threshold, min_gap=min_gap, min_level=min_level)
-
-
 @dataclass(frozen=True)
 class Settings(PickOptions):
     """All the options of a run. `detect_many` describes them.

@@ -1,74 +1,33 @@
 #!/bin/sh
-# Remakes every shipped checkpoint: remake.sh DATA BANKS SPEECH OUT
+# Remakes shipped checkpoints, each with one command: remake.sh DATA BANKS SPEECH OUT [NAME...]
 # DATA holds manifest.csv and wider.csv, BANKS the single notes, and SPEECH recordings of speech.
-# Run it again to go on after a stop.
+# Without names, it makes them all. Run it again to go on after a stop.
+# It needs a git clone, whose history holds the released checkpoints that training starts from.
 set -eu
-data=${1:?the folder of recordings} banks=${2:?the folder of single notes} speech=${3:?a folder of speech}
-out=${4:?a folder for the results}
+[ $# -ge 4 ] || { echo "usage: remake.sh DATA BANKS SPEECH OUT [NAME...]" >&2; exit 2; }
+data=$(cd "$1" && pwd) banks=$(cd "$2" && pwd) speech=$(cd "$3" && pwd) out=$4
+clone=$(cd "$(dirname "$0")/.." && pwd)
+shift 4
+[ $# -gt 0 ] || set -- learned learned-full learned-online learned-open classifier ica
+mkdir -p "$out/released"
+cd "$out"
 
-# make_once NAME ARGUMENTS...: `torchonset train`, unless that checkpoint is there.
-make_once() {
-    name=$1
-    shift
-    [ -f "$out/$name.safetensors" ] || torchonset train "$@" -o "$out/$name.safetensors"
-}
-network() {
-    name=$1 config=$2
-    shift 2
-    make_once "$name" fusion --config "$config" --resume --set "cache=$out/cache" "$@"
-}
-# taught NAME CONFIG START TEACHER ARGUMENTS...
-taught() {
-    name=$1 config=$2 start=$3 teacher=$4
-    shift 4
-    network "$name" "$config" --set "init=$out/$start.safetensors" \
-        --set "teacher.checkpoint=$out/$teacher.safetensors" "$@"
-}
-# wide NAME CONFIG START [TEACHER]
-wide() {
-    network "$1" "$2" --data "$data/wider.csv" --set "synthetic.banks=$banks" --set "init=$out/$3.safetensors" \
-        ${4:+--set "teacher.checkpoint=$out/$4.safetensors"}
-}
-# merged NAME FIRST SECOND
-merged() {
-    make_once "$1" merge "$out/$2.safetensors" "$out/$3.safetensors"
-}
-classifier() {
-    name=$1 config=$2
-    shift 2
-    make_once "$name" classifier --config "$config" --resume --data "$data/wider.csv" --set "cache=$out/cache" \
-        --set "synthetic.banks=$banks" --set "unknown.path=$speech" "$@"
+# The checkpoints of version 0.2.0.
+for name in learned learned-full learned-online learned-open classifier; do
+    git -C "$clone" show "0c66c3b:checkpoints/$name.safetensors" > "released/$name.safetensors"
+done
+
+train() {
+    torchonset train "$@" --config "remake-$name" --resume --set "synthetic.banks=$banks" --set cache=cache \
+        -o "$name.safetensors"
 }
 
-# Networks for music.
-network first learned --data "$data/manifest.csv" --set trainer.validate_every=8000
-network second learned-full --data "$data/manifest.csv"
-merged both first second
-taught music learned-distil first both --data "$data/manifest.csv"
-taught cues learned-distil second music --data "$data/manifest.csv" \
-    --set seed=3 --set data.hours=10 --set synthetic.hours=2 --set optimiser.steps=6000
-network online learned-online --data "$data/manifest.csv"
-
-# The same, widened to other sounds.
-wide widened wide-learned music
-wide balanced wide-balance widened music
-wide rolls wide-rolls balanced music
-merged paired balanced cues
-wide large wide-full paired
-merged teacher large music
-wide pupil wide-taught rolls teacher
-wide learned wide-last pupil teacher
-wide online-wide wide-online online teacher
-merged music-full music cues
-merged joined music-full learned
-wide learned-full wide-joined joined joined
-wide learned-online wide-online-last online-wide joined
-
-# No recording but the banks reaches these.
-network open learned-open
-network open-wide wide-open --set "synthetic.banks=$banks" --set "init=$out/open.safetensors"
-taught learned-open wide-open-last open-wide open --set "synthetic.banks=$banks"
-
-classifier families wide-classifier-start
-classifier classifier wide-classifier --set "init=$out/families.safetensors"
-make_once ica ica --data "$data/manifest.csv" --fold 0 --fold 1 --fold 2 --fold 3
+for name; do
+    [ ! -f "$name.safetensors" ] || continue
+    case $name in
+    learned-open) train fusion ;;
+    classifier) train classifier --data "$data/wider.csv" --set "unknown.path=$speech" ;;
+    ica) torchonset train ica --data "$data/manifest.csv" --fold 0 --fold 1 --fold 2 --fold 3 -o ica.safetensors ;;
+    *) train fusion --data "$data/wider.csv" ;;
+    esac
+done

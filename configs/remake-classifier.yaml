@@ -1,9 +1,7 @@
-# The shipped classifier, from the start:
-#   torchonset train classifier --config remake-classifier --data DATA/wider.csv -o classifier.safetensors \
-#       --set synthetic.banks=BANKS --set unknown.path=SPEECH
+# Makes the shipped classifier from that of version 0.2.0. checkpoints/remake.sh has the command, which gives the paths.
 # Each family has few instruments and set-ups, so synthesis and strong augmentation keep those from being learnt.
 version: 1
-model: {frame_rate: 25, attacks: 8, open_set: true}
+init: released/classifier.safetensors
 reshape: 3
 temperature: 1.0
 data:
@@ -39,9 +37,10 @@ synthetic:
     {semitones: 3, room: 0.5, gain: 0.3, noise: 0.5, equaliser: 0.9, band_limit: 0.08, codec: 0.02, rustle: 0.12,
      backdrop: 0.05, hall: 0.18, loud_noise: 0.3, auto_gain: 0.1}
 optimiser:
-  steps: 5000
+  steps: 2000
+  learning_rate: 0.005
   batch_size: 32
   crop: 2.5
   weight_decay: 0.15
 trainer:
-  validate_every: 500
+  validate_every: 250

@@ -40,7 +40,8 @@ synthetic:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
-  steps: 8000
+  steps: 14000
   learning_rate: 0.003
 trainer:
+  precision: bf16-mixed  # twice as fast on a CPU that has it; on others, set 32-true
   validate_every: 1000

@@ -1,35 +1,71 @@
-"""checkpoints/remake.sh, with a command that only notes what it is asked to do."""
+"""checkpoints/remake.sh, with stand-ins for torchonset and git that only note what they are asked to do."""
 
 import os
 import subprocess
 from itertools import pairwise
 from pathlib import Path
 
+import pytest
+import yaml
+
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.train import ClassifierConfig, FusionConfig, load_config
 
 FOLDER = shipped_checkpoint("learned").parent
+SHIPPED = {path.name for path in FOLDER.glob("*.safetensors")}
+RECIPES = sorted((FOLDER.parent / "configs").glob("remake-*.yaml"))
 NOTING = '#!/bin/sh\necho "$@" >> asked\nfor last; do :; done\ntouch "$last"\n'
 
 
-def test_every_checkpoint_is_made_from_the_data_and_earlier_stages_alone(tmp_path):
-    (tmp_path / "out").mkdir()
-    (tmp_path / "torchonset").write_text(NOTING)
-    (tmp_path / "torchonset").chmod(0o755)
+@pytest.fixture
+def remake(tmp_path):
+    """Runs the script, and gives the words of every command so far."""
+    for name, script in {"torchonset": NOTING, "git": "#!/bin/sh\n"}.items():
+        (tmp_path / name).write_text(script)
+        (tmp_path / name).chmod(0o755)
     environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
-    for _ in range(2):
-        words = ["sh", FOLDER / "remake.sh", "data", "banks", "speech", "out"]
+
+    def run(*names):
+        words = ["sh", FOLDER / "remake.sh", ".", ".", ".", "out", *names]
         subprocess.run(words, cwd=tmp_path, env=environment, check=True)
-    is_open = {}
-    for line in (tmp_path / "asked").read_text().splitlines():
-        _, kind, *words, _, output = line.split()
-        parents = words if kind == "merge" else []
-        if kind in ("fusion", "classifier"):
-            settings = [value for flag, value in pairwise(words) if flag == "--set"]
-            config = load_config(FusionConfig if kind == "fusion" else ClassifierConfig, words[1], settings)
-            teacher = getattr(config, "teacher", None)
-            parents = list(filter(None, [config.init, teacher and teacher.checkpoint]))
-        assert output not in is_open and set(parents) <= set(is_open), line
-        is_open[output] = "--data" not in words and all(is_open[parent] for parent in parents)
-    assert {path.name for path in FOLDER.glob("*.safetensors")} <= {Path(name).name for name in is_open}
-    assert is_open["out/learned-open.safetensors"] and not is_open["out/learned.safetensors"]
+        return [line.split() for line in (tmp_path / "out" / "asked").read_text().splitlines()]
+
+    return run
+
+
+def parents(words):
+    """The checkpoints that a command reads."""
+    if words[1] == "ica":
+        return set()
+    flags = list(pairwise(words))
+    settings = [value for flag, value in flags if flag == "--set"]
+    config = load_config(
+        FusionConfig if words[1] == "fusion" else ClassifierConfig, dict(flags)["--config"], settings
+    )
+    teacher = getattr(config, "teacher", None)
+    return set(filter(None, [config.init, teacher and teacher.checkpoint]))
+
+
+def test_each_checkpoint_takes_one_command_whose_inputs_exist_by_then(remake, tmp_path):
+    commands = remake()
+    assert sorted(words[-1] for words in commands) == sorted(SHIPPED)
+    made = {f"released/{path.name}" for path in (tmp_path / "out" / "released").iterdir()}
+    for words in commands:
+        assert parents(words) <= made, words
+        made.add(words[-1])
+
+
+def test_the_open_network_learns_from_no_research_recordings(remake):
+    (words,) = remake("learned-open")
+    assert "--data" not in words
+    assert {Path(name).stem for name in parents(words)} == {"learned-open"}
+
+
+def test_a_second_run_makes_only_what_is_missing(remake):
+    remake("classifier")
+    assert [words[-1] for words in remake()].count("classifier.safetensors") == 1
+
+
+@pytest.mark.parametrize("path", RECIPES, ids=lambda path: path.stem)
+def test_a_recipe_extends_no_other(path):
+    assert "extends" not in yaml.safe_load(path.read_text())

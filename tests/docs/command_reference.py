@@ -8,8 +8,8 @@ from torchonset.cli import COMMANDS, _build_app
 
 INTRODUCTION = """# Commands
 
-Data goes to stdout, and messages to stderr. The exit status is 0 if all was done, 1 if some input failed, and 2 for
-wrong usage. This page is generated from the texts of `--help`.
+Data goes to stdout, and messages to stderr. The exit status is 0 if all was done, 1 if some input failed,
+and 2 for wrong usage. This page is generated from the texts of `--help`.
 """
 
 

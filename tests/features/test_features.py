@@ -7,8 +7,9 @@ from sounds import RATE, harmonic, seconds
 
 from torchonset import features
 from torchonset.features.hps import HarmonicProduct
+from torchonset.features.windows import Decimator
 
-EVERY_FEATURE = [(name, {}) for name in features.__all__] + [
+EVERY_FEATURE = [(name, {}) for name in features.__all__ if name != "Feature"] + [
     (name, {"soft": True}) for name in ("Yin", "HarmonicPitch", "PhaseSlope")
 ]
 
@@ -28,6 +29,14 @@ def test_shapes_and_gradients(name, options, rate):
     assert frames.shape == (1, 2, 31, feature.channels)
     (gradient,) = torch.autograd.grad(frames.sum(), waveform)
     assert gradient.isfinite().all() and gradient[0, 0].any()
+
+
+@pytest.mark.parametrize(("hop", "top"), [(441, 2640), (252, 4600), (441, 6000), (220, 300), (6, 3000)])
+def test_a_decimator_filters_and_then_keeps_every_nth_sample(hop, top):
+    decimator, waveform = Decimator(RATE, hop, top), torch.randn(2, 200 * hop)
+    taps = decimator.matrix[: 2 * decimator.reach + 1, 0]
+    expected = np.stack([np.convolve(row, taps, "same")[:: decimator.factor] for row in waveform])
+    np.testing.assert_allclose(decimator(waveform), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["Yin", "HarmonicPitch"])

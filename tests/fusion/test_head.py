@@ -9,11 +9,20 @@ from torchonset.core.phrase import synthesise_phrase
 from torchonset.fusion.gate import LevelGate
 from torchonset.fusion.head import FusionHead, HeadSettings, build_head, head_settings
 from torchonset.fusion.inputs import InputSettings
+from torchonset.fusion.network import ConvLayer
 from torchonset.methods import create_rule_based
 from torchonset.strength.revision import REVISION
 
 PHRASE = torch.from_numpy(synthesise_phrase()[0])
 METHODS = ["learned", "learned-full", "learned-open", "learned-online"]
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("frames", [30, 1000])
+def test_a_layer_gives_one_row_what_it_gives_that_row_in_a_batch(causal, frames):
+    layer, hidden = ConvLayer(8, 5, 4, 1, causal).eval(), torch.randn(2, frames, 1, 8)
+    torch.testing.assert_close(layer(hidden[:1]), layer(hidden)[:1])
 
 
 @torch.no_grad()
@@ -27,7 +36,7 @@ def test_the_logits_of_training_are_those_of_detection(method):
 
 @torch.no_grad()
 @pytest.mark.parametrize("method", ["learned", "learned-open", "learned-online"])
-def test_recordings_that_lie_the_declared_gap_apart_do_not_hear_each_other(method):
+def test_recordings_that_lie_the_declared_gap_apart_do_not_affect_each_other(method):
     head, quiet = create_detector(method), 0.003 * torch.randn(20 * 441)
     assert head.frames_between() < head.frames_before
     loud, gap = torch.randn(20 * 441), torch.zeros((head.frames_between() + 1) * 441)
@@ -36,7 +45,7 @@ def test_recordings_that_lie_the_declared_gap_apart_do_not_hear_each_other(metho
 
 
 @pytest.mark.parametrize("gain", [1, 0.03])
-def test_the_gate_hears_how_far_a_sound_lies_under_those_within_seconds_of_it(gain):
+def test_the_gate_measures_how_far_a_sound_lies_under_those_within_seconds_of_it(gain):
     gate, burst = LevelGate(4, 100), torch.sin(torch.arange(4410) * torch.pi * 20 / 441)
     sound = torch.zeros(1, 6 * 44100)
     for second, level in [(0, 1), (2, 0.1), (5, 0.1)]:

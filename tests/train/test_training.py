@@ -14,6 +14,7 @@ from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.resources import shipped_config
 from torchonset.evaluation.scoring import score_onsets
+from torchonset.fusion.convolution import ProductGradient
 from torchonset.fusion.network import ConvLayer
 from torchonset.train.config import ClassifierConfig, Data, FusionConfig, load_config
 from torchonset.train.data.recordings import read_recordings, split
@@ -209,8 +210,12 @@ def test_fitted_ica_bases_find_notes(folder):
 @pytest.mark.parametrize("kernel", [1, 3, 5])
 def test_the_fast_gradient_of_a_layer_is_torchs(causal, kernel):
     layer, image = ConvLayer(8, 5, 4, kernel, causal), torch.randn(2, 8, 31, 7, requires_grad=True)
+
+    def trainable(image):
+        return ProductGradient.apply(image, layer.conv.weight, layer.conv)
+
     fast, plain = (
         torch.autograd.grad(convolve(image).square().mean(), [image, layer.conv.weight])
-        for convolve in (layer.trainable, layer.conv)
+        for convolve in (trainable, layer.conv)
     )
     torch.testing.assert_close(fast, plain)

@@ -69,6 +69,9 @@ class FrameFilter(nn.Module):
             return frames * self.taps.reshape(1)
         channels = frames.size(-1)
         padded = F.pad(frames, [0, 0, self.before, self.after]).unsqueeze(0).flatten(0, -3)
+        if channels == 1:  # along the image's width, a CPU filters one channel many times faster
+            image = padded.reshape(padded.size(0), 1, 1, -1)
+            return F.conv2d(image, self.taps.reshape(1, 1, 1, -1)).reshape(frames.shape)
         # Depthwise over a channels-last view, so nothing is transposed in memory.
         image = padded.unsqueeze(2).permute(0, 3, 1, 2)
         # A real copy: MPS may read an expanded weight as if it were contiguous (pytorch issue 192212).

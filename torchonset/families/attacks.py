@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -16,34 +15,21 @@ _STEPS = 6
 
 
 class Downsampled(Feature):
-    """Each frame's hop at `rate`, the lowest at which the envelopes' steps are whole numbers of samples.
-
-    It is a `Decimator` that copies no windows: each block adds its part to the outputs of those around it.
-    """
-
-    parts: Tensor
+    """Each frame's hop at `rate`, the lowest at which the envelopes' steps are whole numbers of samples."""
 
     def __init__(self, frame_rate: float, max_frequency: float) -> None:
         super().__init__(SAMPLE_RATE, frame_rate, tile=64)
         if self.hop % _STEPS:
             raise ConfigError(f"attacks need frames that lie a multiple of {_STEPS} samples apart")
-        design = Decimator(SAMPLE_RATE, math.gcd(self.hop // _STEPS, SAMPLE_RATE), max_frequency)
-        self.rate, self.channels = SAMPLE_RATE // design.factor, self.hop // design.factor
+        self.decimate = Decimator(SAMPLE_RATE, math.gcd(self.hop // _STEPS, SAMPLE_RATE), max_frequency)
+        self.rate, self.channels = SAMPLE_RATE // self.decimate.factor, self.hop // self.decimate.factor
         self.max_frequency = max_frequency
-        self.block, self.around = design.block, math.ceil(design.reach / design.block)
-        margin = self.around * self.block
-        matrix = F.pad(design.matrix, [0, 0, margin - design.reach, margin - design.reach])
-        self.register_buffer("parts", torch.cat(matrix.split(self.block), 1), persistent=False)
+        margin = self.decimate.around * self.decimate.block
         self.set_reach(margin, self.hop + margin)
 
     def interior(self, segment: Tensor) -> Tensor:
-        shares = (segment.unflatten(1, [-1, self.block]) @ self.parts).unflatten(2, [2 * self.around + 1, -1])
-        each = self.hop // self.block
-        start, stop = self.frames_before * each - self.around, -self.frames_after * each - self.around
-        total = shares[:, start:stop, 0]
-        for shift in range(1, 2 * self.around + 1):
-            total = total + shares[:, start + shift : stop + shift, shift]
-        return total.reshape(segment.size(0), -1, self.channels)
+        hops = self.decimate(segment).reshape(segment.size(0), -1, self.channels)
+        return hops[:, self.frames_before : -self.frames_after]
 
 
 class Envelopes(Feature):

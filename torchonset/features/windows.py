@@ -1,5 +1,7 @@
 """Cutting audio into analysis windows, at the lowest sample rate that holds the wanted band."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -27,6 +29,7 @@ class Decimator(nn.Module):
     """
 
     matrix: Tensor
+    kernel: Tensor
 
     def __init__(self, sample_rate: int, hop: int, max_frequency: float) -> None:
         super().__init__()
@@ -34,7 +37,7 @@ class Decimator(nn.Module):
         self.factor = max(n for n in range(1, limit + 1) if hop % n == 0)
         transition = 1 - 2 * max_frequency * self.factor / sample_rate
         self.reach = 0 if self.factor == 1 else round(2.2 * self.factor / transition)
-        # A strided filter as one product with a banded matrix is several times faster than conv1d.
+        # Filtering whole blocks with a banded matrix is several times faster than a strided conv1d.
         outputs = max(n for n in range(1, 25) if (hop // self.factor) % n == 0)
         self.block = outputs * self.factor
         taps = torch.sinc(torch.arange(-self.reach, self.reach + 1) / self.factor)
@@ -42,10 +45,18 @@ class Decimator(nn.Module):
         shifts = [n * self.factor for n in range(outputs)]
         matrix = torch.stack([F.pad(taps / taps.sum(), [n, self.block - 1 - n]) for n in shifts], 1)
         self.register_buffer("matrix", matrix, persistent=False)
+        # The same matrix as a convolution over blocks, whose samples are its channels.
+        self.around = math.ceil(self.reach / self.block)
+        spare = self.around * self.block - self.reach
+        kernel = F.pad(matrix.T, [spare, spare]).view(outputs, 1, -1, self.block).permute(0, 3, 1, 2)
+        self.register_buffer("kernel", kernel, persistent=False)
 
     def forward(self, segment: Tensor) -> Tensor:
         if self.factor == 1:
             return segment
+        if segment.is_cpu:  # twice as fast, but a GPU would round a convolution to TF32
+            image = segment.reshape(segment.size(0), 1, -1, self.block).permute(0, 3, 1, 2)
+            return F.conv2d(image, self.kernel, padding=[0, self.around]).permute(0, 2, 3, 1).flatten(1)
         blocks = F.pad(segment, [self.reach, self.reach]).unfold(1, self.block + 2 * self.reach, self.block)
         return (blocks.contiguous() @ self.matrix).flatten(1)
 

@@ -148,7 +148,8 @@ class Resampled(Detector):
         frame_rate = resampler.output_rate / detector.hop
         super().__init__(resampler.input_rate, frame_rate, threshold=0.0, picker=detector.picker)
         self.name, self.threshold, self.frame_rate = detector.name, detector.threshold, frame_rate
-        self.resampler, self.detector = resampler.to(detector._empty), detector
+        self.resampler = resampler.to(detector._empty)
+        self.detector: Detector = detector
         self.training = detector.training
 
     def __setattr__(self, name: str, value: Any) -> None:

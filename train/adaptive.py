@@ -97,7 +97,7 @@ def _counts(
         gap = round((row[0].min_gap or 0) * detector.frame_rate)
         peaks = replace(analysis, strength=detector.picker.thinned(analysis.strength, gap)).onsets(0.0)
         counts.append(
-            [count(tuple(peaks.times[peaks.strengths >= route.threshold].tolist())) for route in row]
+            [count(tuple(peaks.times[peaks.strengths >= (route.threshold or 0)].tolist())) for route in row]
         )
     return counts
 

@@ -134,7 +134,7 @@ class _AllocationLimit(TorchFunctionMode):
 
     def __init__(self, weights: dict[str, Tensor]) -> None:
         super().__init__()
-        self._values = MAX_UNSTORED_VALUES + 2 * sum(value.numel() for value in weights.values())
+        self._values: float = MAX_UNSTORED_VALUES + 2 * sum(value.numel() for value in weights.values())
         self._parameters = 1000 + 4 * len(weights)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

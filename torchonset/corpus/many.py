@@ -85,7 +85,7 @@ def detect_many(
         mine 6.0
         gone.wav gone.wav: no such file
     """
-    given = locals() | {"device": str(device)}
+    given: dict[str, Any] = locals() | {"device": str(device)}
     given["selection"] = Selection(start, end, None if channel == "each" else channel, slow)
     settings = Settings(
         **{field.name: given[field.name] for field in fields(Settings) if field.name in given}

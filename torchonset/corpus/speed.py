@@ -147,7 +147,7 @@ def measure_speed(
         for stub in stubs:
             stub.calls.clear()
         run(pipeline)
-    device = rate(lambda: [stub.compute_all() for stub in stubs])  # type: ignore[func-returns-value]
+    device = rate(lambda: [stub.compute_all() for stub in stubs])
     jobs = [(None, [AudioInput(path)])]
     decoding = rate(
         lambda: [sum(1 for _ in Decoders(0).events(jobs, each)) for each in stages], time.process_time

@@ -61,9 +61,12 @@ def evaluate(
         raise AnnotationError(f"{'the dataset' if is_dataset(data) else data}: found nothing to score")
     detectors, names = [], []
     for method in methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]:
-        given = (method, None) if isinstance(method, Detector) else method_and_checkpoint(os.fspath(method))
-        detectors.append(prepare_detector(*given, device))
-        names.append(method.name if isinstance(method, Detector) else os.fspath(method))
+        if isinstance(method, Detector):
+            detectors.append(prepare_detector(method, None, device))
+            names.append(method.name)
+        else:
+            detectors.append(prepare_detector(*method_and_checkpoint(os.fspath(method)), device))
+            names.append(os.fspath(method))
     return evaluate_detectors(
         detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=raise_error, names=names
     )

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,7 +90,8 @@ def export_model(
         method, sample_rate = method.detector, method.sample_rate if sample_rate is None else sample_rate
     with float32_by_default():
         if isinstance(method, Detector) or (method != "classifier" and not hasattr(method, "classes")):
-            detector = prepare_detector(method, checkpoint, "cpu", **({"table": table} if table else {}))
+            options: dict[str, Any] = {"table": table} if table else {}
+            detector = prepare_detector(method, checkpoint, "cpu", **options)
             graph: Graph = _DETECTOR_GRAPHS[bool(times), bool(lengths)](
                 own_copy(detector), threshold, sample_rate
             )

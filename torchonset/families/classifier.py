@@ -71,9 +71,10 @@ class RetiredSettings(ClassifierSettings):
 
 def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
     """Settings of any version. Retired ones are dropped, unless they change the model."""
-    settings = RetiredSettings(
-        **{key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()}
-    )
+    values: dict[str, Any] = {
+        key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()
+    }
+    settings = RetiredSettings(**values)
     if (settings.knee, settings.pool) != (ClassifierSettings.knee, ClassifierSettings.pool):
         return settings
     return ClassifierSettings(

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from os import PathLike
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 import torch
@@ -20,7 +21,6 @@ from torchonset.inference.inputs import AudioInput, AudioLike, as_input
 from torchonset.inference.models import on_host, prepare_note_curves, same_part
 from torchonset.inference.notes import Measures, measure_notes
 from torchonset.inference.settings import PickOptions, Settings
-from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.onsets import Onsets
 
@@ -178,7 +178,11 @@ def find_onsets(detector: Detector, audio: AudioInput, options: PickOptions) -> 
 
 
 def analyse_file(
-    detector: Detector, path: AudioFile, *, selection: Selection = WHOLE, notes: bool = False
+    detector: Detector,
+    path: str | PathLike[str] | BinaryIO,
+    *,
+    selection: Selection = WHOLE,
+    notes: bool = False,
 ) -> Analysis:
     """Stream a file of any length through a detector, in this process.
 

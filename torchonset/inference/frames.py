@@ -4,6 +4,8 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
+from os import PathLike
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -18,7 +20,6 @@ from torchonset.inference.curves import Curves, FileCurves
 from torchonset.inference.inputs import AudioInput, AudioLike, as_input
 from torchonset.inference.packing import Extent, GroupEnd, PackedRow, Span, pack_rows
 from torchonset.inference.settings import Settings
-from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 
 
@@ -116,7 +117,9 @@ class LocalStage:
                 group.pending -= 1
 
 
-def file_frames(framewise: Framewise, path: AudioFile, selection: Selection = WHOLE) -> tuple[Tensor, Extent]:
+def file_frames(
+    framewise: Framewise, path: str | PathLike[str] | BinaryIO, selection: Selection = WHOLE
+) -> tuple[Tensor, Extent]:
     """What `framewise.frames` gives for a whole file, without ever holding its audio.
 
     Args:

@@ -162,7 +162,7 @@ class LongFile:
         if len(inputs) != 1 or len({layout.sample_rate for layout in layouts}) > 1:
             return None
         info = _long_header(inputs[0])
-        return info and cls(inputs[0], info, layouts)
+        return cls(inputs[0], info, layouts) if info else None
 
     def __len__(self) -> int:
         return len(self._pieces)

@@ -32,7 +32,7 @@ class Pipeline:
     recording's length. Groups are taken one at a time, as the decoders become free.
     """
 
-    def __init__(self, model: Detector | FamilyClassifier, settings: Settings, decoders: Decoders) -> None:
+    def __init__(self, model: Framewise, settings: Settings, decoders: Decoders) -> None:
         self._model: Any = model
         self._host: Any = on_host(model)
         self._settings, self._decoders = settings, decoders
@@ -115,7 +115,7 @@ class Pipeline:
             placed = same_part(model, self._host, self._model)
             self.stages[model] = (
                 detector_stage(placed, model, self._settings)
-                if isinstance(model, Detector)
+                if isinstance(model, Detector) and isinstance(placed, Detector)
                 else LocalStage(placed, self._settings)
             )
         for done in group_curves(self.stages[model], self._decoders, groups):

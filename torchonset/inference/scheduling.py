@@ -3,6 +3,8 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from torchonset.errors import AudioError
 from torchonset.inference.curves import Curves, FileCurves
 from torchonset.inference.decoders import Decoders, Job
@@ -34,7 +36,7 @@ class _SplitFile(_Group):
         self.file, self.done = file, False
         self._curves, self._notes = Curves(stage.finisher), Curves()
         self._early: dict[int, FileCurves | AudioError] = {}
-        self._next, self._energies = 0, 0.0
+        self._next, self._energies = 0, np.zeros(2)
 
     def job(self, piece: int) -> Job:
         return (self, piece), [self.file.piece(piece)]

@@ -3,12 +3,14 @@
 import io
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import soundfile
 import soxr
 import torch
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy import fft, signal
 
 from torchonset.core.torchaudio_import import torchaudio_functional
@@ -82,7 +84,7 @@ def limit_band(samples: Samples, rng: Generator) -> Samples:
 def room_response(rng: Generator, decay: float, level: float) -> Samples:
     """A tail `level` dB over the direct sound that falls 60 dB in `decay` seconds; its highs die sooner."""
     time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
-    tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
+    tail: NDArray[Any] = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
     tail += (
         rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0) * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
     )

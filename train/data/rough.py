@@ -21,7 +21,7 @@ _BAND_STARTS = np.unique(np.geomspace(1, 430, 48).astype(int))
 _BURIED, _VAGUE = 8.0, 20.0
 
 
-def _band_powers(samples: Samples, frames: NDArray[np.intp]) -> NDArray[np.float32]:
+def _band_powers(samples: Samples, frames: NDArray[np.intp]) -> NDArray[np.float64]:
     """Mean power in each band around each of `frames`, which may have any shape."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(samples, len(_WINDOW) // 2), len(_WINDOW))
     spectra = fft.rfft(windows[(frames * _HOP).clip(0, len(samples))] * _WINDOW)

@@ -66,7 +66,9 @@ def wind(rng: Generator) -> Samples:
         amplitudes *= 1 + height / (1 + np.square((_OCTAVES - centre) / log_uniform(rng, 0.015, 0.2)))
     if rng.random() < 0.5:
         buffets = np.exp(rng.uniform(0.3, 0.8) * _drift(rng, rng.uniform(4, 20))) * log_uniform(rng, 0.5, 8)
-        amplitudes += amplitudes[:, 3:4] * buffets * _low_pass(np.float32([rng.uniform(-4, -2.3)]), 2)
+        amplitudes += (
+            amplitudes[:, 3:4] * buffets * _low_pass(np.full(1, rng.uniform(-4, -2.3), np.float32), 2)
+        )
     return _noise_with(rng, amplitudes * np.exp(rng.uniform(0.2, 0.8) * gusts))
 
 
@@ -122,7 +124,9 @@ def traffic(rng: Generator) -> Samples:
         closeness = 1 / np.sqrt(1 + np.square(distance))
         tyres = _colour(rng, 2) * _low_pass(rng.uniform(-0.5, 1) + closeness, 2)
         pitch = log_uniform(rng, 35, 220) * np.exp(0.08 * _drift(rng, 0.6) - 0.05 * distance * closeness)
-        engine = _harmonics(pitch, 12) * _colour(rng, rng.uniform(3, 9)) * _low_pass(np.float32([0]), 2)
+        engine = (
+            _harmonics(pitch, 12) * _colour(rng, rng.uniform(3, 9)) * _low_pass(np.full(1, 0, np.float32), 2)
+        )
         amplitudes += closeness * (tyres + rng.choice([0, 0.3, 1.5]) * engine)
     return _noise_with(rng, amplitudes)
 
@@ -144,9 +148,9 @@ def murmur(rng: Generator) -> Samples:
     pole = np.exp(-_HOP / RATE / log_uniform(rng, 0.03, 0.2))
     power = signal.lfilter([1 - pole], [1, -pole], power, 0, pole * power.mean(0, keepdims=True))[0]
     amplitudes = np.sqrt(np.pad(power, [(0, 0), (0, len(_HERTZ) - bins.stop)], "mean"))
-    return _noise_with(rng, amplitudes * _colour(rng, 1) * _low_pass(np.float32([2]), 4)) + np.float32(
-        decibels(rng.uniform(-35, -10))
-    ) * shaped_noise(rng, CLIP_SAMPLES, 4)
+    return _noise_with(
+        rng, amplitudes * _colour(rng, 1) * _low_pass(np.full(1, 2, np.float32), 4)
+    ) + np.float32(decibels(rng.uniform(-35, -10))) * shaped_noise(rng, CLIP_SAMPLES, 4)
 
 
 _CHANCES: dict[Callable[[Generator], Samples], float] = {

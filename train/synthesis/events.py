@@ -112,7 +112,7 @@ def drones(rng: Generator) -> Clip:
 
 def beats(rng: Generator) -> Clip:
     """Percussion that is no drum kit: knocks, thumps and mouth sounds."""
-    makers = {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}
+    makers: Makers = {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}
     clip, faintest = _sequence(rng, makers, 0.06, 0.4, rng.uniform(0, 22))
     return Clip(_over_background(clip.samples, rng, faintest), clip.onsets, "drums")
 

@@ -204,7 +204,7 @@ def adaptive(
             window=window,
             report=report,
         )
-        own_classifier = ["--checkpoint", checkpoint] if checkpoint else []
+        own_classifier: list[str | Path] = ["--checkpoint", checkpoint] if checkpoint else []
         _advise(output, "--method", "adaptive", "--table", output, *own_classifier)
 
 

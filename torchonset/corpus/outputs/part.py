@@ -136,7 +136,7 @@ class TablePart:
         location = self.location
         if isinstance(location, str):
             with tempfile.TemporaryFile() as file:
-                yield file  # type: ignore[misc]
+                yield file
                 self._back_up_if_edited()
                 file.seek(0)
                 write_url(location, file.read())

@@ -16,6 +16,7 @@ from torch import nn
 
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.context import fingerprint
+from torchonset.core.framewise import Framewise
 from torchonset.core.resources import shipped_config
 from torchonset.corpus.inputs import InputOptions
 from torchonset.detector import Detector
@@ -50,7 +51,7 @@ def result_options(settings: Settings, inputs: InputOptions) -> dict[str, Any]:
 
 
 def recipe_of(
-    model: nn.Module, options: Mapping[str, Any], checkpoint: Path | None = None, table: Path | None = None
+    model: Framewise, options: Mapping[str, Any], checkpoint: Path | None = None, table: Path | None = None
 ) -> RunRecipe:
     """The recipe of a detector or a classifier, which was built from `checkpoint` and `table` if given.
 

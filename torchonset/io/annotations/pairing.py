@@ -107,7 +107,7 @@ def _from_folder(folder: Path) -> Pairing:
     inside = find_audio(folder, on_error=lambda _: None)  # The search for annotations has reported them.
     outside = [] if inside else [path for each in audio_folders_beside(folder) for path in find_audio(each)]
     listed = {_absolute(path) for paths in references.values() for path in paths}
-    used = set()
+    used: set[str] = set()
     for recording in inside or outside:
         name = _name(recording, folder)
         # These names are compared whatever the case of the suffix and the spelling of accents.

@@ -48,9 +48,9 @@ def parse_table(text: str, hints: Hints) -> Marks:
         column = chosen or 0
         if not chosen:
             _check_commas(rows, table, header, delimiter)
-    for line, cells in table:
+    for number, cells in table:
         if column and cells[0].lower() in SUMMARY_LABELS:
-            raise line_error(line, f"a row named {cells[0]!r} is not an onset; remove it")
+            raise line_error(number, f"a row named {cells[0]!r} is not an onset; remove it")
     from_editor = all(_FROM_AN_EDITOR.match(row.text) for row in rows)
     name = Line(header.line, header.names[header.column]) if header else None
     scale = stated_scale(comments, name, _stated_rate(header, table), hints.per_second)

@@ -171,10 +171,11 @@ class FFmpegDecoder:
     def _converted(self, precision: Precision) -> Iterator[tuple[float | None, Frames]]:
         """Timestamps and `(frames, channels)` pieces, at one rate and channel count."""
         sample_format = "flt" if precision == "float32" else "dbl"
-        layout, shape, converter = self._stream.layout, None, None
+        layout, shape = self._stream.layout, None
+        converter: av.AudioResampler | None = None
 
         def convert(frame: av.AudioFrame | None) -> Iterator[Frames]:
-            for piece in converter.resample(frame) if converter else ():
+            for piece in converter.resample(frame) if converter else []:
                 yield piece.to_ndarray().astype(precision, copy=False).reshape(-1, self.info.channels)
 
         for frame in self._decoded():

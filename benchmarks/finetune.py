@@ -1,6 +1,7 @@
-"""Fine-tune on a few seconds of a kind of audio that a model never heard, and score other recordings.
+"""Fine-tune on a few seconds of a kind of audio that a model was not trained on, and score other recordings.
 
-`learned-open` is the start, as it has heard none of the recordings.
+`learned-open` is the start, as no recording of these sets trained it. To show what it forgets, the recordings are
+also scored with pink noise 10 dB under their mean level, and onsets are counted in two minutes of backgrounds.
 """
 
 import time
@@ -14,12 +15,25 @@ import support
 import numpy as np
 import soundfile
 
-from torchonset import create_detector
+from torchonset import Detector, create_detector
 from torchonset.io.annotations import read_onsets
+from torchonset.train.synthesis.backgrounds import outdoors
 
 START, FILES, SECONDS = "learned-open", 3, 8
 # A word that the paths of a kind have in common.
 KINDS = {"singing": "singing/", "ney": "_ney_"}
+
+
+def in_noise(samples: np.ndarray) -> np.ndarray:
+    spectrum = np.fft.rfft(np.random.default_rng(0).standard_normal(len(samples)))
+    hertz = np.maximum(np.fft.rfftfreq(len(samples), 1 / support.RATE), 30)
+    noise = np.fft.irfft(spectrum / np.sqrt(hertz), len(samples))
+    return samples + noise * samples.std() / noise.std() / 10**0.5
+
+
+def false_alarms(detector: Detector) -> int:
+    rng = np.random.default_rng(0)
+    return sum(len(support.onsets_of(detector, outdoors(rng).samples)) for _ in range(15))
 
 
 def rows(data: Path, folder: Path) -> Iterator[list[object]]:
@@ -39,13 +53,13 @@ def rows(data: Path, folder: Path) -> Iterator[list[object]]:
         support.train("fusion", "finetune", folder / kind, output, f"init={START}", "data.validation_share=0")
         seconds = round(time.perf_counter() - started)
         others = [pair for pair in pairs if pair not in own]
-        scores = [
-            support.pooled_f(create_detector(START, checkpoint=path), others) for path in (None, output)
-        ]
-        yield [kind, len(others), *scores, seconds]
+        for name, path in (("before", None), (f"after {seconds} s of training", output)):
+            detector = create_detector(START, checkpoint=path)
+            scores = [support.pooled_f(detector, others, change=change) for change in (np.asarray, in_noise)]
+            yield [f"{kind}, {name}", len(others), *scores, false_alarms(detector)]
 
 
 if __name__ == "__main__":
     with TemporaryDirectory() as temporary:
         results = list(rows(support.parser(__doc__).parse_args().data, Path(temporary)))
-    support.print_table(["kind", "recordings scored", "F before", "F after", "seconds to train"], results)
+    support.print_table(["kind", "recordings scored", "F", "F in noise", "onsets in backgrounds"], results)

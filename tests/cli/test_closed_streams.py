@@ -35,7 +35,7 @@ def test_messages_never_go_to_stdout_when_stderr_is_closed(tmp_path):
 
 def test_a_command_that_writes_a_file_needs_no_stream(tmp_path):
     write_clip(tmp_path / "b.wav")
-    assert run("detect b.wav -m hfc -o b.txt --workers 1 <&- >&- 2>&-", tmp_path).returncode == 0
-    assert np.loadtxt(tmp_path / "b.txt") == pytest.approx(
+    assert run("detect b.wav -m hfc -o b.onsets --workers 1 <&- >&- 2>&-", tmp_path).returncode == 0
+    assert np.loadtxt(tmp_path / "b.onsets") == pytest.approx(
         detect(tmp_path / "b.wav", method="hfc").numpy(), abs=1e-5
     )

@@ -19,9 +19,9 @@ from torch import nn
 
 from torchonset.strength.revision import REVISION
 
-# Classes and attributes that have been renamed since: today's name, and the one of that time.
-_CLASSES: dict[str, str] = {}
-_ATTRIBUTES: dict[str, str] = {}
+# Children that had no description of their own: the picker that `adaptive` shares with its methods' wrappers,
+# and a decimator whose attributes were then its parent's.
+_UNDESCRIBED = {("Candidate", "picker"), ("Downsampled", "decimate")}
 
 # The options that were hashed, with their defaults. The later ones only if one of them was in use.
 _OPTIONS = {"threshold": None, "min_gap": None, "backtrack": False, "mixed_precision": False}
@@ -79,15 +79,14 @@ def _describe(module: nn.Module, path: str, paper: bool) -> Iterator[tuple[str, 
                 attributes |= {name: getattr(module, name) for name in _CALIBRATION if name in attributes}
             yield _joined(path, inner), kind, sorted(attributes.items())
         return
-    kind = _CLASSES.get(type(module).__name__, type(module).__name__)
+    kind = type(module).__name__
     if (known := _stored()["attributes"].get(kind)) is None:
         return
-    attributes = {_ATTRIBUTES.get(name, name): value for name, value in vars(module).items()}
+    attributes = (vars(module.decimate) if kind == "Downsampled" else {}) | vars(module)
     yield path, kind, [(name, attributes[name]) for name in known if attributes.get(name) is not None]
     for name, child in module.named_children():
-        # The picker of `adaptive` is shared with its methods' wrappers, and was described once.
-        if (kind, name) != ("Candidate", "picker"):
-            yield from _describe(child, _joined(path, _ATTRIBUTES.get(name, name)), paper)
+        if (kind, name) not in _UNDESCRIBED:
+            yield from _describe(child, _joined(path, name), paper)
 
 
 def _joined(outer: str, inner: str) -> str:

@@ -120,7 +120,7 @@ def recording(request, tmp_path_factory):
 @given(st.integers(2000, 9000) | st.integers(2000, 4 * RATE), st.integers(2000, RATE))
 def test_any_stretch_is_that_stretch_of_the_whole(recording, from_end, length):
     path, whole = recording
-    start = len(whole) - from_end
+    start = max(len(whole) - from_end, 0)
     part = load_audio(path, RATE, Selection(start / RATE, (start + length) / RATE)).samples
     expected = whole[start : start + length]
     if path.suffix in (".webm", ".mka", ".flv"):  # Their timestamps are whole milliseconds.

@@ -75,7 +75,7 @@ def banks(tmp_path_factory):
         "noises/keys": [burst],
         "voice/slurs": [placed(faded(harmonic(glide)), [0.06], 2)],
     }
-    for family in ("bowed", "wind", "plucked", "voice"):
+    for family in ("bowed", "wind", "plucked", "voice", "piano"):
         sounds[f"{family}/notes"] = [placed(held_note(hertz, 1.5), [0.06], 2) for hertz in (220, 330)]
     for folder, notes in sounds.items():
         for number, note in enumerate(notes):
@@ -91,7 +91,7 @@ def test_a_banks_notes_are_measured(banks):
     assert load_instrument(banks / "voice" / "slurs")[0].turn == pytest.approx(1 / 3, abs=0.015)
 
 
-@pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds)))
+@pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds) - {"outdoors"}))
 def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     if kind in ("pianist", "chamber", "single-notes") and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
@@ -101,6 +101,13 @@ def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     # superflux finds no ghost notes.
     found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
     assert np.mean(np.concatenate(found) < 0.03) > 0.5
+
+
+def test_outdoor_backgrounds_sound_and_have_no_labels():
+    source = SyntheticSource(Synthetic(kinds={"outdoors": 1}))
+    for seed in range(6):
+        clip = source.clip(np.random.default_rng(seed))
+        assert clip.samples.shape == (CLIP_SAMPLES,) and 0 < clip.samples.std() < 1 and not len(clip.onsets)
 
 
 @pytest.mark.parametrize("folder", [None, "lost"])

@@ -1,7 +1,8 @@
 """Fine-tune on a few seconds of a kind of audio that a model was not trained on, and score other recordings.
 
-`learned-open` is the start, as no recording of these sets trained it. To show what it forgets, the recordings are
-also scored with pink noise 10 dB under their mean level, and onsets are counted in two minutes of backgrounds.
+`learned-open` is the start, as no recording of these sets trained it. To show what it forgets, the
+recordings are also scored with pink noise 10 dB under their mean level, and onsets are counted in two minutes
+of wind, rain and traffic.
 """
 
 import time

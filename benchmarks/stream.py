@@ -63,11 +63,11 @@ def measure_delay(stream: OnsetStream, folder: Path, fold: str) -> None:
     total, delays = Score(), []
     for pair in support.recordings(folder, support.MIXED_MUSIC, [fold]):
         stream.reset()
-        reported, heard = {}, 0
+        reported, pushed = {}, 0
         for block in cut(load_audio(pair.partner, stream.sample_rate).samples, stream.sample_rate):
-            heard += len(block)
-            reported |= dict.fromkeys(stream.push(block).tolist(), heard / stream.sample_rate)
-        reported |= dict.fromkeys(stream.finish().tolist(), heard / stream.sample_rate)
+            pushed += len(block)
+            reported |= dict.fromkeys(stream.push(block).tolist(), pushed / stream.sample_rate)
+        reported |= dict.fromkeys(stream.finish().tolist(), pushed / stream.sample_rate)
         reference, times = read_onsets(pair.reference), list(reported)
         total += score_onsets(reference, times, window=WINDOW)
         matching = match_onsets(reference, times, window=WINDOW)

@@ -7,6 +7,8 @@ from support import MIXED_MUSIC, RATE, pooled_f, recordings, samples_of
 
 from torchonset import classify, create_detector
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("method", "sets", "folds", "window", "least"),

@@ -96,6 +96,7 @@ def edit(rng, path, step):
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_every_byte_that_the_user_wrote_is_still_there(tmp_path, monkeypatch, seed):
     monkeypatch.chdir(tmp_path)

@@ -50,6 +50,7 @@ def test_the_heavier_member_decides():
     assert len(found[1]) == 0
 
 
+@pytest.mark.slow
 def test_a_fusion_with_a_network_scripts_and_has_a_gradient():
     detector, waveform = create_detector("learned+hfc"), torch.from_numpy(SOUND[:RATE]).requires_grad_()
     strength = detector(waveform)

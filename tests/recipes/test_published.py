@@ -56,6 +56,7 @@ def test_zhus_system_runs_zhus_detectors_but_a_users_table_runs_the_defaults():
     assert all(each.threshold == create_detector(each.name).threshold for each in own.candidates)
 
 
+@pytest.mark.slow
 # Between them, these hold every part that only the published builds use.
 @pytest.mark.parametrize("method", ["fusion", "auditory-fusion", "phase-deviation"])
 def test_batches_scripts_gradients_and_devices(method):

@@ -141,6 +141,7 @@ def test_any_ending_equals_the_whole_file(method):
         np.testing.assert_allclose(feed(stream, SAMPLES[:length]), expected, rtol=0, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", [*INPUTS, "superflux"])
 def test_a_head_streams_with_any_input(module, monkeypatch):
     if module in ("auditory", "hps"):  # the rounding of a block FFT depends on where the block lies
@@ -191,6 +192,7 @@ def test_the_resampler_equals_that_of_files(rate, length):
     np.testing.assert_allclose(found, conform(noise, rate, SAMPLE_RATE).samples, rtol=0, atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned-online", "superflux"])
 def test_memory_stays_flat(method):
     stream = OnsetStream(48000, method=method, threshold=0)
@@ -312,6 +314,7 @@ def test_command_refuses_bad_input(run_stream):
     np.testing.assert_allclose(times, superflux_onsets(SAMPLES), **CLOSE)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ffmpeg") or os.name != "posix", reason="needs ffmpeg and POSIX pipes")
 def test_command_prints_while_its_input_is_open(tmp_path):
     soundfile.write(tmp_path / "take.flac", SAMPLES, SAMPLE_RATE)

@@ -15,6 +15,7 @@ from torchonset.tools.slicing import plan_slices, save_slices
 RATE = 44100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["wav", "aiff"])
 def test_memory_is_flat(tmp_path, suffix):
     audio, times = tmp_path / f"long.{suffix}", np.array([1.0, 200.0])

@@ -75,8 +75,10 @@ def banks(tmp_path_factory):
         "noises/keys": [burst],
         "voice/slurs": [placed(faded(harmonic(glide)), [0.06], 2)],
     }
-    for family in ("bowed", "wind", "plucked", "voice", "piano"):
+    for family in ("bowed", "wind", "plucked", "voice"):
         sounds[f"{family}/notes"] = [placed(held_note(hertz, 1.5), [0.06], 2) for hertz in (220, 330)]
+    decay = np.exp(-4 * np.arange(round(1.5 * RATE)) / RATE)
+    sounds["piano/notes"] = [placed(held_note(55 * 2**n, 1.5) * decay, [0.06], 2) for n in range(6)]
     for folder, notes in sounds.items():
         for number, note in enumerate(notes):
             (root / folder).mkdir(parents=True, exist_ok=True)

@@ -28,7 +28,7 @@ _SETTLING = 1 << 15
 
 
 def create_resampler(source_rate: int, target_rate: int, slow: float = 1.0) -> Resampler:
-    """For a source that is heard `slow` times slower."""
+    """For a source that is analysed `slow` times slower."""
     up, down = (Fraction(slow).limit_denominator(1000) * target_rate / source_rate).as_integer_ratio()
     if up == down:
         return _unchanged

@@ -39,7 +39,7 @@ def find_attacks(audio: AudioFile, times: Floats, selection: Selection = WHOLE) 
     Args:
         audio: The recording, which is read once, in flat memory.
         times: Its onsets in seconds, ascending, `(onsets,)`. The result is the same.
-        selection: The channel to listen to, and the speed.
+        selection: The channel to analyse, and the speed.
 
     Example:
         >>> find_attacks("take.flac", np.array([0.31, 0.59])).round(3).tolist()
@@ -66,7 +66,7 @@ def zero_crossings(audio: AudioFile, cuts: Positions, latest: int, selection: Se
         audio: The recording, which is read once, in flat memory.
         cuts: In samples, ascending, `(cuts,)`. The result is the same.
         latest: How many samples later a cut may come.
-        selection: The channel to listen to, and the speed.
+        selection: The channel to analyse, and the speed.
     """
     rate = audio_info(audio, selection).sample_rate
     near, far = (max(round(seconds * rate / selection.slow), 1) for seconds in (_NEAR, _FAR))

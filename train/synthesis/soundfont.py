@@ -57,13 +57,13 @@ class Soundfont:
         return stereo[::2] + stereo[1::2]
 
     def _delay(self, program: int, drums: bool, pitch: int) -> float:
-        """Seconds from note-on until the sample is heard, or NaN if it is mute."""
+        """Seconds from note-on until the sample sounds, or NaN if it is mute."""
         if (program, drums, pitch) not in self.delays:
             self._select(program, drums)
             self.synth.noteon(0, pitch, 90)
             attack = np.abs(self._generate(RATE // 8))
-            heard = (attack > 0.2 * attack.max()).argmax() / RATE
-            self.delays[program, drums, pitch] = heard if attack.max() > 1e-3 else np.nan
+            delay = (attack > 0.2 * attack.max()).argmax() / RATE
+            self.delays[program, drums, pitch] = delay if attack.max() > 1e-3 else np.nan
         return self.delays[program, drums, pitch]
 
     def render(
@@ -76,7 +76,7 @@ class Soundfont:
         expressive: bool = False,
         size: int = CLIP_SAMPLES,
     ) -> Clip:
-        """Play `notes` so that each is first heard at its start. `expressive` adds vibrato and swells."""
+        """Play `notes` so that each first sounds at its start. `expressive` adds vibrato and swells."""
         events: list[tuple[int, int, int, int]] = []
         starts = []
         for note in notes:

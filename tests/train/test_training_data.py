@@ -15,6 +15,7 @@ from torchonset.train.data.clips import CLIP_SAMPLES, Clip, decibels, loudest, m
 from torchonset.train.data.sources import SyntheticSource
 from torchonset.train.synthesis.banks import LEAD, load_instrument
 
+BACKGROUNDS = ("outdoors", "ambience")
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))
 SOUNDFONTS = Synthetic().soundfonts[:1]
 
@@ -93,7 +94,7 @@ def test_a_banks_notes_are_measured(banks):
     assert load_instrument(banks / "voice" / "slurs")[0].turn == pytest.approx(1 / 3, abs=0.015)
 
 
-@pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds) - {"outdoors"}))
+@pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds) - set(BACKGROUNDS)))
 def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     if kind in ("pianist", "chamber", "single-notes") and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
@@ -105,8 +106,9 @@ def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     assert np.mean(np.concatenate(found) < 0.03) > 0.5
 
 
-def test_outdoor_backgrounds_sound_and_have_no_labels():
-    source = SyntheticSource(Synthetic(kinds={"outdoors": 1}))
+@pytest.mark.parametrize("kind", BACKGROUNDS)
+def test_backgrounds_sound_and_have_no_labels(kind):
+    source = SyntheticSource(Synthetic(kinds={kind: 1}))
     for seed in range(6):
         clip = source.clip(np.random.default_rng(seed))
         assert clip.samples.shape == (CLIP_SAMPLES,) and 0 < clip.samples.std() < 1 and not len(clip.onsets)

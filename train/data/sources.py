@@ -15,6 +15,7 @@ from torchonset.io.files.paths import find_audio
 
 from ..config import Augmentation, Data, Synthetic
 from ..synthesis import (
+    ambience,
     animals,
     backgrounds,
     banks,
@@ -177,7 +178,7 @@ class SyntheticSource:
         if kind == "mixture":
             # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
             changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors"):
+        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "ambience"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
         if kind in ("song", "beats"):
@@ -230,6 +231,7 @@ _MODELS = {
     "hits": signals.hits,
     "background": signals.background,
     "outdoors": backgrounds.outdoors,
+    "ambience": ambience.ambience,
     "animals": animals.animal,
     **_EVENTS,
     "blown": sustained.blown,

@@ -1,0 +1,105 @@
+"""Backgrounds as a microphone finds them: restless, with far sounds that are too faint to count as onsets.
+
+Without them, a network that learns to find calls in loud noise takes every speck in a pause for one.
+"""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage, signal
+
+from ..data.augment import room_response, shaped_noise
+from ..data.clips import (
+    CLIP_SAMPLES,
+    CLIP_SECONDS,
+    RATE,
+    Clip,
+    Samples,
+    add_at,
+    decibels,
+    log_uniform,
+    marks,
+    rms,
+    wander,
+)
+from ..data.rough import clearances
+from . import sounds
+from .backgrounds import any_background
+
+_STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
+
+
+def _unit(samples: sounds.Wave) -> Samples:
+    return (samples / rms(samples)).astype(np.float32)
+
+
+def _restless(samples: Samples, rng: Generator) -> Samples:
+    """Each narrow band swells and fades by a few decibels of its own."""
+    spectra = _STFT.stft(samples)
+    bands, steps = round(log_uniform(rng, 12, 120)), round(log_uniform(rng, 3, 20) * CLIP_SECONDS)
+    levels = ndimage.zoom(rng.standard_normal((bands, steps)), (1, spectra.shape[1] / steps), order=1)
+    octaves = np.log2(np.maximum(_STFT.f, 40) / 40)
+    rows = np.rint(octaves / octaves[-1] * (bands - 1)).astype(np.intp)
+    return _unit(_STFT.istft(spectra * 10 ** (rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES))
+
+
+def _crowd(rng: Generator) -> Samples:
+    """Talkers with true harmonics, at the far side of a room."""
+    step = 3  # they are computed at a third of the sample rate
+    size, talk = CLIP_SAMPLES // step, np.zeros(CLIP_SAMPLES // step)
+    for _ in range(rng.integers(7, 20)):
+        pitch = log_uniform(rng, 90, 270) * np.exp(rng.uniform(0.04, 0.14) * wander(rng, size, 45))
+        numbers = np.arange(1, rng.integers(5, 20))[:, None]
+        weights = np.exp(0.5 * rng.standard_normal(numbers.shape)) / numbers ** rng.uniform(0.5, 1.5)
+        cycle = (weights * np.sin(numbers * np.linspace(0, 2 * np.pi, 1024))).sum(0)
+        voice = cycle[(np.cumsum(pitch) * step / RATE % 1 * 1023).astype(np.intp)] / rms(cycle)
+        talk += voice * wander(rng, size, int(rng.integers(40, 90))).clip(0)
+    room = room_response(rng, rng.uniform(0.4, 1.6), rng.uniform(3, 15))
+    talk = signal.fftconvolve(np.tile(signal.resample_poly(talk, step, 1), 2), room)
+    return _unit(talk[CLIP_SAMPLES : 2 * CLIP_SAMPLES])
+
+
+def _buffeting(rng: Generator) -> Samples:
+    """Spells of wind or handling on the microphone: a low, uneven rumble."""
+    low = signal.butter(int(rng.integers(2, 5)), log_uniform(rng, 35, 160), fs=RATE, output="sos")
+    spells = wander(rng, CLIP_SAMPLES, int(rng.integers(6, 20))).clip(0.02)
+    gusts = np.exp(rng.uniform(0.4, 1) * wander(rng, CLIP_SAMPLES, int(rng.integers(50, 160))))
+    return _unit(signal.sosfilt(low, rng.standard_normal(CLIP_SAMPLES) * spells * gusts))
+
+
+def _breaths(rng: Generator) -> Samples:
+    """Breathing and the rubbing of clothes, which swell with no attack."""
+    samples = np.zeros(CLIP_SAMPLES, np.float32)
+    for time in rng.uniform(0, CLIP_SECONDS - 0.5, rng.integers(2, 8)):
+        size = int(log_uniform(rng, 0.25, 1.2) * RATE)
+        shape = np.hanning(size) * np.exp(0.4 * wander(rng, size, int(rng.integers(3, 14))))
+        add_at(samples, shaped_noise(rng, size, rng.uniform(-1, 5), rng.uniform(4, 10)) * shape, time)
+    return _unit(samples)
+
+
+def _far_sounds(background: Samples, rng: Generator) -> Samples:
+    """Chirps, ticks and knocks, each at a level at which it hardly shows above `background`."""
+    makers = [sounds.syllable, sounds.call, sounds.strike, sounds.burst, sounds.thump]
+    chances = rng.dirichlet([2, 0.6, 0.6, 0.4, 0.2])
+    samples, alone = np.zeros((2, CLIP_SAMPLES), np.float32)
+    for time in rng.uniform(0.1, CLIP_SECONDS, round(log_uniform(rng, 5, 60))):
+        sound = makers[rng.choice(len(makers), p=chances)](rng)
+        alone[:] = 0
+        add_at(alone, sound / rms(sound) / 100, time)
+        (clearance,) = clearances(Clip(alone, marks([time])), background)
+        add_at(samples, sound / rms(sound) / 100 * min(decibels(rng.uniform(3, 14) - clearance), 100), time)
+    return samples
+
+
+def ambience(rng: Generator) -> Clip:
+    """The sound of a room or a street while nothing happens."""
+    samples = (
+        any_background(rng) if rng.random() < 0.6 else shaped_noise(rng, CLIP_SAMPLES, rng.uniform(4, 9), 4)
+    )
+    if rng.random() < 0.3:
+        samples = _crowd(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
+    samples = _restless(samples, rng) if rng.random() < 0.6 else samples
+    samples = samples + _far_sounds(samples, rng) if rng.random() < 0.65 else samples
+    for chance, maker, lowest, highest in ((0.25, _buffeting, -5, 22), (0.25, _breaths, -18, 5)):
+        if rng.random() < chance:
+            samples = samples + maker(rng) * np.float32(decibels(rng.uniform(lowest, highest)))
+    return Clip(samples.astype(np.float32))

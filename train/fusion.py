@@ -48,7 +48,7 @@ def _front_end(head: FusionHead, clean: bool = False) -> FrontEnd:
         digest(item.module, item.options, item.summed, *common, *fingerprint(head.features[branch.source]))
         for item, branch in zip(head.settings.inputs, head.branches, strict=True)
     ]
-    names += [digest("gate", head.lookahead, *common)] * (head.gate is not None)
+    names += [digest("gate", head.lookahead, head.settings.gate_span, *common)] * (head.gate is not None)
     return FrontEnd(head.prepare, names, clean=clean)
 
 

@@ -19,7 +19,8 @@ def settings_to_grow(wanted: HeadSettings, start: HeadSettings, is_shipped: bool
     """
     revisions = [item.options.get("revision", REVISION) for item in start.inputs]
     inputs = tuple(map(InputSettings.pinned, wanted.inputs, chain(revisions, repeat(REVISION))))
-    wanted = replace(wanted, inputs=inputs, gate=max(wanted.gate, start.gate))
+    gate, span = max(wanted.gate, start.gate), max(wanted.gate_span, start.gate_span)
+    wanted = replace(wanted, inputs=inputs, gate=gate, gate_span=span)
     if not is_shipped:
         return wanted
     return replace(wanted, inputs=inputs + start.inputs[len(inputs) :], width=max(wanted.width, start.width))

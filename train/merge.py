@@ -41,6 +41,7 @@ def _merged(heads: Sequence[FusionHead]) -> FusionHead:
         inputs=tuple(item for head in heads for item in head.settings.inputs),
         width=sum(head.settings.width for head in heads),
         gate=sum(head.settings.gate for head in heads),
+        gate_span=max(head.settings.gate_span for head in heads),
     )
     threshold = round(sum(head.threshold for head in heads) / len(heads), 3)
     merged = FusionHead(settings, threshold=threshold, detectors=create_rule_based)

@@ -16,7 +16,7 @@ class LevelGate(nn.Module):
     """Corrects a logit by how loud the sound at its frame is beside the sounds around it.
 
     The network gives `size` traits of each frame's sound, so that what a level means can depend on the
-    sound. Only differences of level within 2.5 s count. A `causal` gate reads only the past.
+    sound. Only differences of level within `span` seconds count. A `causal` gate reads only the past.
     """
 
     __constants__ = ("CUES", "PER_BEL", "DEEPEST", "FADE")
@@ -24,9 +24,9 @@ class LevelGate(nn.Module):
     # The cues count steps of 20 dB, down to 60 dB. The strength fades out over the last 8 dB.
     PER_BEL, DEEPEST, FADE = 0.5, 3.0, 0.4
 
-    def __init__(self, size: int, frame_rate: float, causal: bool = False) -> None:
+    def __init__(self, size: int, frame_rate: float, causal: bool = False, span: float = 2.5) -> None:
         super().__init__()
-        self.near, self.short, self.long = (max(round(span * frame_rate), 1) for span in (0.05, 0.6, 2.5))
+        self.near, self.short, self.long = (max(round(each * frame_rate), 1) for each in (0.05, 0.6, span))
         self.causal, self.ahead = causal, 0 if causal else self.near
         self.level = FrameLevel(SAMPLE_RATE, frame_rate)
         self.listen = nn.Linear(self.CUES, size, bias=False)

@@ -24,7 +24,8 @@ class HeadSettings:
     """The architecture. A `causal` head sees only `lookahead` frames of the future.
 
     `smoothing`, in seconds, joins the broad or double peaks of a head that is unsure of the exact time.
-    `gate` is the width of the layer that weighs each frame's level against the seconds around it; 0 for none.
+    `gate` is the width of the layer that weighs each frame's level against the `gate_span` seconds on each
+    side; 0 for none.
     """
 
     inputs: tuple[InputSettings, ...]
@@ -36,6 +37,7 @@ class HeadSettings:
     lookahead: int = 0
     smoothing: float = 0.0
     gate: int = 0
+    gate_span: float = 2.5
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, *(item.channels for item in self.inputs))
@@ -47,6 +49,8 @@ class HeadSettings:
             raise ConfigError("smoothing must be from 0 to 1 second, and 0 for a causal head")
         if not 0 <= self.gate <= 1024:
             raise ConfigError("gate must be from 0 to 1024")
+        if not 1 <= self.gate_span <= 60:
+            raise ConfigError("gate_span must be from 1 to 60 seconds")
 
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":
@@ -141,7 +145,7 @@ class FusionHead(Detector):
         self.features = nn.ModuleList(features)
         self.branches = nn.ModuleList(branches)
         self.trunk = Trunk(settings.width, settings.dilations, 1 + settings.gate, settings.dropout, causal)
-        self.gate = LevelGate(settings.gate, rate, causal) if settings.gate else None
+        self.gate = LevelGate(settings.gate, rate, causal, settings.gate_span) if settings.gate else None
         # A causal gate reads the level as far ahead as the network reads its inputs.
         self.level_ahead = settings.lookahead if causal else 0
         self.curve_count = settings.gate + 2 if settings.gate else 1

@@ -181,6 +181,11 @@ class SyntheticSource:
         if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "ambience"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
+        if kind in ("ambience", "pauses"):
+            # These changes could make the far sounds the loudest, or hide them.
+            changes |= dict.fromkeys(
+                ("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise"), 0
+            )
         if kind in ("song", "beats"):
             # These are mostly recorded in the open, and their faintest sounds are onsets too.
             changes |= {"loud_noise": min(1.5 * chances.loud_noise, 1), "rustle": chances.rustle / 2}
@@ -232,6 +237,7 @@ _MODELS = {
     "background": signals.background,
     "outdoors": backgrounds.outdoors,
     "ambience": ambience.ambience,
+    "pauses": ambience.pauses,
     "animals": animals.animal,
     **_EVENTS,
     "blown": sustained.blown,

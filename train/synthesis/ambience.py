@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage, signal
 
-from ..data.augment import room_response, shaped_noise
+from ..data.augment import reverberate, room_response, shaped_noise
 from ..data.clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
@@ -17,12 +17,11 @@ from ..data.clips import (
     add_at,
     decibels,
     log_uniform,
-    marks,
+    loudest,
     rms,
     wander,
 )
-from ..data.rough import clearances
-from . import sounds
+from . import signals, sounds, voice
 from .backgrounds import any_background
 
 _STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
@@ -76,30 +75,55 @@ def _breaths(rng: Generator) -> Samples:
     return _unit(samples)
 
 
-def _far_sounds(background: Samples, rng: Generator) -> Samples:
-    """Chirps, ticks and knocks, each at a level at which it hardly shows above `background`."""
+def _far_sounds(rng: Generator) -> Samples:
+    """Chirps, ticks and knocks, of which the loudest have unit power."""
     makers = [sounds.syllable, sounds.call, sounds.strike, sounds.burst, sounds.thump]
-    chances = rng.dirichlet([2, 0.6, 0.6, 0.4, 0.2])
-    samples, alone = np.zeros((2, CLIP_SAMPLES), np.float32)
-    for time in rng.uniform(0.1, CLIP_SECONDS, round(log_uniform(rng, 5, 60))):
+    chances, samples = rng.dirichlet([1.5, 0.7, 0.7, 1, 0.3]), np.zeros(CLIP_SAMPLES, np.float32)
+    for time in rng.uniform(0, CLIP_SECONDS, round(log_uniform(rng, 8, 70))):
         sound = makers[rng.choice(len(makers), p=chances)](rng)
-        alone[:] = 0
-        add_at(alone, sound / rms(sound) / 100, time)
-        (clearance,) = clearances(Clip(alone, marks([time])), background)
-        add_at(samples, sound / rms(sound) / 100 * min(decibels(rng.uniform(3, 14) - clearance), 100), time)
-    return samples
+        add_at(samples, sound / loudest(sound) * decibels(-rng.uniform(0, 14)), time)
+    return reverberate(samples, rng) if rng.random() < 0.3 else samples
+
+
+def _room_tone(rng: Generator) -> Samples:
+    """A rumble, with a little hiss."""
+    hiss = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), 2) * np.float32(decibels(rng.uniform(-40, -15)))
+    band = signal.butter(
+        2, [log_uniform(rng, 20, 200), log_uniform(rng, 250, 1200)], "bandpass", fs=RATE, output="sos"
+    )
+    return _unit(signal.sosfilt(band, shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6), 4))) + hiss
+
+
+def _background(rng: Generator, crowd: float, far: float, far_levels: tuple[float, float]) -> Samples:
+    """`crowd` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
+    samples = any_background(rng) if rng.random() < 0.4 else _room_tone(rng)
+    if rng.random() < crowd:
+        samples = _crowd(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
+    samples = _restless(samples, rng) if rng.random() < 0.5 else samples
+    for chance, maker, levels in (
+        (far, _far_sounds, far_levels),
+        (0.25, _buffeting, (-5, 20)),
+        (0.3, _breaths, (-18, 5)),
+    ):
+        if rng.random() < chance:
+            samples = samples + maker(rng) * np.float32(decibels(rng.uniform(*levels)))
+    return samples.astype(np.float32)
 
 
 def ambience(rng: Generator) -> Clip:
     """The sound of a room or a street while nothing happens."""
-    samples = (
-        any_background(rng) if rng.random() < 0.6 else shaped_noise(rng, CLIP_SAMPLES, rng.uniform(4, 9), 4)
-    )
-    if rng.random() < 0.3:
-        samples = _crowd(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
-    samples = _restless(samples, rng) if rng.random() < 0.6 else samples
-    samples = samples + _far_sounds(samples, rng) if rng.random() < 0.65 else samples
-    for chance, maker, lowest, highest in ((0.25, _buffeting, -5, 22), (0.25, _breaths, -18, 5)):
-        if rng.random() < chance:
-            samples = samples + maker(rng) * np.float32(decibels(rng.uniform(lowest, highest)))
-    return Clip(samples.astype(np.float32))
+    return Clip(_background(rng, crowd=0.4, far=0.55, far_levels=(-26, -14)))
+
+
+def pauses(rng: Generator) -> Clip:
+    """A short phrase and a long pause, whose sounds are too faint beside the phrase to count."""
+    phrase = (voice.sing if rng.random() < 0.6 else signals.tones)(rng)
+    # The phrase begins just before an onset and fades out, so that neither of its ends is an onset.
+    first = max(round((phrase.onsets[0, 0] - 0.15) * RATE), 0) if len(phrase.onsets) else 0
+    size = int(rng.uniform(1, 2) * RATE)
+    phrase = phrase.cut(first, size)
+    phrase = phrase.with_samples(phrase.samples * np.minimum(np.arange(size, 0, -1) / (0.08 * RATE), 1))
+    phrase = phrase.cut(-int(rng.choice([0, 0, rng.uniform(0, 6)]) * RATE), CLIP_SAMPLES)
+    background = _background(rng, crowd=0.15, far=0.9, far_levels=(-18, 3))
+    level = loudest(phrase.samples) * decibels(-rng.uniform(17, 42)) / loudest(background)
+    return phrase.with_samples(phrase.samples + level * background)

@@ -73,7 +73,10 @@ def accuracy(given: Namespace) -> None:
 
 
 def left_out(given: Namespace) -> None:
-    """Train the shipped recipe again without `LEFT_OUT`, and test on just that."""
+    """Train the shipped recipe without `LEFT_OUT`, and test on just that.
+
+    It starts from random weights and takes longer, as the recipe's own start was trained on those recordings.
+    """
     pairs, output = with_family(given.data / "wider.csv"), given.folder / "left-out.safetensors"
     test = {pair.partner: pair.tags["family"] for pair in pairs if LEFT_OUT.search(pair.tags["audio"])}
     if not output.exists():
@@ -83,7 +86,8 @@ def left_out(given: Namespace) -> None:
             rows = ([pair.partner.resolve(), *map(pair.tags.get, ("set", "fold", "family"))] for pair in kept)
             csv.writer(file).writerows([["audio", "set", "fold", "family"], *rows])
         places = f"synthetic.banks={given.banks}", f"unknown.path={given.speech}"
-        support.train("classifier", "remake-classifier", manifest, output, *places)
+        afresh = "init=null", "model.attacks=8", "optimiser.steps=5000", f"cache={given.folder / 'cache'}"
+        support.train("classifier", "remake-classifier", manifest, output, *places, *afresh)
     print_accuracy(load_classifier(output), {"left out": test})
 
 

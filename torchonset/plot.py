@@ -95,7 +95,7 @@ def plot_onsets(
         first, last = padded.relative_times(span).tolist()
         envelope, windows = MinMaxColumns(rate, (first, last)), SpectrumWindows(rate, (first, last))
         if axes is None or np.size(np.array(axes, dtype=object)) > len(detectors):
-            with audio.with_margin().open(rate) as blocks:
+            with audio.with_margin(detectors[0]).open(rate) as blocks:
                 feed(blocks, envelope, windows)
     name = source if isinstance(source, str | os.PathLike) else None
     # A recording that was not read to its end is of unknown length.

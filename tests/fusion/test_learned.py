@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 from sounds import CLICK_TIMES, CLICKS, RATE, errors, faded, harmonic, held_note, in_a_hall, placed, seconds
 
-from torchonset import detect
+from torchonset import detect, detect_notes
 from torchonset.core.phrase import synthesise_phrase
 
 PHRASE, TRUTH = synthesise_phrase()
@@ -64,3 +64,12 @@ def test_steady_sound_gives_none_after_its_start(kind, level):
 def test_sharp_attacks_are_timed_within_5_ms(click):
     found = detect(placed(CLICKS[click], CLICK_TIMES, 2.9), RATE)
     assert len(found) == len(CLICK_TIMES) and errors(found, CLICK_TIMES).max() <= 0.005
+
+
+def test_a_stretch_is_read_with_all_that_the_gate_reaches():
+    quiet = PHRASE * 10 ** (-35 / 20)
+    samples = np.concatenate([PHRASE, np.zeros(8 * RATE), quiet])
+    start = len(PHRASE) / RATE + 8
+    whole, part = (detect_notes(samples, RATE, start=each) for each in (0, start))
+    assert len(part.times) > 3
+    np.testing.assert_allclose(part.strengths, whole.strengths[whole.times >= start], atol=1e-4)

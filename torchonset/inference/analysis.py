@@ -163,7 +163,7 @@ def analyse(
 
 def analyse_input(detector: Detector, audio: AudioInput, notes: bool = False) -> Analysis:
     """Run both stages on one recording, in this process."""
-    audio, host, choices = audio.with_margin(), on_host(detector), None
+    audio, host, choices = audio.with_margin(detector), on_host(detector), None
     chosen = host
     if router := host.router():
         (probabilities,) = finish(router, [LocalStage(same_part(router, host, detector)).run(audio)])

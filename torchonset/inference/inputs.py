@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, Protocol, Union
 import numpy as np
 from numpy.typing import NDArray
 
+from torchonset.detector import Detector
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import Audio, AudioReader, audio_info, conform, energy_share_above
 from torchonset.io.audio.decode import as_path, is_open_file, name_of
@@ -56,9 +57,13 @@ class AudioInput:
             return name_of(io.BytesIO())
         return name_of(self.source) if is_open_file(self.source) else str(self.source)
 
-    def with_margin(self) -> "AudioInput":
-        """The same, read with context around the selection, so that a cut through a note is no onset."""
-        selection = self.selection.with_margin()
+    def with_margin(self, detector: Detector) -> "AudioInput":
+        """The same, read with the context that `detector` needs around the selection.
+
+        Three seconds keep a cut through a note from being an onset. A level gate may read further.
+        """
+        reach = max(detector.finish_reach() or (0,)) / detector.frame_rate
+        selection = self.selection.with_margin(max(3.0, reach + 0.5))
         return self if selection is self.selection else replace(self, selection=selection)
 
     def size(self) -> int:

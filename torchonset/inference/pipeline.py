@@ -51,7 +51,8 @@ class Pipeline:
 
     def analyse(self, groups: Iterable[Group]) -> Iterator[Progress[Analysis]]:
         waiting = (
-            (number, [each.with_margin() for each in inputs]) for number, inputs in self._inputs(groups)
+            (number, [each.with_margin(self._host) for each in inputs])
+            for number, inputs in self._inputs(groups)
         )
         if not (router := self._host.router()):
             yield from self._pass(

@@ -60,5 +60,4 @@ optimiser:
   steps: 5000
   learning_rate: 0.002
 trainer:
-  precision: bf16-mixed  # twice as fast on a CPU that has it; on others, set 32-true
   validate_every: 1000

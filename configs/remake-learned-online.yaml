@@ -45,5 +45,4 @@ optimiser:
   steps: 3500
   learning_rate: 0.003
 trainer:
-  precision: bf16-mixed  # twice as fast on a CPU that has it; on others, set 32-true
   validate_every: 500

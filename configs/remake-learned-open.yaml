@@ -33,5 +33,4 @@ optimiser:
   steps: 2500
   learning_rate: 0.002
 trainer:
-  precision: bf16-mixed  # twice as fast on a CPU that has it; on others, set 32-true
   validate_every: 500

@@ -41,7 +41,7 @@ synthetic:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
-  steps: 14000
+  steps: 12000
   learning_rate: 0.003
 trainer:
   validate_every: 1000

@@ -30,7 +30,7 @@ model:
       channels: [8, 16, 16]
       pool: 6
 data:
-  hours: 9
+  hours: 5
   train_folds: [0, 1, 2, 3, 4]
   validation_folds: []
   sets:
@@ -46,7 +46,7 @@ data:
     {semitones: 4, tempo: 0, mix: 0.08, room: 0.06, gain: 0.15, noise: 0.1, band_limit: 0.15, contrast: 0.04,
      silence: 0.03, hall: 0.1, loud_noise: 0.3, auto_gain: 0.06}
 synthetic:
-  hours: 12.2
+  hours: 7
   share: 0.47
   live: 0.7
   kinds:
@@ -57,7 +57,7 @@ synthetic:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
-  steps: 3000
+  steps: 2500
   learning_rate: 0.002
 trainer:
   validate_every: 1000

@@ -12,6 +12,7 @@ import pyarrow.parquet
 import soundfile
 
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
+from torchonset.corpus import detect_many
 
 PHRASE, TRUTH = synthesise_phrase()
 
@@ -127,3 +128,12 @@ def contents(folder):
 def exact(results):
     """Comparable to the last bit."""
     return [(r.path, r.onsets.times.tobytes(), r.onsets.strengths.tobytes()) for r in results]
+
+
+def run(paths, method="superflux", **options):
+    return list(detect_many(paths, method=method, **{"workers": 0, "device": "cpu", **options}))
+
+
+def assert_same_onsets(results, expected, atol=1e-5):
+    for result, reference in zip(results, expected, strict=True):
+        np.testing.assert_allclose(result.onsets.times, reference.onsets.times, atol=atol)

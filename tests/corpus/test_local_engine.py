@@ -6,13 +6,13 @@ import sys
 import threading
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from corpus_support import (
     contents,
     exact,
     install_faults,
+    run,
     write_clip,
     write_clips,
 )
@@ -32,15 +32,6 @@ posix_only = pytest.mark.skipif(sys.platform == "win32", reason="the faults are 
 @pytest.fixture(scope="module")
 def superflux():
     return create_detector("superflux")
-
-
-def run(paths, method="superflux", **options):
-    return list(detect_many(paths, method=method, **{"workers": 0, "device": "cpu", **options}))
-
-
-def assert_same_onsets(results, expected, atol=1e-5):
-    for result, reference in zip(results, expected, strict=True):
-        np.testing.assert_allclose(result.onsets.times, reference.onsets.times, atol=atol)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,15 @@ import pytest
 import torch
 from corpus_support import (
     PHRASE,
+    assert_same_onsets,
+    run,
     write_clip,
     write_clips,
 )
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchonset import create_detector, list_methods
-from torchonset.corpus import detect_many, file_frames
+from torchonset.corpus import file_frames
 from torchonset.errors import TorchonsetError
 from torchonset.inference import batches
 from torchonset.inference.batches import BatchRunner
@@ -29,15 +31,6 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 @pytest.fixture(scope="module")
 def superflux():
     return create_detector("superflux")
-
-
-def run(paths, method="superflux", **options):
-    return list(detect_many(paths, method=method, **{"workers": 0, "device": "cpu", **options}))
-
-
-def assert_same_onsets(results, expected, atol=1e-5):
-    for result, reference in zip(results, expected, strict=True):
-        np.testing.assert_allclose(result.onsets.times, reference.onsets.times, atol=atol)
 
 
 def accelerator_stage(detector, batch_size):

@@ -2,7 +2,7 @@
 version: 1
 init: released/learned-online.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.5, synthetic_share: 0}
-threshold: 0.5
+threshold: 0.4
 model:  # its windows end 11.6 ms after their frame, and it waits one frame more
   causal: true
   lookahead: 1
@@ -37,12 +37,13 @@ synthetic:
   kinds:
     {events: 16, song: 11, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
      strums: 2, hits: 4, tones: 7.5, background: 1, outdoors: 3.5, voice: 2, pianist: 1.5, mixture: 1, chamber: 5,
-     bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 5, pauses: 11}
+     bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 5, pauses: 11,
+     gated: 6}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
-  steps: 3500
+  steps: 3000
   learning_rate: 0.003
 trainer:
   validate_every: 500

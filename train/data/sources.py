@@ -186,6 +186,9 @@ class SyntheticSource:
             changes |= dict.fromkeys(
                 ("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise"), 0
             )
+        if kind == "gated":
+            # Most changes would fill the zeros.
+            changes = dict.fromkeys(Augmentation.model_fields, 0)
         if kind in ("song", "beats"):
             # These are mostly recorded in the open, and their faintest sounds are onsets too.
             changes |= {"loud_noise": min(1.5 * chances.loud_noise, 1), "rustle": chances.rustle / 2}
@@ -233,6 +236,7 @@ _EVENTS: dict[str, Callable[[Generator], Clip]] = {
 _MODELS = {
     "voice": voice.sing,
     "tones": signals.tones,
+    "gated": signals.gated,
     "hits": signals.hits,
     "background": signals.background,
     "outdoors": backgrounds.outdoors,

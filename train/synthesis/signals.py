@@ -60,6 +60,27 @@ def tones(rng: Generator) -> Clip:
     return Clip(samples, marks(onsets)).cut(0, CLIP_SAMPLES)
 
 
+def gated(rng: Generator) -> Clip:
+    """Notes with hard starts, and exact zeros between them.
+
+    Each begins like a recording that opens in mid-note, where there is no onset. A causal network needs many
+    of them to tell the two apart.
+    """
+    pitch, level, onsets = np.zeros(len(TIME)), np.zeros(len(TIME)), []
+    start = rng.uniform(0.1, 1)
+    while start < CLIP_SECONDS:
+        length, decay = log_uniform(rng, 0.1, 1), rng.choice([0, 1]) * log_uniform(rng, 1, 10)
+        release = min(log_uniform(rng, 0.005, 0.1), length / 2)
+        envelope = ramp(start, log_uniform(rng, 0.0005, 0.015)) - ramp(start + length - release, release)
+        level += envelope * np.exp(-decay * (TIME - start).clip(0)) * decibels(-rng.uniform(0, 10))
+        pitch[start - 0.05 < TIME] = rng.uniform(36, 96)
+        onsets.append(start)
+        start += length + log_uniform(rng, 0.15, 1.5)
+    frequency = hertz(pitch)
+    samples = oscillate(rng, frequency, _timbre(rng, frequency) * level[:, None])
+    return Clip(samples, marks(onsets)).cut(0, CLIP_SAMPLES)
+
+
 def _hit(rng: Generator) -> Samples:
     """A click, a burst of noise or a struck tone."""
     kind = rng.choice(["click", "noise", "tone"], p=[0.15, 0.4, 0.45])

@@ -2,7 +2,7 @@
 version: 1
 init: released/learned.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.6, synthetic_share: 0}
-threshold: 0.45
+threshold: 0.44
 model:
   gate: 16
   gate_span: 15

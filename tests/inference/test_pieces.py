@@ -112,7 +112,7 @@ def test_only_whole_long_lossless_files_are_cut(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["learned", "superflux"])
 def test_a_bounded_global_stage_keeps_only_the_strength(tmp_path, monkeypatch, method):
-    detector, path = create_detector(method), write(tmp_path / "a.wav")
+    detector, path = create_detector(method), write(tmp_path / "a.wav", seconds=100)
     whole, sizes, finish = analyse_file(detector, path), [], detector.finish
     monkeypatch.setattr(curves, "_HELD_SECONDS", 1)
     detector.finish = lambda frames, lengths: sizes.append(frames.size(1)) or finish(frames, lengths)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Literal, Protocol, Union
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.detector import Detector
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import Audio, AudioReader, audio_info, conform, energy_share_above
 from torchonset.io.audio.decode import as_path, is_open_file, name_of
@@ -19,6 +18,8 @@ from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+    from torchonset.detector import Detector
 
 # What the public calls take.
 AudioLike = Union[str, PathLike[str], BinaryIO, "Tensor", NDArray[Any], Audio, "AudioInput"]
@@ -57,7 +58,7 @@ class AudioInput:
             return name_of(io.BytesIO())
         return name_of(self.source) if is_open_file(self.source) else str(self.source)
 
-    def with_margin(self, detector: Detector) -> "AudioInput":
+    def with_margin(self, detector: "Detector") -> "AudioInput":
         """The same, read with the context that `detector` needs around the selection.
 
         Three seconds keep a cut through a note from being an onset. A level gate may read further.

@@ -29,7 +29,7 @@ Kind = Literal[
     "voice", "tones", "hits", "background", "events", "strokes", "rolls", "strums", "pianist",
     "chamber", "bank-bowed", "bank-wind", "bank-plucked", "bank-voice", "bank-drums",
     "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
-    "bank-piano", "outdoors", "song", "drum-rolls", "animals", "ambience", "pauses", "gated",
+    "bank-piano", "outdoors", "song", "drum-rolls", "animals", "ambience", "pauses", "gated", "over-hum",
 ]  # fmt: skip
 
 # Paths belong to the machine, not to the model.

@@ -186,8 +186,8 @@ class SyntheticSource:
             changes |= dict.fromkeys(
                 ("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise"), 0
             )
-        if kind == "gated":
-            # Most changes would fill the zeros.
+        if kind in ("gated", "over-hum"):
+            # Most changes would cover the zeros, or the hum.
             changes = dict.fromkeys(Augmentation.model_fields, 0)
         if kind in ("song", "beats"):
             # These are mostly recorded in the open, and their faintest sounds are onsets too.
@@ -207,7 +207,8 @@ class SyntheticSource:
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
         chances = self._chances(kind, rng)
         clip = degrade(clip, rng, chances)
-        return _as_recorded(clip, rng, chances, from_start=rng.random() < 0.35, faint=kind in _OFTEN_FAINT)
+        from_start = rng.random() < 0.35 or kind == "over-hum"
+        return _as_recorded(clip, rng, chances, from_start, faint=kind in _OFTEN_FAINT)
 
 
 def _bank_families(kind: str) -> list[str]:
@@ -237,6 +238,7 @@ _MODELS = {
     "voice": voice.sing,
     "tones": signals.tones,
     "gated": signals.gated,
+    "over-hum": signals.over_hum,
     "hits": signals.hits,
     "background": signals.background,
     "outdoors": backgrounds.outdoors,

@@ -112,6 +112,17 @@ def hits(rng: Generator) -> Clip:
     return Clip(samples, marks(onsets)).cut(0, CLIP_SAMPLES)
 
 
+def over_hum(rng: Generator) -> Clip:
+    """Hits or tones over a nearly pure hum. Where a file begins, such a hum resembles a low note."""
+    clip = (hits if rng.random() < 0.5 else tones)(rng).cut(-int(rng.uniform(0.3, 1.5) * RATE), CLIP_SAMPLES)
+    cycles = rng.choice([50, 60, 100, 120]) * np.arange(CLIP_SAMPLES) / RATE + rng.choice(
+        [0, 0.5, rng.random()]
+    )
+    mains = sum(np.sin(2 * np.pi * n * cycles) / n**2 for n in range(1, rng.choice([2, 2, 4])))
+    level = np.abs(clip.samples).max() * decibels(-rng.uniform(14, 40))
+    return clip.with_samples((clip.samples + level * mains).astype(np.float32))
+
+
 def background(rng: Generator) -> Clip:
     """Steady noise, hum or both, with no onset."""
     noise = shaped_noise(rng, CLIP_SAMPLES, rng.choice([0, 3, 6, rng.uniform(-2, 10)]), rng.choice([0, 5]))

@@ -1,14 +1,15 @@
 #!/bin/sh
 # Remakes shipped checkpoints, each with one command: remake.sh DATA BANKS SPEECH OUT [NAME...]
 # DATA holds manifest.csv and wider.csv, BANKS the single notes, and SPEECH recordings of speech.
-# Without names, it makes them all. Run it again to go on after a stop.
+# Without names, it makes them all; learned and learned-full need learned-start.
+# Run it again to go on after a stop.
 # It needs a git clone, whose history holds the released checkpoints that training starts from.
 set -eu
 [ $# -ge 4 ] || { echo "usage: remake.sh DATA BANKS SPEECH OUT [NAME...]" >&2; exit 2; }
 data=$(cd "$1" && pwd) banks=$(cd "$2" && pwd) speech=$(cd "$3" && pwd) out=$4
 clone=$(cd "$(dirname "$0")/.." && pwd)
 shift 4
-[ $# -gt 0 ] || set -- learned learned-full learned-online learned-open classifier ica
+[ $# -gt 0 ] || set -- learned-start learned learned-full learned-online learned-open classifier ica
 mkdir -p "$out/released"
 cd "$out"
 

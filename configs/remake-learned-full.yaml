@@ -1,6 +1,6 @@
-# Makes the shipped `learned-full`, from the new `learned`. checkpoints/remake.sh has the command, which gives the paths.
+# Makes the shipped `learned-full`. checkpoints/remake.sh has the command, which gives the paths.
 version: 1
-init: learned.safetensors
+init: learned-start.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.5, synthetic_share: 0}
 threshold: 0.45
 model:

@@ -92,7 +92,7 @@ def traffic(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "most"), [(wind, 1), (surf, 1), (traffic, 1), (hiss, 2), (rain, 3)])
-def test_a_minute_of_background_gives_hardly_an_onset(kind, most):
+@pytest.mark.parametrize("kind", [hiss, wind, surf, rain, traffic])
+def test_a_minute_of_background_gives_at_most_one_onset(kind):
     samples = kind(np.random.default_rng(0))
-    assert len(detect(0.03 * samples / samples.std(), RATE)) <= most
+    assert len(detect(0.03 * samples / samples.std(), RATE)) <= 1

@@ -1,4 +1,4 @@
-# Makes the network from which `learned` and `learned-full` start.
+# Makes the network from which `learned` and `learned-cues` start.
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: released/learned.safetensors

@@ -3,7 +3,7 @@
 version: 1
 init: learned-start.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.6, synthetic_share: 0}
-threshold: 0.44
+threshold: 0.4
 model:
   gate: 16
   gate_span: 15

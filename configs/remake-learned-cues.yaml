@@ -1,8 +1,9 @@
-# Makes the shipped `learned-full`. checkpoints/remake.sh has the command, which gives the paths.
+# Makes the network on the papers' cues. Merged with `learned`, it is the shipped `learned-full`.
+# checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: learned-start.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.5, synthetic_share: 0}
-threshold: 0.45
+threshold: 0.4
 model:
   gate: 16
   gate_span: 15

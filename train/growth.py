@@ -11,12 +11,28 @@ from torchonset.fusion.head import FusionHead, HeadSettings
 from torchonset.fusion.inputs import InputSettings
 from torchonset.strength.revision import REVISION
 
+# The inputs of `learned-full` in versions 0.2.0 and 0.1.0, which configs of that time spell out.
+_FULL = ("spectrum", "spectrum", "spectrum", "flux", "group-delay", "auditory", "hps")
+_RETIRED_INPUTS = ((*_FULL, "spectrum", "spectrum"), _FULL)
+
+
+def _with_current_inputs(wanted: HeadSettings, shipped: HeadSettings) -> HeadSettings:
+    """`wanted`, with the inputs of `shipped` in place of any that only an earlier version of it had."""
+    modules = tuple(item.module for item in wanted.inputs)
+    if all(module == item.module for module, item in zip(modules, shipped.inputs, strict=False)):
+        return wanted
+    for retired in _RETIRED_INPUTS:
+        if modules[: len(retired)] == retired:
+            return replace(wanted, inputs=shipped.inputs + wanted.inputs[len(retired) :])
+    return wanted
+
 
 def settings_to_grow(wanted: HeadSettings, start: HeadSettings, is_shipped: bool) -> HeadSettings:
     """`wanted`, with the gate and the revisions of the inputs that `start` was trained with.
 
     A shipped network can have grown since a config described it, so its added inputs and width are kept too.
     """
+    wanted = _with_current_inputs(wanted, start) if is_shipped else wanted
     revisions = [item.options.get("revision", REVISION) for item in start.inputs]
     inputs = tuple(map(InputSettings.pinned, wanted.inputs, chain(revisions, repeat(REVISION))))
     gate, span = max(wanted.gate, start.gate), max(wanted.gate_span, start.gate_span)

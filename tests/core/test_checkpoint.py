@@ -50,8 +50,9 @@ def test_version_1_configs_open():
 @pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("name", ["learned", "learned-full", "learned-open", "learned-online"])
-def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(name):
-    model = json.loads((STORED / "networks.json").read_text())[name] | {"dropout": 0.3}
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(name, release):
+    model = json.loads((STORED.parent / release / "networks.json").read_text())[name] | {"dropout": 0.3}
     head = FusionTask(FusionConfig.model_validate({"init": name, "model": model})).model
     samples, truth = synthesise_phrase()
     assert head.settings.dropout == 0.3

@@ -281,8 +281,8 @@ def test_a_resampled_cue_exports_at_its_rate(tmp_path):
 @torch.no_grad()
 def test_a_piece_with_the_stored_context_gives_the_frames_of_the_whole(method, rate):
     graph = TimedGraph(create_detector(method), None, rate)
-    samples = torch.from_numpy(soxr.resample(np.tile(PHRASE, 2), SAMPLE_RATE, rate))[None]
-    start, stop = (graph.step * (seconds * rate // graph.step) for seconds in (5, 7))
+    samples = torch.from_numpy(soxr.resample(np.tile(PHRASE, 7), SAMPLE_RATE, rate))[None]
+    start, stop = (graph.step * (seconds * rate // graph.step) for seconds in (17, 19))
     first, last, margin = (round(each / rate * graph.frame_rate) for each in (start, stop, graph.context))
     whole, piece = graph(samples), graph(samples[:, start - graph.context : stop + graph.context])
     torch.testing.assert_close(

@@ -130,11 +130,11 @@ def test_a_version_2_run_resumes(tmp_path):
     assert create_detector(checkpoint=output)(torch.from_numpy(PHRASE)).isfinite().all()
 
 
-def test_the_readmes_round_trip_learns_from_the_corrected_file(tmp_path, monkeypatch, capsys):
+def test_the_manuals_round_trip_learns_from_the_corrected_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "takes" / "take.wav", PHRASE)
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
-    block = readme.split("takes/take.wav`:")[1].split("```")[1]
+    manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text()
+    block = manual.split("takes/take.wav`:")[1].split("```")[1]
     first, *rest = (shlex.split(line, comments=True)[1:] for line in block.splitlines()[1:])
     assert main(first) == 0
     labels = tmp_path / "takes" / "take.txt"

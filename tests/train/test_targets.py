@@ -45,7 +45,7 @@ def test_a_grown_head_begins_with_the_strength_of_the_one_that_it_grew_from(meth
     start, waveform = create_detector(method), torch.from_numpy(PHRASE[: 2 * RATE])
     old = start.settings
     inputs = (*old.inputs, InputSettings("group-delay"))
-    grown = replace(old, inputs=inputs, width=80, dilations=(*old.dilations, 3), gate=12 * (not old.causal))
+    grown = replace(old, inputs=inputs, width=80, dilations=(*old.dilations, 3), gate=old.gate + 4)
     head = FusionHead(grown).eval()
     grow_from(head, start)
     np.testing.assert_allclose(head(waveform), start(waveform), atol=1e-4)

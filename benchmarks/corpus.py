@@ -302,6 +302,7 @@ def faults(bench: Bench) -> Iterator[Line]:
             server.kill()
             time.sleep(3)
             server.start()
+            process.wait()  # before its output is closed
         yield line("a server restart in mid-run", "restarted", [process.returncode])
         jobs = [start("shared", "--shard", f"{job}/2") for job in range(2)]
         yield line("two jobs at once", "shared", [job.wait() for job in jobs])

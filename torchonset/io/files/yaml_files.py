@@ -29,7 +29,8 @@ class _StrictLoader(yaml.SafeLoader):
         self._extents: dict[yaml.Node | None, tuple[int, int]] = {}
         self._deepest = 0
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    # Versions of PyYAML's type stubs disagree on whether the result may be None.
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             node = super().compose_node(parent, index)
             # An alias within its own anchor is unfinished, and would nest for ever.

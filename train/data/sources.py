@@ -178,7 +178,7 @@ class SyntheticSource:
         if kind == "mixture":
             # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
             changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "ambience"):
+        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "crowd", "ambience"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
         if kind in ("ambience", "pauses"):
@@ -242,6 +242,7 @@ _MODELS = {
     "hits": signals.hits,
     "background": signals.background,
     "outdoors": backgrounds.outdoors,
+    "crowd": backgrounds.crowd,
     "ambience": ambience.ambience,
     "pauses": ambience.pauses,
     "animals": animals.animal,

@@ -5,9 +5,9 @@ Without them, a network that learns to find calls in loud noise takes every spec
 
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage, signal
+from scipy import signal
 
-from ..data.augment import reverberate, room_response, shaped_noise
+from ..data.augment import reverberate, shaped_noise
 from ..data.clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
@@ -22,39 +22,12 @@ from ..data.clips import (
     wander,
 )
 from . import signals, sounds, voice
-from .backgrounds import any_background
-
-_STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
+from .backgrounds import any_background, restless
+from .crowds import babble
 
 
 def _unit(samples: sounds.Wave) -> Samples:
     return (samples / rms(samples)).astype(np.float32)
-
-
-def _restless(samples: Samples, rng: Generator) -> Samples:
-    """Each narrow band swells and fades by a few decibels of its own."""
-    spectra = _STFT.stft(samples)
-    bands, steps = round(log_uniform(rng, 12, 120)), round(log_uniform(rng, 3, 20) * CLIP_SECONDS)
-    levels = ndimage.zoom(rng.standard_normal((bands, steps)), (1, spectra.shape[1] / steps), order=1)
-    octaves = np.log2(np.maximum(_STFT.f, 40) / 40)
-    rows = np.rint(octaves / octaves[-1] * (bands - 1)).astype(np.intp)
-    return _unit(_STFT.istft(spectra * 10 ** (rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES))
-
-
-def _crowd(rng: Generator) -> Samples:
-    """Talkers with true harmonics, at the far side of a room."""
-    step = 3  # they are computed at a third of the sample rate
-    size, talk = CLIP_SAMPLES // step, np.zeros(CLIP_SAMPLES // step)
-    for _ in range(rng.integers(7, 20)):
-        pitch = log_uniform(rng, 90, 270) * np.exp(rng.uniform(0.04, 0.14) * wander(rng, size, 45))
-        numbers = np.arange(1, rng.integers(5, 20))[:, None]
-        weights = np.exp(0.5 * rng.standard_normal(numbers.shape)) / numbers ** rng.uniform(0.5, 1.5)
-        cycle = (weights * np.sin(numbers * np.linspace(0, 2 * np.pi, 1024))).sum(0)
-        voice = cycle[(np.cumsum(pitch) * step / RATE % 1 * 1023).astype(np.intp)] / rms(cycle)
-        talk += voice * wander(rng, size, int(rng.integers(40, 90))).clip(0)
-    room = room_response(rng, rng.uniform(0.4, 1.6), rng.uniform(3, 15))
-    talk = signal.fftconvolve(np.tile(signal.resample_poly(talk, step, 1), 2), room)
-    return _unit(talk[CLIP_SAMPLES : 2 * CLIP_SAMPLES])
 
 
 def _buffeting(rng: Generator) -> Samples:
@@ -98,8 +71,8 @@ def _background(rng: Generator, crowd: float, far: float, far_levels: tuple[floa
     """`crowd` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
     samples = any_background(rng) if rng.random() < 0.4 else _room_tone(rng)
     if rng.random() < crowd:
-        samples = _crowd(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
-    samples = _restless(samples, rng) if rng.random() < 0.5 else samples
+        samples = babble(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
+    samples = restless(samples, rng) if rng.random() < 0.5 else samples
     for chance, maker, levels in (
         (far, _far_sounds, far_levels),
         (0.25, _buffeting, (-5, 20)),

@@ -1,4 +1,4 @@
-"""Backgrounds that hold no onset: steady noise, and wind, surf, rain, traffic and a murmuring room.
+"""Backgrounds that hold no onset: steady noise, and wind, surf, rain, running water, traffic and voices.
 
 Each is `CLIP_SAMPLES` long, and most are noise that is given a random spectrogram.
 """
@@ -8,10 +8,22 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from ..data.augment import hum, shaped_noise
-from ..data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, log_uniform, rms, wander
+from ..data.clips import (
+    CLIP_SAMPLES,
+    CLIP_SECONDS,
+    RATE,
+    Clip,
+    Samples,
+    add_at,
+    decibels,
+    log_uniform,
+    rms,
+    wander,
+)
+from .crowds import babble
 
 Levels = NDArray[np.floating]
 
@@ -22,6 +34,7 @@ _HERTZ = np.maximum(fft.rfftfreq(2 * _HOP, 1 / RATE), 20).astype(np.float32)
 _OCTAVES = np.log2(_HERTZ / 1000)
 # Its squares add to one at this hop, so steady noise stays steady.
 _WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _HOP))
+_STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
 
 
 def _noise_with(rng: Generator, amplitudes: Levels) -> Samples:
@@ -110,6 +123,23 @@ def surf(rng: Generator) -> Samples:
     return samples + _drops(rng, 400) * np.float32(decibels(rng.uniform(-40, -14)))
 
 
+def water(rng: Generator) -> Samples:
+    """A brook or a fountain: bubbles that ring and rise in pitch, too many to count, and their splashing."""
+    lowest = log_uniform(rng, 250, 1500)
+    bubbles = []
+    for hertz in lowest * np.exp(rng.uniform(0, rng.uniform(1, 2.5), 80)):
+        cycles = rng.uniform(4, 14)
+        age = np.linspace(0, 5, int(5 * cycles * RATE / hertz), dtype=np.float32)
+        bubbles.append(np.sin(2 * np.pi * cycles * age * (1 + rng.uniform(0, 0.04) * age)) * np.exp(-age))
+    per_second, samples = log_uniform(rng, 90, 700), np.zeros(CLIP_SAMPLES, np.float32)
+    times = rng.uniform(-0.1, CLIP_SECONDS, int(per_second * CLIP_SECONDS))
+    gains = np.exp(rng.uniform(0.3, 0.8) * rng.standard_normal(len(times), np.float32))
+    for time, gain, index in zip(times, gains, rng.integers(len(bubbles), size=len(times)), strict=True):
+        add_at(samples, gain * bubbles[index], time)
+    samples = samples / np.float32(rms(samples)) + rain(rng) * np.float32(decibels(rng.uniform(-20, 5)))
+    return samples / np.float32(rms(samples))
+
+
 def _harmonics(hertz: Levels, width: float) -> Levels:
     """`(frames, bins)` peaks at the multiples of a `(frames, 1)` pitch, `width` hertz wide."""
     ratio = _HERTZ / hertz
@@ -153,13 +183,26 @@ def murmur(rng: Generator) -> Samples:
     ) + np.float32(decibels(rng.uniform(-35, -10))) * shaped_noise(rng, CLIP_SAMPLES, 4)
 
 
+def restless(samples: Samples, rng: Generator) -> Samples:
+    """The same at unit power, with each narrow band swelling and fading by a few decibels of its own."""
+    spectra = _STFT.stft(samples)
+    bands, steps = round(log_uniform(rng, 12, 120)), round(log_uniform(rng, 3, 20) * CLIP_SECONDS)
+    levels = ndimage.zoom(rng.standard_normal((bands, steps)), (1, spectra.shape[1] / steps), order=1)
+    octaves = np.log2(np.maximum(_STFT.f, 40) / 40)
+    rows = np.rint(octaves / octaves[-1] * (bands - 1)).astype(np.intp)
+    samples = _STFT.istft(spectra * 10 ** (rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES)
+    return (samples / rms(samples)).astype(np.float32)
+
+
 _CHANCES: dict[Callable[[Generator], Samples], float] = {
-    steady: 0.5,
-    wind: 0.13,
-    rain: 0.13,
-    surf: 0.07,
-    traffic: 0.09,
-    murmur: 0.08,
+    steady: 0.46,
+    wind: 0.11,
+    rain: 0.11,
+    surf: 0.06,
+    water: 0.05,
+    traffic: 0.08,
+    murmur: 0.03,
+    babble: 0.1,
 }
 
 
@@ -177,3 +220,8 @@ def any_background(rng: Generator, moving: bool = False) -> Samples:
 def outdoors(rng: Generator) -> Clip:
     """A moving background alone."""
     return Clip(any_background(rng, moving=True))
+
+
+def crowd(rng: Generator) -> Clip:
+    """Voices alone. They are the background that is most like notes, so they need a share of their own."""
+    return Clip(babble(rng))

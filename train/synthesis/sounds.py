@@ -82,11 +82,12 @@ def call(rng: Generator) -> Wave:
 def syllable(rng: Generator) -> Wave:
     """A short, high call. Some break into a second part at another pitch, with no pause between."""
     hertz = log_uniform(rng, 500, 7000)
-    if rng.random() < 0.65:
+    if rng.random() < 0.55:
         return _call(rng, log_uniform(rng, 0.025, 0.18), hertz)
-    first = _call(rng, log_uniform(rng, 0.02, 0.07), hertz)
-    second = _call(rng, log_uniform(rng, 0.02, 0.08), hertz * 2 ** rng.uniform(-1, 1))
-    start = len(first) - int(rng.uniform(0.004, 0.012) * RATE)
+    first = _call(rng, rng.uniform(0.02, 0.07), hertz)
+    other = hertz * 2 ** rng.uniform(-1, 1) if rng.random() < 0.5 else log_uniform(rng, 1000, 7000)
+    second = _call(rng, log_uniform(rng, 0.02, 0.1), other)
+    start = len(first) - int(rng.uniform(0.001, 0.012) * RATE)
     second *= rms(first) / rms(second) * log_uniform(rng, 0.3, 3)
     return np.pad(first, (0, start + len(second) - len(first))) + np.pad(second, (start, 0))
 

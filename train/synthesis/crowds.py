@@ -1,0 +1,80 @@
+"""Many people who talk at once. None of them stands out, so their syllables are no onsets."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy import fft, signal
+
+from ..data.augment import room_response, shaped_noise
+from ..data.clips import CLIP_SAMPLES, RATE, Samples, decibels, log_uniform, rms, wander
+
+# Speech has little above 7 kHz, so it is computed at a third of the sample rate.
+_STEP = 3
+_RATE, _SIZE = RATE // _STEP, CLIP_SAMPLES // _STEP
+_HERTZ = np.maximum(fft.rfftfreq(_SIZE, 1 / _RATE), 20)
+_FORMANTS = ((280, 900), (850, 2500), (2300, 3300), (3300, 4500))
+_VOWELS, _CONSONANTS = 12, 3
+
+Curve = NDArray[np.float64]
+
+
+def _vowel(rng: Generator, slope: float) -> Curve:
+    """The spectrum of four resonances, falling by `slope` dB an octave."""
+    peaks = sum(
+        decibels(rng.normal(0, 4)) / np.hypot(1, (_HERTZ - rng.uniform(*span)) / log_uniform(rng, 50, 250))
+        for span in _FORMANTS
+    )
+    return peaks * 10 ** (-slope / 20 * np.log2(np.maximum(_HERTZ, 500) / 500))
+
+
+def _consonant(rng: Generator) -> Curve:
+    return 1 / (1 + np.square(np.log2(_HERTZ / log_uniform(rng, 2000, 6500)) / rng.uniform(0.2, 0.8)) ** 2)
+
+
+def _voice(rng: Generator, breath: float) -> Curve:
+    """Pulses whose pitch drifts as in speech, and noise that has the share `breath` of the amplitude."""
+    drift = log_uniform(rng, 0.02, 0.18) * wander(rng, _SIZE, int(rng.integers(10, 60)))
+    pitch = log_uniform(rng, 90, 260) * np.exp(drift)
+    numbers = np.arange(1, min(int(_RATE / 2 / pitch.max()), rng.choice([12, 25, 60, 60])))[:, None]
+    cycle = np.cos(numbers * np.linspace(0, 2 * np.pi, 1024) + 0.01 * numbers**2).sum(0)
+    pulses = cycle[(np.cumsum(pitch) / _RATE % 1 * 1023).astype(np.intp)] / rms(cycle)
+    return (1 - breath) * pulses + breath * rng.standard_normal(_SIZE)
+
+
+def _talk(rng: Generator, sounds: Curve, voice: Curve, attack: float, hiss: float) -> None:
+    """Add one person's syllables to `sounds`, which has a row for each vowel and consonant."""
+    pace, pausing = rng.uniform(0.13, 0.3), rng.uniform(0, 0.15)
+    level, stress, start = rng.normal(0, 1.5), rng.uniform(0, 4), -int(rng.uniform(0, 0.5) * _RATE)
+    while start < _SIZE:
+        size = int(pace * log_uniform(rng, 0.55, 1.7) * _RATE)
+        index = np.arange(max(start, 0), min(start + size, _SIZE))
+        rise = (index - start) / min(attack * log_uniform(rng, 0.5, 2) * _RATE, size / 2)
+        fall = (start + size - index) / (rng.uniform(0.25, 0.5) * size)
+        envelope = np.sin(np.pi / 2 * np.minimum(rise, fall).clip(0, 1)) ** 2
+        gain = decibels(level + stress * rng.uniform(-1.5, 1.5))
+        sounds[rng.integers(_VOWELS), index] += gain * envelope * voice[index]
+        start += size
+        if rng.random() < 0.3:
+            size = int(rng.uniform(0.03, 0.13) * _RATE)
+            burst = decibels(rng.normal(0, 4)) * gain * hiss * np.hanning(size) ** 0.6 * rng.normal(size=size)
+            sounds[_VOWELS + rng.integers(_CONSONANTS), np.arange(start, start + size) % _SIZE] += burst
+            start += size
+        start += int((rng.uniform(0.15, 0.7) if rng.random() < pausing else rng.uniform(-0.03, 0.06)) * _RATE)
+
+
+def babble(rng: Generator) -> Samples:
+    """Seven to thirty talkers, near or at the far side of a room, at unit power."""
+    attack, hiss = log_uniform(rng, 0.015, 0.15), decibels(rng.uniform(-26, -3))
+    breath, slope = rng.choice([0, 0.05, 0.15, 0.4, 1]), rng.uniform(2, 10)
+    sounds = np.zeros((_VOWELS + _CONSONANTS, _SIZE))
+    for _ in range(round(log_uniform(rng, 7, 30))):
+        _talk(rng, sounds, _voice(rng, breath), attack, hiss)
+    filters = [_vowel(rng, slope) for _ in range(_VOWELS)] + [_consonant(rng) for _ in range(_CONSONANTS)]
+    spectrum = sum(fft.rfft(row) * each / rms(each) for row, each in zip(sounds, filters, strict=True))
+    samples = fft.irfft(spectrum, CLIP_SAMPLES).astype(np.float32)
+    if rng.random() < 0.6:
+        room = room_response(rng, log_uniform(rng, 0.3, 1.6), rng.uniform(-3, 15))
+        # The room already rings when the clip begins.
+        samples = signal.fftconvolve(np.concatenate([samples[1 - len(room) :], samples]), room, "valid")
+    floor = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6)) * np.float32(decibels(rng.uniform(-60, -10)))
+    return samples / np.float32(rms(samples)) + floor

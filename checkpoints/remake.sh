@@ -1,7 +1,7 @@
 #!/bin/sh
 # Remakes shipped checkpoints, each with one command: remake.sh DATA BANKS SPEECH OUT [NAME...]
 # DATA holds manifest.csv and wider.csv, BANKS the single notes, and SPEECH recordings of speech.
-# Without names, it makes them all, with learned-start and learned-cues, which are steps on the way.
+# Without names, it makes them all. learned-full needs learned.
 # Run it again to go on after a stop.
 # It needs a git clone, whose history holds the released checkpoints that training starts from.
 set -eu
@@ -9,7 +9,7 @@ set -eu
 data=$(cd "$1" && pwd) banks=$(cd "$2" && pwd) speech=$(cd "$3" && pwd) out=$4
 clone=$(cd "$(dirname "$0")/.." && pwd)
 shift 4
-[ $# -gt 0 ] || set -- learned-start learned learned-cues learned-full learned-online learned-open classifier ica
+[ $# -gt 0 ] || set -- learned learned-full learned-online learned-open classifier ica
 mkdir -p "$out/released"
 cd "$out"
 
@@ -26,7 +26,6 @@ train() {
 for name; do
     [ ! -f "$name.safetensors" ] || continue
     case $name in
-    learned-full) torchonset train merge learned.safetensors learned-cues.safetensors -o learned-full.safetensors ;;
     learned-open) train fusion ;;
     classifier) train classifier --data "$data/wider.csv" --set "unknown.path=$speech" ;;
     ica) torchonset train ica --data "$data/manifest.csv" --fold 0 --fold 1 --fold 2 --fold 3 -o ica.safetensors ;;

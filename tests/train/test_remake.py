@@ -13,7 +13,6 @@ from torchonset.train import ClassifierConfig, FusionConfig, load_config
 
 FOLDER = shipped_checkpoint("learned").parent
 SHIPPED = {path.name for path in FOLDER.glob("*.safetensors")}
-STEPS = {"learned-start.safetensors", "learned-cues.safetensors"}
 RECIPES = sorted((FOLDER.parent / "configs").glob("remake-*.yaml"))
 NOTING = '#!/bin/sh\necho "$@" >> asked\nfor last; do :; done\ntouch "$last"\n'
 
@@ -38,8 +37,6 @@ def parents(words):
     """The checkpoints that a command reads."""
     if words[1] == "ica":
         return set()
-    if words[1] == "merge":
-        return set(words[2:-2])
     flags = list(pairwise(words))
     settings = [value for flag, value in flags if flag == "--set"]
     config = load_config(
@@ -51,7 +48,7 @@ def parents(words):
 
 def test_each_checkpoint_takes_one_command_whose_inputs_exist_by_then(remake, tmp_path):
     commands = remake()
-    assert sorted(words[-1] for words in commands) == sorted(SHIPPED | STEPS)
+    assert sorted(words[-1] for words in commands) == sorted(SHIPPED)
     made = {f"released/{path.name}" for path in (tmp_path / "out" / "released").iterdir()}
     for words in commands:
         assert parents(words) <= made, words

@@ -23,7 +23,7 @@ def beeps(levels, hertz=3000):
     return Clip(samples, marks(1 + np.arange(len(levels))))
 
 
-@pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "traffic", "murmur"])
+@pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "water", "traffic", "murmur", "babble"])
 def test_backgrounds_fill_a_clip_at_about_unit_power(kind):
     samples = getattr(backgrounds, kind)(np.random.default_rng(0))
     assert samples.shape == (CLIP_SAMPLES,) and samples.dtype == np.float32 and 0.9 < rms(samples) < 3

@@ -18,7 +18,7 @@ import soundfile
 
 from torchonset import Detector, create_detector
 from torchonset.io.annotations import read_onsets
-from torchonset.train.synthesis.backgrounds import outdoors
+from torchonset.train.synthesis.backgrounds.noises import outdoors
 
 START, FILES, SECONDS = "learned-open", 3, 8
 # A word that the paths of a kind have in common.

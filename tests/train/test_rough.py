@@ -12,7 +12,7 @@ from torchonset.train.data.clips import CLIP_SAMPLES, RATE, Clip, marks, rms
 from torchonset.train.data.recordings import read_recordings
 from torchonset.train.data.rough import clearances, roughen
 from torchonset.train.data.sources import RealSource, SyntheticSource
-from torchonset.train.synthesis import backgrounds
+from torchonset.train.synthesis.backgrounds import noises
 from torchonset.train.targets import frame_weights, onset_targets
 
 
@@ -25,7 +25,7 @@ def beeps(levels, hertz=3000):
 
 @pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "water", "traffic", "murmur", "babble"])
 def test_backgrounds_fill_a_clip_at_about_unit_power(kind):
-    samples = getattr(backgrounds, kind)(np.random.default_rng(0))
+    samples = getattr(noises, kind)(np.random.default_rng(0))
     assert samples.shape == (CLIP_SAMPLES,) and samples.dtype == np.float32 and 0.9 < rms(samples) < 3
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import fft, signal
 
 from ..config import Augmentation
-from ..synthesis.backgrounds import any_background
+from ..synthesis.backgrounds.noises import any_background
 from .augment import room_response
 from .clips import RATE, Clip, Samples, decibels, log_uniform, rms
 

@@ -15,9 +15,7 @@ from torchonset.io.files.paths import find_audio
 
 from ..config import Augmentation, Data, Synthetic
 from ..synthesis import (
-    ambience,
     animals,
-    backgrounds,
     banks,
     events,
     instruments,
@@ -28,6 +26,7 @@ from ..synthesis import (
     sustained,
     voice,
 )
+from ..synthesis.backgrounds import ambience, noises
 from ..synthesis.live import LivePlayers, compress
 from ..synthesis.soundfont import check_soundfonts, load_soundfont
 from .augment import change_speed, change_tempo, degrade
@@ -243,8 +242,8 @@ _MODELS = {
     "over-hum": signals.over_hum,
     "hits": signals.hits,
     "background": signals.background,
-    "outdoors": backgrounds.outdoors,
-    "crowd": backgrounds.crowd,
+    "outdoors": noises.outdoors,
+    "crowd": noises.crowd,
     "ambience": ambience.ambience,
     "pauses": ambience.pauses,
     "animals": animals.animal,

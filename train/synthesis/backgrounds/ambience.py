@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal
 
-from ..data.augment import reverberate, shaped_noise
-from ..data.clips import (
+from ...data.augment import reverberate, shaped_noise
+from ...data.clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
@@ -21,9 +21,9 @@ from ..data.clips import (
     rms,
     wander,
 )
-from . import signals, sounds, voice
-from .backgrounds import any_background, restless
+from .. import signals, sounds, voice
 from .crowds import babble
+from .noises import any_background, restless
 
 
 def _unit(samples: sounds.Wave) -> Samples:

@@ -5,8 +5,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft, signal
 
-from ..data.augment import room_response, shaped_noise
-from ..data.clips import CLIP_SAMPLES, RATE, Samples, decibels, log_uniform, rms, wander
+from ...data.augment import room_response, shaped_noise
+from ...data.clips import CLIP_SAMPLES, RATE, Samples, decibels, log_uniform, rms, wander
 
 # Speech has little above 7 kHz, so it is computed at a third of the sample rate.
 _STEP = 3

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
-from ..data.augment import hum, shaped_noise
-from ..data.clips import (
+from ...data.augment import hum, shaped_noise
+from ...data.clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,

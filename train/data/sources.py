@@ -243,7 +243,7 @@ _MODELS = {
     "hits": signals.hits,
     "background": signals.background,
     "outdoors": noises.outdoors,
-    "crowd": noises.crowd,
+    "crowd": ambience.crowd,
     "ambience": ambience.ambience,
     "pauses": ambience.pauses,
     "animals": animals.animal,

@@ -22,7 +22,7 @@ from ...data.clips import (
     wander,
 )
 from .. import signals, sounds, voice
-from .crowds import babble
+from .crowds import babble, chatter
 from .noises import any_background, restless
 
 
@@ -86,6 +86,13 @@ def _background(rng: Generator, crowd: float, far: float, far_levels: tuple[floa
 def ambience(rng: Generator) -> Clip:
     """The sound of a room or a street while nothing happens."""
     return Clip(_background(rng, crowd=0.4, far=0.55, far_levels=(-26, -14)))
+
+
+def crowd(rng: Generator) -> Clip:
+    """Voices alone. They are the background that is most like notes, so they need a share of their own."""
+    voices = chatter(rng) if rng.random() < 0.75 else babble(rng)
+    # Real formants move from band to band, far more than the modelled ones do.
+    return Clip(restless(voices, rng, depth=2.5) if rng.random() < 0.5 else voices)
 
 
 def pauses(rng: Generator) -> Clip:

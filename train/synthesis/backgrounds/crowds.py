@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from ...data.augment import room_response, shaped_noise
 from ...data.clips import CLIP_SAMPLES, RATE, Samples, decibels, log_uniform, rms, wander
@@ -62,6 +62,16 @@ def _talk(rng: Generator, sounds: Curve, voice: Curve, attack: float, hiss: floa
         start += int((rng.uniform(0.15, 0.7) if rng.random() < pausing else rng.uniform(-0.03, 0.06)) * _RATE)
 
 
+def _in_a_room(samples: Samples, rng: Generator, chance: float) -> Samples:
+    """At unit power over a faint noise, and by `chance` with reverberation."""
+    if rng.random() < chance:
+        room = room_response(rng, log_uniform(rng, 0.3, 1.6), rng.uniform(-3, 15))
+        # The room already rings when the clip begins.
+        samples = signal.fftconvolve(np.concatenate([samples[1 - len(room) :], samples]), room, "valid")
+    floor = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6)) * np.float32(decibels(rng.uniform(-60, -10)))
+    return samples / np.float32(rms(samples)) + floor
+
+
 def babble(rng: Generator) -> Samples:
     """Seven to thirty talkers, near or at the far side of a room, at unit power."""
     attack, hiss = log_uniform(rng, 0.015, 0.15), decibels(rng.uniform(-26, -3))
@@ -71,10 +81,53 @@ def babble(rng: Generator) -> Samples:
         _talk(rng, sounds, _voice(rng, breath), attack, hiss)
     filters = [_vowel(rng, slope) for _ in range(_VOWELS)] + [_consonant(rng) for _ in range(_CONSONANTS)]
     spectrum = sum(fft.rfft(row) * each / rms(each) for row, each in zip(sounds, filters, strict=True))
-    samples = fft.irfft(spectrum, CLIP_SAMPLES).astype(np.float32)
-    if rng.random() < 0.6:
-        room = room_response(rng, log_uniform(rng, 0.3, 1.6), rng.uniform(-3, 15))
-        # The room already rings when the clip begins.
-        samples = signal.fftconvolve(np.concatenate([samples[1 - len(room) :], samples]), room, "valid")
-    floor = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6)) * np.float32(decibels(rng.uniform(-60, -10)))
-    return samples / np.float32(rms(samples)) + floor
+    return _in_a_room(fft.irfft(spectrum, CLIP_SAMPLES).astype(np.float32), rng, 0.6)
+
+
+def _swells(rng: Generator, per_second: float, depth: float, edge: float) -> Curve:
+    """The level of one talker's syllables: smooth swells, or with an `edge` in seconds, steps that long."""
+    knots = int(per_second * _SIZE / _RATE)
+    if not edge:
+        smooth = signal.resample(rng.standard_normal(2 * knots), 2000)
+        coarse = smooth.clip(0) if depth > 4 else np.abs(smooth) + 0.1 * depth
+    else:
+        ends = np.cumsum(rng.gamma(3, 2000 / (6 * knots), 4 * knots))
+        levels = 10 ** (depth / 20 * rng.normal(size=len(ends) + 1).clip(-3, 1.3))
+        levels *= rng.random(len(levels)) < 0.65
+        coarse = ndimage.gaussian_filter1d(levels[np.searchsorted(ends, np.arange(2000))], edge * 250 / 2.5)
+    return np.interp(np.linspace(0, 1999, _SIZE), np.arange(2000), coarse)
+
+
+def _in_band(samples: Curve, low: float, high: float) -> Curve:
+    band = signal.butter(2, [low, min(high, 0.49 * _RATE)], "bandpass", fs=_RATE, output="sos")
+    samples = signal.sosfilt(band, samples)
+    return samples / rms(samples)
+
+
+def chatter(rng: Generator) -> Samples:
+    """Six to sixteen nearer talkers, whose single harmonics and consonants can be made out, at unit power."""
+    edge, depth = rng.choice([0, log_uniform(rng, 0.008, 0.05)], p=[0.4, 0.6]), rng.uniform(2, 8)
+    pace, glide, turns = rng.uniform(2.5, 6), log_uniform(rng, 0.03, 0.25), log_uniform(rng, 1, 8)
+    top, slope, ripple = log_uniform(rng, 6, 45), rng.uniform(0.5, 2), rng.uniform(0, 0.8)
+    breath, hiss = rng.choice([0, 0, 0.05, 0.2, 1, 1]), decibels(rng.uniform(-28, -6)) * (rng.random() < 0.6)
+    talk = np.zeros(_SIZE)
+    for _ in range(round(log_uniform(rng, 6, 16))):
+        pitch = log_uniform(rng, 90, 280) * np.exp(glide * wander(rng, _SIZE, 2 + int(turns * 8)).clip(-2, 2))
+        numbers = np.arange(1, min(top, _RATE / 2 / pitch.max()))[:, None]
+        position = (np.cumsum(pitch) / _RATE % 1 * 1023).astype(np.intp)
+        level = _swells(rng, pace * rng.uniform(0.8, 1.25), depth, edge)
+        # Two timbres take turns, as vowels do.
+        blend = (0.5 + wander(rng, _SIZE, int(16 * pace))).clip(0, 1)
+        for share in (blend, 1 - blend):
+            weights = np.exp(ripple * rng.standard_normal(numbers.shape)) / numbers**slope
+            cycle = (weights * np.sin(numbers * np.linspace(0, 2 * np.pi, 1024))).sum(0)
+            talk += (1 - breath) * level * share * cycle[position] / rms(cycle)
+        low = log_uniform(rng, 150, 1000)
+        talk += breath * level * _in_band(rng.standard_normal(_SIZE), low, low * rng.uniform(1.5, 6))
+        if hiss:
+            low = log_uniform(rng, 1200, 5000)
+            consonants = _swells(rng, 1.5 * pace, 8, edge / 2) ** 2
+            talk += hiss * consonants / rms(consonants) * _in_band(rng.standard_normal(_SIZE), low, 2.5 * low)
+    if rng.random() < 0.5:
+        talk = _in_band(talk, log_uniform(rng, 80, 400), log_uniform(rng, 900, 7000))
+    return _in_a_room(signal.resample(talk, CLIP_SAMPLES).astype(np.float32), rng, 0.25)

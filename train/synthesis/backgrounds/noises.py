@@ -183,14 +183,19 @@ def murmur(rng: Generator) -> Samples:
     ) + np.float32(decibels(rng.uniform(-35, -10))) * shaped_noise(rng, CLIP_SAMPLES, 4)
 
 
-def restless(samples: Samples, rng: Generator) -> Samples:
-    """The same at unit power, with each narrow band swelling and fading by a few decibels of its own."""
+def restless(samples: Samples, rng: Generator, depth: float = 1.0) -> Samples:
+    """The same at unit power, with each narrow band swelling and fading by a few decibels of its own.
+
+    `depth` multiplies those decibels.
+    """
     spectra = _STFT.stft(samples)
     bands, steps = round(log_uniform(rng, 12, 120)), round(log_uniform(rng, 3, 20) * CLIP_SECONDS)
     levels = ndimage.zoom(rng.standard_normal((bands, steps)), (1, spectra.shape[1] / steps), order=1)
     octaves = np.log2(np.maximum(_STFT.f, 40) / 40)
     rows = np.rint(octaves / octaves[-1] * (bands - 1)).astype(np.intp)
-    samples = _STFT.istft(spectra * 10 ** (rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES)
+    samples = _STFT.istft(
+        spectra * 10 ** (depth * rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES
+    )
     return (samples / rms(samples)).astype(np.float32)
 
 
@@ -220,8 +225,3 @@ def any_background(rng: Generator, moving: bool = False) -> Samples:
 def outdoors(rng: Generator) -> Clip:
     """A moving background alone."""
     return Clip(any_background(rng, moving=True))
-
-
-def crowd(rng: Generator) -> Clip:
-    """Voices alone. They are the background that is most like notes, so they need a share of their own."""
-    return Clip(babble(rng))

@@ -21,7 +21,6 @@ from ..synthesis import (
     instruments,
     phrases,
     piano,
-    plucked,
     signals,
     sustained,
     voice,
@@ -172,7 +171,7 @@ class SyntheticSource:
         if kind in _EVENTS:
             # They bring their own background, and a narrow band would leave labels on nothing.
             changes = {"noise": 0, "band_limit": 0, "codec": 0, "room": chances.room / 2, "gain": 0}
-        if kind in _MODELS and kind not in _LIFELIKE and rng.random() < 0.4:
+        if kind in _MODELS and kind not in ("voice", "blown", "rubbed", "animals") and rng.random() < 0.4:
             # Test signals are also met bare.
             changes |= {"room": 0, "noise": 0, "equaliser": 0, "rustle": 0}
         if kind == "mixture":
@@ -219,7 +218,6 @@ def _bank_families(kind: str) -> list[str]:
 
 
 _BANK = "bank-"
-_LIFELIKE = ("voice", "blown", "rubbed", "picked", "animals")
 # Separate sounds, which can still be counted when they barely stand out of the background.
 _OFTEN_FAINT = ("events", "calls", "song", "animals", "beats", "bank-drums")
 _EVENTS: dict[str, Callable[[Generator], Clip]] = {
@@ -250,5 +248,4 @@ _MODELS = {
     **_EVENTS,
     "blown": sustained.blown,
     "rubbed": sustained.rubbed,
-    "picked": plucked.picked,
 }

@@ -63,6 +63,12 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(folder, monkeypatch):
     assert any(folder.glob("whole.run/logs/*/events.*"))
 
 
+def test_a_resumed_run_takes_the_threshold_that_is_asked_for_now(folder):
+    assert main(command("out", "threshold=0.6")) == 0
+    assert main([*command("out", "threshold=0.3"), "--resume"]) == 0
+    assert read_checkpoint("out.safetensors").settings["threshold"] == 0.3
+
+
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [([], 0.111), (["threshold=0.6"], 0.6), (["data.validation_share=0.2"], None)],

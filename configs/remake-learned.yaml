@@ -2,7 +2,7 @@
 version: 1
 init: released/learned.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.6, synthetic_share: 0}
-threshold: 0.4
+threshold: 0.5
 model:
   gate: 16
   gate_span: 15

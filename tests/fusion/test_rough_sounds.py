@@ -91,8 +91,20 @@ def traffic(rng):
     return 0.3 * noise(rng, MINUTE, 2) + cars * (band(noise(rng, MINUTE), 200, 2500) + engine)
 
 
+def murmur(rng):
+    voices = (harmonic(pitch * np.exp(0.1 * slow(rng, 1.5))) for pitch in rng.uniform(95, 240, 12))
+    talk = sum(slow(rng, 4).clip(0) * band(voice, 200, rng.uniform(700, 2500)) for voice in voices)
+    return talk / talk.std() + 0.1 * noise(rng, MINUTE)
+
+
+def far_murmur(rng):
+    return sum(
+        slow(rng, 4).clip(0) * band(noise(rng, MINUTE), low, 3 * low) for low in rng.uniform(200, 900, 12)
+    )
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [hiss, wind, surf, rain, traffic])
+@pytest.mark.parametrize("kind", [hiss, wind, surf, rain, traffic, murmur, far_murmur])
 def test_a_minute_of_background_gives_at_most_one_onset(kind):
     samples = kind(np.random.default_rng(0))
     assert len(detect(0.03 * samples / samples.std(), RATE)) <= 1

@@ -29,19 +29,19 @@ data:
     violin: {weight: 0.3, spread: 0.012, slack: 0.028, window: 0.05}
   augmentation:
     {semitones: 4, tempo: 0, mix: 0.08, room: 0.06, gain: 0.15, noise: 0.1, band_limit: 0.15, contrast: 0.04,
-     silence: 0.03, hall: 0.16, loud_noise: 0.3, auto_gain: 0.1}
+     silence: 0.03, hall: 0.1, loud_noise: 0.3, auto_gain: 0.06}
 synthetic:
-  hours: 14
-  share: 0.49
+  hours: 12.2
+  share: 0.47
   live: 0.7
   kinds:
-    {events: 16, song: 13, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
-     strums: 2, hits: 4, tones: 7.5, background: 4, outdoors: 8, crowd: 13, over-hum: 2.5, voice: 2, pianist: 1.5, mixture: 1,
-     chamber: 5, bank-piano: 6, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 6,
-     pauses: 27, gated: 6}
+    {events: 16, song: 11, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
+     strums: 2, hits: 4, tones: 7.5, background: 1, outdoors: 3.5, voice: 2, pianist: 1.5, mixture: 1, chamber: 5,
+     bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 5, pauses: 11,
+     gated: 6}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
-     silence: 0.08, hall: 0.2, loud_noise: 0.42, auto_gain: 0.12}
+     silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
   steps: 3000
   learning_rate: 0.003

@@ -23,12 +23,12 @@ synthetic:
   live: 0.7
   kinds:
     {events: 9, song: 7, animals: 1, beats: 4, strokes: 4, ghosts: 1, hushed: 1, rolls: 1, drum-rolls: 1, drones: 1,
-     strums: 1.5, hits: 2.5, tones: 5, background: 0.5, outdoors: 4, crowd: 3,
-     voice: 4, pianist: 1.5, mixture: 21, plucked: 2, bowed: 3, wind: 3, drums: 1, chamber: 5,
-     bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 7, bank-voice: 1, bank-drums: 2, ambience: 2, pauses: 3}
+     strums: 1.5, hits: 2.5, tones: 5, background: 0.5, outdoors: 2.5, voice: 4, pianist: 1.5, mixture: 21, plucked: 2,
+     bowed: 3, wind: 3, drums: 1, chamber: 5, bank-piano: 5, bank-bowed: 3, bank-wind: 3, bank-plucked: 7, bank-voice: 1,
+     bank-drums: 2, ambience: 2, pauses: 3}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
-     silence: 0.08, hall: 0.2, loud_noise: 0.42, auto_gain: 0.12}
+     silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
 optimiser:
   steps: 2500
   learning_rate: 0.002

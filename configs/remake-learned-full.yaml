@@ -1,8 +1,8 @@
-# Makes the shipped `learned-full`, by adding the papers' cues to `learned`.
+# Makes `learned-full`, by adding the papers' cues to `learned`.
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: learned.safetensors
-teacher: {checkpoint: released/learned-full.safetensors, share: 0.5, synthetic_share: 0}
+teacher: {checkpoint: released/learned-full.safetensors, share: 0.7, synthetic_share: 0}
 threshold: 0.4
 model:
   gate: 16
@@ -48,7 +48,7 @@ data:
      silence: 0.03, hall: 0.16, loud_noise: 0.3, auto_gain: 0.1}
 synthetic:
   hours: 7
-  share: 0.49
+  share: 0.3
   live: 0.7
   kinds:
     {events: 16, song: 13, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
@@ -59,7 +59,7 @@ synthetic:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.2, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
-  steps: 2500
-  learning_rate: 0.002
+  steps: 700
+  learning_rate: 0.001
 trainer:
-  validate_every: 1000
+  validate_every: 350

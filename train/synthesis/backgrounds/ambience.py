@@ -67,10 +67,10 @@ def _room_tone(rng: Generator) -> Samples:
     return _unit(signal.sosfilt(band, shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6), 4))) + hiss
 
 
-def _background(rng: Generator, crowd: float, far: float, far_levels: tuple[float, float]) -> Samples:
-    """`crowd` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
+def _background(rng: Generator, voices: float, far: float, far_levels: tuple[float, float]) -> Samples:
+    """`voices` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
     samples = any_background(rng) if rng.random() < 0.4 else _room_tone(rng)
-    if rng.random() < crowd:
+    if rng.random() < voices:
         samples = babble(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
     samples = restless(samples, rng) if rng.random() < 0.5 else samples
     for chance, maker, levels in (
@@ -85,7 +85,7 @@ def _background(rng: Generator, crowd: float, far: float, far_levels: tuple[floa
 
 def ambience(rng: Generator) -> Clip:
     """The sound of a room or a street while nothing happens."""
-    return Clip(_background(rng, crowd=0.4, far=0.55, far_levels=(-26, -14)))
+    return Clip(_background(rng, voices=0.4, far=0.55, far_levels=(-26, -14)))
 
 
 def crowd(rng: Generator) -> Clip:
@@ -104,6 +104,6 @@ def pauses(rng: Generator) -> Clip:
     phrase = phrase.cut(first, size)
     phrase = phrase.with_samples(phrase.samples * np.minimum(np.arange(size, 0, -1) / (0.08 * RATE), 1))
     phrase = phrase.cut(-int(rng.choice([0, 0, rng.uniform(0, 6)]) * RATE), CLIP_SAMPLES)
-    background = _background(rng, crowd=0.15, far=0.9, far_levels=(-18, 3))
+    background = _background(rng, voices=0.15, far=0.9, far_levels=(-18, 3))
     level = loudest(phrase.samples) * decibels(-rng.uniform(17, 42)) / loudest(background)
     return phrase.with_samples(phrase.samples + level * background)

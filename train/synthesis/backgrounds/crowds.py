@@ -2,11 +2,11 @@
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
 from ...data.augment import room_response, shaped_noise
-from ...data.clips import CLIP_SAMPLES, RATE, Samples, decibels, log_uniform, rms, wander
+from ...data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Samples, decibels, log_uniform, rms, wander
+from ..additive import Curve
 
 # Speech has little above 7 kHz, so it is computed at a third of the sample rate.
 _STEP = 3
@@ -14,8 +14,8 @@ _RATE, _SIZE = RATE // _STEP, CLIP_SAMPLES // _STEP
 _HERTZ = np.maximum(fft.rfftfreq(_SIZE, 1 / _RATE), 20)
 _FORMANTS = ((280, 900), (850, 2500), (2300, 3300), (3300, 4500))
 _VOWELS, _CONSONANTS = 12, 3
-
-Curve = NDArray[np.float64]
+# Levels of syllables are drawn at this many points a second.
+_LEVEL_RATE = 250
 
 
 def _vowel(rng: Generator, slope: float) -> Curve:
@@ -86,16 +86,18 @@ def babble(rng: Generator) -> Samples:
 
 def _swells(rng: Generator, per_second: float, depth: float, edge: float) -> Curve:
     """The level of one talker's syllables: smooth swells, or with an `edge` in seconds, steps that long."""
-    knots = int(per_second * _SIZE / _RATE)
+    knots, points = int(per_second * CLIP_SECONDS), _LEVEL_RATE * CLIP_SECONDS
     if not edge:
-        smooth = signal.resample(rng.standard_normal(2 * knots), 2000)
+        smooth = signal.resample(rng.standard_normal(2 * knots), points)
         coarse = smooth.clip(0) if depth > 4 else np.abs(smooth) + 0.1 * depth
     else:
-        ends = np.cumsum(rng.gamma(3, 2000 / (6 * knots), 4 * knots))
+        ends = np.cumsum(rng.gamma(3, points / (6 * knots), 4 * knots))
         levels = 10 ** (depth / 20 * rng.normal(size=len(ends) + 1).clip(-3, 1.3))
         levels *= rng.random(len(levels)) < 0.65
-        coarse = ndimage.gaussian_filter1d(levels[np.searchsorted(ends, np.arange(2000))], edge * 250 / 2.5)
-    return np.interp(np.linspace(0, 1999, _SIZE), np.arange(2000), coarse)
+        coarse = ndimage.gaussian_filter1d(
+            levels[np.searchsorted(ends, np.arange(points))], edge * _LEVEL_RATE / 2.5
+        )
+    return np.interp(np.linspace(0, points - 1, _SIZE), np.arange(points), coarse)
 
 
 def _in_band(samples: Curve, low: float, high: float) -> Curve:
@@ -112,12 +114,14 @@ def chatter(rng: Generator) -> Samples:
     breath, hiss = rng.choice([0, 0, 0.05, 0.2, 1, 1]), decibels(rng.uniform(-28, -6)) * (rng.random() < 0.6)
     talk = np.zeros(_SIZE)
     for _ in range(round(log_uniform(rng, 6, 16))):
-        pitch = log_uniform(rng, 90, 280) * np.exp(glide * wander(rng, _SIZE, 2 + int(turns * 8)).clip(-2, 2))
+        pitch = log_uniform(rng, 90, 280) * np.exp(
+            glide * wander(rng, _SIZE, 2 + int(turns * CLIP_SECONDS)).clip(-2, 2)
+        )
         numbers = np.arange(1, min(top, _RATE / 2 / pitch.max()))[:, None]
         position = (np.cumsum(pitch) / _RATE % 1 * 1023).astype(np.intp)
         level = _swells(rng, pace * rng.uniform(0.8, 1.25), depth, edge)
         # Two timbres take turns, as vowels do.
-        blend = (0.5 + wander(rng, _SIZE, int(16 * pace))).clip(0, 1)
+        blend = (0.5 + wander(rng, _SIZE, int(2 * CLIP_SECONDS * pace))).clip(0, 1)
         for share in (blend, 1 - blend):
             weights = np.exp(ripple * rng.standard_normal(numbers.shape)) / numbers**slope
             cycle = (weights * np.sin(numbers * np.linspace(0, 2 * np.pi, 1024))).sum(0)

@@ -9,6 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+_HAS_FAST_KERNEL = torch.backends.cpu.get_cpu_capability() == "AVX512"
+
+
+def products_are_faster(image: Tensor) -> bool:
+    """Whether `ProductGradient` beats torch's kernel on this `(batch, channels, frames, bands)` input."""
+    is_slow = image.is_cpu and not _HAS_FAST_KERNEL and not torch.is_autocast_enabled("cpu")
+    return is_slow and image.size(1) >= 8
+
 
 class ProductGradient(torch.autograd.Function):
     """`conv(image)`, for a `conv` that has no bias and neither strides over frames nor dilates bands."""

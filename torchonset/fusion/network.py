@@ -15,7 +15,7 @@ from torch.nn import functional as F
 
 from torchonset.core.filters import delay
 from torchonset.errors import ConfigError
-from torchonset.fusion.convolution import ProductGradient
+from torchonset.fusion.convolution import ProductGradient, products_are_faster
 
 _FOLDED: WeakKeyDictionary[nn.Module, tuple[Tensor, Tensor]] = WeakKeyDictionary()
 # Far above any useful network, and low enough that a damaged checkpoint cannot ask for all of the memory.
@@ -110,7 +110,7 @@ class ConvLayer(nn.Module):
             hidden = torch.constant_pad_nd(hidden, [0, 0, 0, 0, self.before, 0])
         image = _as_image(hidden)
         if not torch.jit.is_scripting():  # noqa: SIM102 (as above)
-            if self.training and image.is_cpu and image.size(1) >= 8 and not torch.is_autocast_enabled("cpu"):
+            if self.training and products_are_faster(image):
                 return ProductGradient.apply(image, weight, self.conv).permute(0, 2, 3, 1)
         return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).permute(0, 2, 3, 1)
 

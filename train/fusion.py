@@ -99,13 +99,6 @@ class FusionTask(Task):
         fixed = self.config.threshold if calibrating else self.model.threshold
         return best_threshold(self.model, examples, self.config.data, fixed)
 
-    def restore_best(self) -> dict[str, Any]:
-        training = super().restore_best()
-        # The state of a resumed run holds the threshold that was asked for then.
-        if self.config.threshold is not None:
-            self.model.threshold = self.config.threshold
-        return training
-
     def model_settings(self) -> dict[str, Any]:
         return head_settings(self.model)
 

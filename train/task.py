@@ -246,7 +246,8 @@ class Task(lightning.LightningModule):
         """Put the best epoch back into `model`, and describe its training for a checkpoint."""
         self.model.load_state_dict(self.best["weights"])
         self.model.eval()
-        self._take_calibration(self.best["validation"])
+        # The config comes last, as the state of a resumed run holds what was asked for then.
+        self._take_calibration(self.best["validation"] | self.config.model_dump(exclude_none=True))
         progress = {key: self.best[key] for key in ("step", "validation")}
         return {"config": self.config.portable(), **progress, **self.provenance}
 

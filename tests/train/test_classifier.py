@@ -99,6 +99,15 @@ def test_a_table_of_a_network_sets_the_gap_that_the_labels_call_for(folder):
     assert len(detect("flams/0.wav", method=create_detector("adaptive", table="table.yaml"))) == len(times)
 
 
+def test_a_resumed_run_takes_the_temperature_that_is_asked_for_now(folder):
+    write_tones_and_taps(folder / "own", "tones", 2)
+    brief = ["optimiser.steps=2", "data.hours=0.01", "data.validation_share=0"]
+    for temperature, flags in ((2, []), (0.5, ["--resume"])):
+        words = command("out", *brief, f"temperature={temperature}", kind="classifier", config=None)
+        assert main([*words, "--data", "own", *flags]) == 0
+        assert read_checkpoint("out.safetensors").settings["temperature"] == temperature
+
+
 def test_a_classifier_needs_two_classes(folder, capsys):
     assert main(command(kind="classifier", config=None)) == 1
     assert "two classes" in capsys.readouterr().err

@@ -12,9 +12,9 @@ from torchonset import create_detector, detect
 from torchonset.cli import main
 from torchonset.errors import ConfigError
 from torchonset.evaluation import score_onsets
-from torchonset.fusion.head import FusionHead
+from torchonset.fusion.head import FusionHead, HeadSettings
 from torchonset.fusion.inputs import InputSettings
-from torchonset.train.growth import grow_from
+from torchonset.train.growth import grow_from, settings_to_grow
 from torchonset.train.targets import onset_targets
 
 
@@ -51,3 +51,15 @@ def test_a_grown_head_begins_with_the_strength_of_the_one_that_it_grew_from(meth
     np.testing.assert_allclose(head(waveform), start(waveform), atol=1e-4)
     with pytest.raises(ConfigError, match="must be this checkpoint's"):
         grow_from(FusionHead(replace(old, width=32)), start)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("spectra", "width"), [(0, 128), (2, 192)], ids=["0.1.0", "0.2.0"])
+def test_a_config_that_spells_out_an_earlier_learned_full_still_grows_from_it(spectra, width):
+    start, waveform = create_detector("learned-full"), torch.from_numpy(PHRASE[: 2 * RATE])
+    modules = [*["spectrum"] * 3, "flux", "group-delay", "auditory", "hps", *["spectrum"] * spectra, "mfcc"]
+    wanted = HeadSettings(tuple(map(InputSettings, modules)), width=width)
+    head = FusionHead(settings_to_grow(wanted, start.settings, is_shipped=True)).eval()
+    grow_from(head, start)
+    assert head.settings.inputs[-1].module == "mfcc"
+    np.testing.assert_allclose(head(waveform), start(waveform), atol=1e-4)

@@ -255,7 +255,7 @@ def _override(settings: dict[str, Any], assignment: str) -> None:
 
 def _config_file(name: str | PathLike[str], folder: Path = Path()) -> Path:
     """A file, or else a shipped config of that name, current or retired."""
-    paths = folder / name, shipped_config(str(name)), shipped_config(f"retired/{name}")
+    paths = folder / name, shipped_config(str(name))
     return next((path for path in paths if path.is_file()), paths[0])
 
 

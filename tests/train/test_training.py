@@ -201,6 +201,7 @@ def test_every_shipped_config_is_valid():
     paths = [path for path in shipped_config("learned").parent.rglob("*.yaml") if "adaptive" not in path.name]
     for path in paths:
         kind = ClassifierConfig if "classifier" in path.name else FusionConfig
+        assert shipped_config(path.stem) == path
         assert load_config(kind, path.stem) == load_config(kind, path)
     assert {"learned", "learned-distil", "wide", "wide-last", "remake-learned"} <= {p.stem for p in paths}
 

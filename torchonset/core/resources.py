@@ -15,4 +15,6 @@ def shipped_checkpoint(name: str) -> Path:
 
 
 def shipped_config(name: str) -> Path:
-    return _folder("configs") / f"{name}.yaml"
+    """The current config of that name, or else the retired one."""
+    current, retired = (_folder("configs") / part / f"{name}.yaml" for part in ("", "retired"))
+    return retired if retired.is_file() and not current.is_file() else current

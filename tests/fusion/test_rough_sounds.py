@@ -46,6 +46,16 @@ def test_calls_10_db_above_the_noise_are_found(hertz, level):
     assert errors(onsets, level * samples, window=0.06) == (0, 0)
 
 
+@pytest.mark.parametrize("ratio", [0.75, 0.85, 1.2])
+@pytest.mark.parametrize("hertz", [1900, 3700, 5500, 7600, 10000])
+def test_a_whistle_that_glides_across_bands_is_one_onset(hertz, ratio):
+    rng, onsets = np.random.default_rng(hertz), 1 + 1.513 * np.arange(5)
+    glide = hertz * np.linspace(1, ratio, RATE // 4)
+    call = faded(np.sin(2 * np.pi * np.cumsum(glide) / RATE), 0.03, 0.08)
+    samples = placed(call, onsets, 8) + 10 ** (-13 / 20) * noise(rng, 8 * RATE)
+    assert errors(onsets, 0.3 * samples, window=0.06) == (0, 0)
+
+
 @pytest.mark.parametrize("level", [0.2, 0.01])
 @pytest.mark.parametrize(("hertz", "gap"), [(150, 0.04), (190, 0.04), (260, 0.04), (190, 0.05), (220, 0.06)])
 def test_each_stroke_of_a_roll_is_found(hertz, gap, level):

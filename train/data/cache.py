@@ -26,7 +26,7 @@ from .clips import CLIP_SECONDS, RATE, Clip
 from .sources import Source
 
 # Raise it when synthesis, augmentation or a front end changes what the same settings give.
-_CACHE_VERSION = 4
+_CACHE_VERSION = 5
 _SHARD_CLIPS = 25
 AUDIO = "audio"
 # The audio from before it was made rough. A folder without a rough clip has none.

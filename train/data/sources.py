@@ -177,7 +177,7 @@ class SyntheticSource:
         if kind == "mixture":
             # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
             changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "crowd", "ambience"):
+        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "crowd", "whispers", "ambience"):
             # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
             changes |= {"rustle": 0}
         if kind in ("ambience", "pauses"):
@@ -223,6 +223,7 @@ _OFTEN_FAINT = ("events", "calls", "song", "animals", "beats", "bank-drums")
 _EVENTS: dict[str, Callable[[Generator], Clip]] = {
     "events": events.events,
     "calls": events.calls,
+    "whistles": events.whistles,
     "drones": events.drones,
     "beats": events.beats,
     "hushed": events.hushed,
@@ -242,6 +243,7 @@ _MODELS = {
     "background": signals.background,
     "outdoors": noises.outdoors,
     "crowd": ambience.crowd,
+    "whispers": ambience.whispering,
     "ambience": ambience.ambience,
     "pauses": ambience.pauses,
     "animals": animals.animal,

@@ -26,13 +26,14 @@ from .sounds import Wave
 Makers = dict[Callable[[Generator], Wave], float]
 
 _MAKERS: Makers = {
-    sounds.beep: 0.22,
-    sounds.call: 0.33,
-    sounds.burst: 0.1,
-    sounds.thump: 0.1,
-    sounds.strike: 0.07,
-    sounds.plosive: 0.08,
-    sounds.drone: 0.1,
+    sounds.beep: 0.19,
+    sounds.call: 0.26,
+    sounds.whistle: 0.2,
+    sounds.burst: 0.08,
+    sounds.thump: 0.08,
+    sounds.strike: 0.05,
+    sounds.plosive: 0.06,
+    sounds.drone: 0.08,
 }
 _OPEN_STRINGS = np.array([40, 45, 50, 55, 59, 64])
 
@@ -97,6 +98,14 @@ def hushed(rng: Generator) -> Clip:
 def calls(rng: Generator) -> Clip:
     """Animals and signals, which are of no family."""
     return events(rng, {sounds.call: 0.9, sounds.beep: 0.1})
+
+
+def whistles(rng: Generator) -> Clip:
+    """Whistles and hoots close over noise. The labels are loose, so a causal network may wait to be sure."""
+    clip, faintest = _sequence(rng, {sounds.slow_whistle: 1.0}, 0.7)
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), rng.choice([0, 3]))
+    samples = clip.samples + noise * (faintest * decibels(-rng.uniform(2, 14)))
+    return Clip(samples, marks(clip.onsets[:, 0], slack=0.02))
 
 
 def song(rng: Generator) -> Clip:

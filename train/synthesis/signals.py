@@ -73,7 +73,7 @@ def gated(rng: Generator) -> Clip:
         release = min(log_uniform(rng, 0.005, 0.1), length / 2)
         envelope = ramp(start, log_uniform(rng, 0.0005, 0.015)) - ramp(start + length - release, release)
         level += envelope * np.exp(-decay * (TIME - start).clip(0)) * decibels(-rng.uniform(0, 10))
-        pitch[start - 0.05 < TIME] = rng.uniform(36, 96)
+        pitch[start - 0.05 < TIME] = rng.uniform(27, 96)
         onsets.append(start)
         start += length + log_uniform(rng, 0.15, 1.5)
     frequency = hertz(pitch)

@@ -79,6 +79,26 @@ def call(rng: Generator) -> Wave:
     return _call(rng, log_uniform(rng, 0.02, 0.35), hertz)
 
 
+def whistle(rng: Generator) -> Wave:
+    """A nearly pure tone that glides evenly. It enters one band after another, and only the first counts."""
+    hertz = log_uniform(rng, 2500, 13000) if rng.random() < 0.6 else log_uniform(rng, 180, 2500)
+    return _glide(rng, hertz, (0.004, 0.06))
+
+
+def slow_whistle(rng: Generator) -> Wave:
+    """A whistle with a soft attack. Most are as low as a hoot."""
+    hertz = log_uniform(rng, 170, 800) if rng.random() < 0.6 else log_uniform(rng, 800, 11000)
+    return _glide(rng, hertz, (0.025, 0.11))
+
+
+def _glide(rng: Generator, hertz: float, attacks: tuple[float, float]) -> Wave:
+    time = _times(log_uniform(rng, 0.1, 0.6))
+    octaves = rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.7) * np.linspace(-0.5, 0.5, len(time))
+    wave = _periodic(rng, hertz * 2**octaves, np.array([1, rng.choice([0, 0, 0.1])]))
+    rise, fall = time / log_uniform(rng, *attacks), time[::-1] / log_uniform(rng, 0.01, 0.12)
+    return wave * np.minimum(rise, fall).clip(0, 1) ** rng.choice([1, 2])
+
+
 def syllable(rng: Generator) -> Wave:
     """A short, high call. Some break into a second part at another pitch, with no pause between."""
     hertz = log_uniform(rng, 500, 7000)

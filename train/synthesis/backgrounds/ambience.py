@@ -22,7 +22,7 @@ from ...data.clips import (
     wander,
 )
 from .. import signals, sounds, voice
-from .crowds import babble, chatter
+from .crowds import babble, chatter, whispers
 from .noises import any_background, restless
 
 
@@ -93,6 +93,11 @@ def crowd(rng: Generator) -> Clip:
     voices = chatter(rng) if rng.random() < 0.75 else babble(rng)
     # Real formants move from band to band, far more than the modelled ones do.
     return Clip(restless(voices, rng, depth=2.5) if rng.random() < 0.5 else voices)
+
+
+def whispering(rng: Generator) -> Clip:
+    """A crowd that whispers, or is too far away for its pitches to be heard."""
+    return Clip(whispers(rng))
 
 
 def pauses(rng: Generator) -> Clip:

@@ -16,6 +16,7 @@ _FORMANTS = ((280, 900), (850, 2500), (2300, 3300), (3300, 4500))
 _VOWELS, _CONSONANTS = 12, 3
 # Levels of syllables are drawn at this many points a second.
 _LEVEL_RATE = 250
+_TABLE = 1024
 
 
 def _vowel(rng: Generator, slope: float) -> Curve:
@@ -31,13 +32,20 @@ def _consonant(rng: Generator) -> Curve:
     return 1 / (1 + np.square(np.log2(_HERTZ / log_uniform(rng, 2000, 6500)) / rng.uniform(0.2, 0.8)) ** 2)
 
 
+def _harmonics(pitch: Curve, weights: Curve, phases: Curve) -> Curve:
+    """At unit power, from a table of one cycle. Harmonics above half the sample rate are left out."""
+    numbers = np.arange(1, min(len(weights) + 1, _RATE / 2 / pitch.max()))
+    angles = np.linspace(0, 2 * np.pi, _TABLE)[:, None] * numbers + phases[: len(numbers)]
+    cycle = np.sin(angles) @ weights[: len(numbers)]
+    return cycle[(np.cumsum(pitch) / _RATE % 1 * (_TABLE - 1)).astype(np.intp)] / rms(cycle)
+
+
 def _voice(rng: Generator, breath: float) -> Curve:
     """Pulses whose pitch drifts as in speech, and noise that has the share `breath` of the amplitude."""
     drift = log_uniform(rng, 0.02, 0.18) * wander(rng, _SIZE, int(rng.integers(10, 60)))
     pitch = log_uniform(rng, 90, 260) * np.exp(drift)
-    numbers = np.arange(1, min(int(_RATE / 2 / pitch.max()), rng.choice([12, 25, 60, 60])))[:, None]
-    cycle = np.cos(numbers * np.linspace(0, 2 * np.pi, 1024) + 0.01 * numbers**2).sum(0)
-    pulses = cycle[(np.cumsum(pitch) / _RATE % 1 * 1023).astype(np.intp)] / rms(cycle)
+    numbers = np.arange(1.0, rng.choice([12, 25, 60, 60]))
+    pulses = _harmonics(pitch, np.ones_like(numbers), 0.01 * numbers**2)
     return (1 - breath) * pulses + breath * rng.standard_normal(_SIZE)
 
 
@@ -110,22 +118,19 @@ def chatter(rng: Generator) -> Samples:
     """Six to sixteen nearer talkers, whose single harmonics and consonants can be made out, at unit power."""
     edge, depth = rng.choice([0, log_uniform(rng, 0.008, 0.05)], p=[0.4, 0.6]), rng.uniform(2, 8)
     pace, glide, turns = rng.uniform(2.5, 6), log_uniform(rng, 0.03, 0.25), log_uniform(rng, 1, 8)
-    top, slope, ripple = log_uniform(rng, 6, 45), rng.uniform(0.5, 2), rng.uniform(0, 0.8)
+    numbers, slope, ripple = np.arange(1, log_uniform(rng, 6, 45)), rng.uniform(0.5, 2), rng.uniform(0, 0.8)
     breath, hiss = rng.choice([0, 0, 0.05, 0.2, 1, 1]), decibels(rng.uniform(-28, -6)) * (rng.random() < 0.6)
     talk = np.zeros(_SIZE)
     for _ in range(round(log_uniform(rng, 6, 16))):
         pitch = log_uniform(rng, 90, 280) * np.exp(
             glide * wander(rng, _SIZE, 2 + int(turns * CLIP_SECONDS)).clip(-2, 2)
         )
-        numbers = np.arange(1, min(top, _RATE / 2 / pitch.max()))[:, None]
-        position = (np.cumsum(pitch) / _RATE % 1 * 1023).astype(np.intp)
         level = _swells(rng, pace * rng.uniform(0.8, 1.25), depth, edge)
         # Two timbres take turns, as vowels do.
         blend = (0.5 + wander(rng, _SIZE, int(2 * CLIP_SECONDS * pace))).clip(0, 1)
         for share in (blend, 1 - blend):
             weights = np.exp(ripple * rng.standard_normal(numbers.shape)) / numbers**slope
-            cycle = (weights * np.sin(numbers * np.linspace(0, 2 * np.pi, 1024))).sum(0)
-            talk += (1 - breath) * level * share * cycle[position] / rms(cycle)
+            talk += (1 - breath) * level * share * _harmonics(pitch, weights, np.zeros_like(numbers))
         low = log_uniform(rng, 150, 1000)
         talk += breath * level * _in_band(rng.standard_normal(_SIZE), low, low * rng.uniform(1.5, 6))
         if hiss:
@@ -135,3 +140,12 @@ def chatter(rng: Generator) -> Samples:
     if rng.random() < 0.5:
         talk = _in_band(talk, log_uniform(rng, 80, 400), log_uniform(rng, 900, 7000))
     return _in_a_room(signal.resample(talk, CLIP_SAMPLES).astype(np.float32), rng, 0.25)
+
+
+def whispers(rng: Generator) -> Samples:
+    """Seven to twenty voices without pitch, each swelling in a band of its own, at unit power."""
+    pace, width, talk = rng.uniform(2.5, 6), rng.uniform(2, 5), np.zeros(_SIZE)
+    for _ in range(round(log_uniform(rng, 7, 20))):
+        low = log_uniform(rng, 150, 1100)
+        talk += _swells(rng, pace, 8, 0) * _in_band(rng.standard_normal(_SIZE), low, width * low)
+    return _in_a_room(signal.resample(talk, CLIP_SAMPLES).astype(np.float32), rng, 0.1)

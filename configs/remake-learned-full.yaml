@@ -2,7 +2,7 @@
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: learned.safetensors
-teacher: {checkpoint: released/learned-full.safetensors, share: 0.7, synthetic_share: 0}
+teacher: {checkpoint: released/learned-full.safetensors, share: 0.75, synthetic_share: 0}
 threshold: 0.4
 model:
   gate: 16
@@ -16,8 +16,9 @@ model:
     - module: spectrum  # a long one for pitch
       options: {window: 0.0696, bands: 72, max_frequency: 2640, knee: 400}
       pool: 3
-    - module: flux  # in narrow bands, where a tone stands out of noise
-      options: {window: 0.0464, bands: 128, max_frequency: 11000}
+    - module: flux
+      options: &narrow {window: 0.0464, bands: 128, max_frequency: 11000}
+      channels: [8, 16, 16]
       pool: 4
     - module: group-delay
       channels: [8, 16, 16]
@@ -30,8 +31,11 @@ model:
       options: {min_frequency: 92.5}
       channels: [8, 16, 16]
       pool: 6
+    - module: spectrum  # narrow bands, in which a tone stands out of noise
+      options: *narrow
+      pool: 4
 data:
-  hours: 5
+  hours: 10
   train_folds: [0, 1, 2, 3, 4]
   validation_folds: []
   sets:
@@ -45,21 +49,22 @@ data:
     violin: {weight: 0.3, spread: 0.012, slack: 0.028, window: 0.05}
   augmentation:
     {semitones: 4, tempo: 0, mix: 0.08, room: 0.06, gain: 0.15, noise: 0.1, band_limit: 0.15, contrast: 0.04,
-     silence: 0.03, hall: 0.16, loud_noise: 0.3, auto_gain: 0.1}
+     silence: 0.03, hall: 0.22, loud_noise: 0.3, auto_gain: 0.1}
 synthetic:
-  hours: 7
-  share: 0.3
+  hours: 11
+  share: 0.38
   live: 0.7
   kinds:
-    {events: 16, song: 13, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5, drones: 2,
-     strums: 2, hits: 4, tones: 7.5, background: 4, outdoors: 8, crowd: 13, over-hum: 2.5, voice: 2, pianist: 1.5, mixture: 1,
-     chamber: 5, bank-piano: 6, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 6,
-     pauses: 27}
+    {events: 18, whistles: 2, song: 14, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5,
+     drones: 2, strums: 2, hits: 4, tones: 7.5, background: 4, outdoors: 10, crowd: 12, whispers: 3.5, over-hum: 2.5, voice: 2,
+     pianist: 1.5, mixture: 1, chamber: 6, bank-piano: 6, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1,
+     bank-drums: 3, ambience: 5, pauses: 24}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
-     silence: 0.08, hall: 0.2, loud_noise: 0.42, auto_gain: 0.12}
+     silence: 0.08, hall: 0.26, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
-  steps: 700
-  learning_rate: 0.001
+  steps: 2500
+  learning_rate: 0.0012
 trainer:
-  validate_every: 350
+  precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster
+  validate_every: 500

@@ -2,7 +2,7 @@
 version: 1
 init: released/learned-open.safetensors
 teacher: {checkpoint: released/learned-open.safetensors, share: 0.3}
-threshold: 0.4
+threshold: 0.35
 model:
   gate: 16
   gate_span: 15
@@ -28,9 +28,10 @@ synthetic:
      bank-drums: 2, ambience: 2, pauses: 3}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
-     silence: 0.08, hall: 0.15, loud_noise: 0.42, auto_gain: 0.08}
+     silence: 0.08, hall: 0.26, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
   steps: 2500
   learning_rate: 0.002
 trainer:
+  precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster
   validate_every: 500

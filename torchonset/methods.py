@@ -102,7 +102,7 @@ def _adaptive(
 METHODS: dict[str, Method] = {
     "learned": _learned("learned", "a small network on two spectrograms; accurate and fast"),
     "learned-full": _learned(
-        "learned-full", "two networks in one, on spectra, group delay, flux, auditory and pitch inputs"
+        "learned-full", "a larger network, on spectra, group delay, flux, auditory and pitch inputs"
     ),
     "learned-open": _learned(
         "learned-open", "a network trained on synthesis and openly licensed notes alone"

@@ -1,4 +1,4 @@
-# Makes the shipped classifier from that of version 0.2.0. checkpoints/remake.sh has the command, which gives the paths.
+# Makes the classifier from that of version 0.2.0. checkpoints/remake.sh has the command, which gives the paths.
 # Each family has few instruments and set-ups, so synthesis and strong augmentation keep those from being learnt.
 version: 1
 init: released/classifier.safetensors

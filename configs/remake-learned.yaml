@@ -1,4 +1,4 @@
-# Makes the shipped `learned`. checkpoints/remake.sh has the command, which gives the paths.
+# Makes `learned`. checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: released/learned.safetensors
 teacher: {checkpoint: released/learned-full.safetensors, share: 0.6, synthetic_share: 0}

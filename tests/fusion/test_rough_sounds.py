@@ -36,13 +36,18 @@ def band(samples, low, high):
     return signal.sosfilt(signal.butter(2, [low, high], "bandpass", fs=RATE, output="sos"), samples)
 
 
+def calls_in_noise(rng, onsets, glide, attack):
+    """Eight seconds of pink noise, with a sine 10 dB above it at each onset. `glide` is in hertz."""
+    call = faded(np.sin(2 * np.pi * np.cumsum(glide) / RATE), attack, 0.08)
+    return placed(call, onsets, 8) + 10 ** (-13 / 20) * noise(rng, 8 * RATE)
+
+
 @pytest.mark.parametrize("level", [0.3, 0.01])
 @pytest.mark.parametrize("hertz", [250, 360, 700, 1500, 3200, 7000, 9000])
 def test_calls_10_db_above_the_noise_are_found(hertz, level):
     rng, onsets = np.random.default_rng(hertz), 1 + 1.513 * np.arange(5)
     glide = hertz * np.linspace(1, rng.uniform(0.95, 1.05), round(rng.uniform(0.2, 0.4) * RATE))
-    call = faded(np.sin(2 * np.pi * np.cumsum(glide) / RATE), rng.uniform(0.02, 0.05), 0.08)
-    samples = placed(call, onsets, 8) + 10 ** (-13 / 20) * noise(rng, 8 * RATE)
+    samples = calls_in_noise(rng, onsets, glide, attack=rng.uniform(0.02, 0.05))
     assert errors(onsets, level * samples, window=0.06) == (0, 0)
 
 
@@ -53,8 +58,7 @@ def test_a_whistle_that_glides_across_bands_is_one_onset(hertz, ratio, request):
         request.applymarker(pytest.mark.xfail(reason="a limit that the model card states", strict=True))
     rng, onsets = np.random.default_rng(hertz), 1 + 1.513 * np.arange(5)
     glide = hertz * np.linspace(1, ratio, RATE // 4)
-    call = faded(np.sin(2 * np.pi * np.cumsum(glide) / RATE), 0.03, 0.08)
-    samples = placed(call, onsets, 8) + 10 ** (-13 / 20) * noise(rng, 8 * RATE)
+    samples = calls_in_noise(rng, onsets, glide, attack=0.03)
     assert errors(onsets, 0.3 * samples, window=0.06) == (0, 0)
 
 

@@ -30,7 +30,7 @@ Kind = Literal[
     "chamber", "bank-bowed", "bank-wind", "bank-plucked", "bank-voice", "bank-drums",
     "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
     "bank-piano", "outdoors", "song", "drum-rolls", "animals", "ambience", "pauses", "gated", "over-hum",
-    "crowd", "whistles", "whispers",
+    "crowd", "whistles", "whispers", "flutter",
 ]  # fmt: skip
 
 # Paths belong to the machine, not to the model.

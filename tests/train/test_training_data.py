@@ -15,7 +15,7 @@ from torchonset.train.data.clips import CLIP_SAMPLES, Clip, decibels, loudest, m
 from torchonset.train.data.sources import SyntheticSource
 from torchonset.train.synthesis.banks import LEAD, load_instrument
 
-BACKGROUNDS = ("outdoors", "crowd", "whispers", "ambience")
+BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience")
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))
 SOUNDFONTS = Synthetic().soundfonts[:1]
 

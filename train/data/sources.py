@@ -1,7 +1,6 @@
 """Where training clips come from. Clip `i` of a source depends on the seed and `i` alone."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -14,24 +13,16 @@ from torchonset.errors import ConfigError, UsageError
 from torchonset.io.files.paths import find_audio
 
 from ..config import Augmentation, Data, Synthetic
-from ..synthesis import (
-    animals,
-    banks,
-    events,
-    instruments,
-    phrases,
-    piano,
-    signals,
-    sustained,
-    voice,
-)
-from ..synthesis.backgrounds import ambience, noises
+from ..synthesis import banks, instruments, phrases, piano
+from ..synthesis.kinds import MODELS, OFTEN_FAINT, chances_for
 from ..synthesis.live import LivePlayers, compress
 from ..synthesis.soundfont import check_soundfonts, load_soundfont
 from .augment import change_speed, change_tempo, degrade
 from .clips import CLIP_SAMPLES, RATE, Clip, marks, mix
 from .recordings import Recording, content_digest
 from .rough import roughen
+
+_BANK = "bank-"
 
 
 class Source(Protocol):
@@ -126,7 +117,7 @@ class SyntheticSource:
         weights = np.array([settings.kinds[kind] for kind in self.kinds])
         self.chances = weights / weights.sum()
         self.files: list[Path] = []
-        if any(kind not in _MODELS and not kind.startswith(_BANK) for kind in self.kinds):
+        if any(kind not in MODELS and not kind.startswith(_BANK) for kind in self.kinds):
             check_soundfonts(settings.soundfonts)
             self.files += settings.soundfonts
         for family in sorted({family for kind in self.kinds for family in _bank_families(kind)}):
@@ -165,49 +156,18 @@ class SyntheticSource:
             return instruments.single_notes(players, rng)
         return instruments.solo(players, rng, {"choir": "voice", "other": ""}.get(kind, kind))
 
-    def _chances(self, kind: str, rng: Generator) -> Augmentation:
-        chances = self.settings.augmentation
-        changes: dict[str, float] = {}
-        if kind in _EVENTS:
-            # They bring their own background, and a narrow band would leave labels on nothing.
-            changes = {"noise": 0, "band_limit": 0, "codec": 0, "room": chances.room / 2, "gain": 0}
-        if kind in _MODELS and kind not in ("voice", "blown", "rubbed", "animals") and rng.random() < 0.4:
-            # Test signals are also met bare.
-            changes |= {"room": 0, "noise": 0, "equaliser": 0, "rustle": 0}
-        if kind == "mixture":
-            # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
-            changes = {"room": chances.room / 2, "rustle": 0}
-        if kind in ("strokes", "ghosts", "hushed", "background", "outdoors", "crowd", "whispers", "ambience"):
-            # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
-            changes |= {"rustle": 0}
-        if kind in ("ambience", "pauses"):
-            # These changes could make the far sounds the loudest, or hide them.
-            changes |= dict.fromkeys(
-                ("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise"), 0
-            )
-        if kind in ("gated", "over-hum"):
-            # Most changes would cover the zeros, or the hum.
-            changes = dict.fromkeys(Augmentation.model_fields, 0)
-        if kind in ("song", "beats"):
-            # These are mostly recorded in the open, and their faintest sounds are onsets too.
-            changes |= {"loud_noise": min(1.5 * chances.loud_noise, 1), "rustle": chances.rustle / 2}
-        if kind in ("ghosts", "rolls", "drum-rolls"):
-            # A hall would fill the gaps that make them onsets.
-            changes |= {"hall": 0}
-        return chances.model_copy(update=changes)
-
     def clip(self, rng: Generator) -> Clip:
         kind = self.kinds[rng.choice(len(self.kinds), p=self.chances)]
-        if kind in _MODELS:
-            clip = _MODELS[kind](rng)
+        if kind in MODELS:
+            clip = MODELS[kind](rng)
         else:
             # Resampling moves the samples' formants, which makes more instruments out of a few.
             clip = self._played(kind, rng)
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
-        chances = self._chances(kind, rng)
+        chances = chances_for(kind, self.settings.augmentation, rng)
         clip = degrade(clip, rng, chances)
         from_start = rng.random() < 0.35 or kind == "over-hum"
-        return _as_recorded(clip, rng, chances, from_start, faint=kind in _OFTEN_FAINT)
+        return _as_recorded(clip, rng, chances, from_start, faint=kind in OFTEN_FAINT)
 
 
 def _bank_families(kind: str) -> list[str]:
@@ -215,39 +175,3 @@ def _bank_families(kind: str) -> list[str]:
         family = kind.removeprefix(_BANK)
         return [family] if family in ("drums", "piano") else [family, "noises"]
     return ["bowed", "wind"] if kind == "chamber" else []
-
-
-_BANK = "bank-"
-# Separate sounds, which can still be counted when they barely stand out of the background.
-_OFTEN_FAINT = ("events", "calls", "song", "animals", "beats", "bank-drums")
-_EVENTS: dict[str, Callable[[Generator], Clip]] = {
-    "events": events.events,
-    "calls": events.calls,
-    "whistles": events.whistles,
-    "drones": events.drones,
-    "beats": events.beats,
-    "hushed": events.hushed,
-    "strokes": events.strokes,
-    "ghosts": events.ghosts,
-    "rolls": events.rolls,
-    "drum-rolls": events.drum_rolls,
-    "song": events.song,
-    "strums": events.strums,
-}
-_MODELS = {
-    "voice": voice.sing,
-    "tones": signals.tones,
-    "gated": signals.gated,
-    "over-hum": signals.over_hum,
-    "hits": signals.hits,
-    "background": signals.background,
-    "outdoors": noises.outdoors,
-    "crowd": ambience.crowd,
-    "whispers": ambience.whispering,
-    "ambience": ambience.ambience,
-    "pauses": ambience.pauses,
-    "animals": animals.animal,
-    **_EVENTS,
-    "blown": sustained.blown,
-    "rubbed": sustained.rubbed,
-}

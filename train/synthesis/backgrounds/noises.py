@@ -68,6 +68,18 @@ def steady(rng: Generator) -> Samples:
     return noise + hum(rng, CLIP_SAMPLES) * (log_uniform(rng, 0.1, 2) if rng.random() < 0.1 else 0.0)
 
 
+def flutter(rng: Generator) -> Clip:
+    """Noise in which each frequency swells and fades a little more than it would by chance.
+
+    Now and then, any noise looks like a faint note or thump, but too seldom for a network to learn from.
+    """
+    knots = int(log_uniform(rng, 6, 22) * CLIP_SECONDS)
+    swells = signal.resample(rng.standard_normal((knots, len(_HERTZ)), np.float32), _FRAMES)
+    # Mostly all frequencies; otherwise the lows alone, as in a rumble.
+    depth = rng.uniform(0.2, 0.55) * _low_pass(np.full(1, rng.choice([6, rng.uniform(-3, 0)])), 2)
+    return Clip(_noise_with(rng, _colour(rng, rng.uniform(0, 6)) * np.exp(depth * swells)))
+
+
 def wind(rng: Generator) -> Samples:
     """Gusts that brighten as they grow, may whistle, and may buffet the microphone."""
     gusts = _drift(rng, log_uniform(rng, 0.4, 2.5)) + rng.uniform(0, 0.3) * _drift(rng, rng.uniform(4, 12))

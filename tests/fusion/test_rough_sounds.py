@@ -53,9 +53,7 @@ def test_calls_10_db_above_the_noise_are_found(hertz, level):
 
 @pytest.mark.parametrize("ratio", [0.75, 0.85, 1.2])
 @pytest.mark.parametrize("hertz", [1900, 3700, 5500, 7600, 10000])
-def test_a_whistle_that_glides_across_bands_is_one_onset(hertz, ratio, request):
-    if ratio == 0.85 and hertz in (5500, 7600):
-        request.applymarker(pytest.mark.xfail(reason="a limit that the model card states", strict=True))
+def test_a_whistle_that_glides_across_bands_is_one_onset(hertz, ratio):
     rng, onsets = np.random.default_rng(hertz), 1 + 1.513 * np.arange(5)
     glide = hertz * np.linspace(1, ratio, RATE // 4)
     samples = calls_in_noise(rng, onsets, glide, attack=0.03)

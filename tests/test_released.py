@@ -1,6 +1,7 @@
 """What each release offered is still there, and what it stored still opens.
 
-Version 0.1.0 wrote what is read here from stored/v1, and 0.2.0 from stored/v2. Never change those files.
+Version 0.1.0 wrote what is read here from stored/v1, 0.2.0 from stored/v2, and 0.3.0 from stored/v3.
+Never change those files.
 """
 
 import csv
@@ -23,7 +24,9 @@ from torchonset.io.annotations import read_onsets
 
 STORED = Path(__file__).parent / "stored" / "v1"
 SECOND = STORED.with_name("v2")
-INTERFACES = {folder.name: json.loads((folder / "interface.json").read_text()) for folder in (STORED, SECOND)}
+INTERFACES = {
+    path.parent.name: json.loads(path.read_text()) for path in sorted(STORED.parent.glob("v*/interface.json"))
+}
 RUNS = json.loads((SECOND / "runs.json").read_text())
 
 

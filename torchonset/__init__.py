@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchonset.methods import create_detector, list_methods, register_method
     from torchonset.stream.onset_stream import OnsetStream
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 forward_moved_modules()
 

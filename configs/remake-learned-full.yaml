@@ -2,7 +2,7 @@
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: learned.safetensors
-teacher: {checkpoint: released/learned-full.safetensors, share: 0.75, synthetic_share: 0}
+teacher: {checkpoint: released/learned-full.safetensors, share: 0.85, synthetic_share: 0}
 threshold: 0.4
 model:
   gate: 16
@@ -51,20 +51,19 @@ data:
     {semitones: 4, tempo: 0, mix: 0.08, room: 0.06, gain: 0.15, noise: 0.1, band_limit: 0.15, contrast: 0.04,
      silence: 0.03, hall: 0.22, loud_noise: 0.3, auto_gain: 0.1}
 synthetic:
-  hours: 11
-  share: 0.38
+  hours: 14
+  share: 0.36
   live: 0.7
   kinds:
-    {events: 18, whistles: 2, song: 14, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2, drum-rolls: 2.5,
-     drones: 2, strums: 2, hits: 4, tones: 7.5, background: 4, outdoors: 10, crowd: 12, whispers: 3.5, over-hum: 2.5, voice: 2,
-     pianist: 1.5, mixture: 1, chamber: 6, bank-piano: 6, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1,
-     bank-drums: 3, ambience: 5, pauses: 24}
+    {events: 18, whistles: 2, song: 14, animals: 2, beats: 6, strokes: 6, ghosts: 3.5, hushed: 2.5, rolls: 2,
+     drum-rolls: 2.5, drones: 2, strums: 2, hits: 4, tones: 7.5, background: 5, flutter: 12, outdoors: 10,
+     crowd: 12, whispers: 3.5, over-hum: 2.5, voice: 2, pianist: 1.5, mixture: 1, chamber: 6, bank-piano: 6,
+     bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-voice: 1, bank-drums: 3, ambience: 5, pauses: 24}
   augmentation:
     {semitones: 2.5, room: 0.4, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, hall: 0.26, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
   steps: 2500
-  learning_rate: 0.0012
+  learning_rate: 0.00025
 trainer:
-  precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster
   validate_every: 500

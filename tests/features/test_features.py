@@ -76,6 +76,14 @@ def test_the_auditory_channels_are_tuned_24_to_the_octave():
         assert abs(auditory(0.1 * sine(auditory.frequencies[channel]))[60].argmax() - channel) <= 1
 
 
+@pytest.mark.parametrize("options", [{}, {"min_frequency": 92.5}, {"timed": True}])
+def test_a_loud_item_does_not_ring_into_the_next_one_s_auditory_channels(options):
+    auditory = features.AuditorySpectrogram(frame_rate=100.0, **options).double()
+    noise = 0.3 * torch.randn(2 * RATE, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    loud, silent = auditory(torch.stack([noise, torch.zeros_like(noise)]))
+    assert silent.max() < 1e-6 * loud.max()
+
+
 def test_the_hair_cells_saturate():
     auditory = features.AuditorySpectrogram(saturation=0.1)
     faint, soft, loud, louder = (auditory(level * sine(440))[60].max() for level in (1e-3, 2e-3, 0.5, 1))

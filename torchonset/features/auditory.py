@@ -17,6 +17,17 @@ _BLOCK_FRAMES = 256
 # The numbers of samples per frame for which the FFT is fast, and the samples per cycle that rectifying needs.
 _STEPS = sorted({factor << shift for factor in (2, 3, 5) for shift in range(1, 12)})
 _OVERSAMPLING = 4.5
+_FADE_HERTZ = 25.0
+
+
+def _fade_out(bins: int, bin_width: float, cutoff: float) -> Tensor:
+    """Gains that fall to zero at the last bin, and are 1 up to `cutoff` hertz at least.
+
+    An abrupt end would ring through a whole FFT block, and so from one item of a batch into the next.
+    """
+    below_last = torch.arange(bins - 1, -1, -1, dtype=torch.float64) * bin_width
+    width = max(min(_FADE_HERTZ, float(below_last[0]) - cutoff), bin_width)
+    return torch.sin(torch.pi / 2 * (below_last / width).clamp(max=1)).square()
 
 
 class _Octave(nn.Module):
@@ -39,15 +50,17 @@ class _Octave(nn.Module):
         low_pass = low_pass / low_pass.sum()
         leak = torch.exp(times[:step] / owner.integration)
         elapsed = torch.arange(step) - torch.arange(-step, step).unsqueeze(1)
+        bins = self.block * min(step, owner.hop) // 2 + 1
+        fade = _fade_out(bins, owner.frame_rate / self.block, float(cutoffs(centres)[-1]))
 
         def spectra(taps: Tensor) -> Tensor:
-            return torch.fft.rfft(taps, self.block * step)[..., : self.block * min(step, owner.hop) // 2 + 1]
+            return torch.fft.rfft(taps, self.block * step)[..., :bins]
 
         # Benetos derives the timed branch from the linear model (eq. 3), so one filter does it all.
         linear = spectra(-responses.diff(dim=0) * times) * spectra(low_pass) * (drive / 4)
         buffers = {
-            "cochlea": torch.view_as_real(spectra(responses * drive)),
-            "timed_cochlea": torch.view_as_real(linear if timed else linear[:0]),
+            "cochlea": torch.view_as_real(spectra(responses * drive) * fade),
+            "timed_cochlea": torch.view_as_real(linear * fade if timed else linear[:0]),
             "membrane": low_pass[elapsed.clamp(min=0)] * (elapsed >= 0),
             "leak": leak / leak.sum() * (4 / drive),
         }

@@ -24,11 +24,11 @@ model:
       channels: [8, 16, 16]
       pool: 3
     - module: auditory
-      options: {min_frequency: 92.5}
+      options: {min_frequency: 92.5, fade: true}
       channels: [8, 16, 24]
       pool: 4
     - module: hps
-      options: {min_frequency: 92.5}
+      options: {min_frequency: 92.5, fade: true}
       channels: [8, 16, 16]
       pool: 6
     - module: spectrum  # narrow bands, in which a tone stands out of noise

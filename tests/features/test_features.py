@@ -77,8 +77,8 @@ def test_the_auditory_channels_are_tuned_24_to_the_octave():
 
 
 @pytest.mark.parametrize("options", [{}, {"min_frequency": 92.5}, {"timed": True}])
-def test_a_loud_item_does_not_ring_into_the_next_one_s_auditory_channels(options):
-    auditory = features.AuditorySpectrogram(frame_rate=100.0, **options).double()
+def test_faded_auditory_filters_keep_a_loud_item_out_of_the_next(options):
+    auditory = features.AuditorySpectrogram(frame_rate=100.0, fade=True, **options).double()
     noise = 0.3 * torch.randn(2 * RATE, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     loud, silent = auditory(torch.stack([noise, torch.zeros_like(noise)]))
     assert silent.max() < 1e-6 * loud.max()

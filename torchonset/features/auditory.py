@@ -23,7 +23,7 @@ _FADE_HERTZ = 25.0
 def _fade_out(bins: int, bin_width: float, cutoff: float) -> Tensor:
     """Gains that fall to zero at the last bin, and are 1 up to `cutoff` hertz at least.
 
-    An abrupt end would ring through a whole FFT block, and so from one item of a batch into the next.
+    An abrupt end rings through a whole FFT block, and so from one item of a batch into the next.
     """
     below_last = torch.arange(bins - 1, -1, -1, dtype=torch.float64) * bin_width
     width = max(min(_FADE_HERTZ, float(below_last[0]) - cutoff), bin_width)
@@ -52,6 +52,7 @@ class _Octave(nn.Module):
         elapsed = torch.arange(step) - torch.arange(-step, step).unsqueeze(1)
         bins = self.block * min(step, owner.hop) // 2 + 1
         fade = _fade_out(bins, owner.frame_rate / self.block, float(cutoffs(centres)[-1]))
+        gains = fade if owner.fade else torch.ones_like(fade)
 
         def spectra(taps: Tensor) -> Tensor:
             return torch.fft.rfft(taps, self.block * step)[..., :bins]
@@ -59,8 +60,8 @@ class _Octave(nn.Module):
         # Benetos derives the timed branch from the linear model (eq. 3), so one filter does it all.
         linear = spectra(-responses.diff(dim=0) * times) * spectra(low_pass) * (drive / 4)
         buffers = {
-            "cochlea": torch.view_as_real(spectra(responses * drive) * fade),
-            "timed_cochlea": torch.view_as_real(linear * fade if timed else linear[:0]),
+            "cochlea": torch.view_as_real(spectra(responses * drive) * gains),
+            "timed_cochlea": torch.view_as_real(linear * gains if timed else linear[:0]),
             "membrane": low_pass[elapsed.clamp(min=0)] * (elapsed >= 0),
             "leak": leak / leak.sum() * (4 / drive),
         }
@@ -109,6 +110,8 @@ class AuditorySpectrogram(Feature):
         timed: Add 128 more channels, from the filters `t * h(t)`. Their ratio to the first is the auditory
             group delay (eq. 16).
         margin: Seconds of extra look-ahead. It lowers the ripple, about -100 dB, where two blocks meet.
+        fade: Fade each filter out at the top of its stop band. That lowers what one item of a batch adds to
+            the next from about -110 to -140 dB, and changes the faintest values.
 
     Example:
         >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(22050) / 44100)
@@ -129,6 +132,7 @@ class AuditorySpectrogram(Feature):
         integration: float = 0.008,
         timed: bool = False,
         margin: float = 0.0,
+        fade: bool = False,
     ) -> None:
         super().__init__(sample_rate, frame_rate, tile=1)
         centres = min_frequency * 2 ** (torch.arange(CHANNELS + 1, dtype=torch.float64) / CHANNELS_PER_OCTAVE)
@@ -139,6 +143,7 @@ class AuditorySpectrogram(Feature):
                 " and integration must be positive"
             )
         self.saturation, self.integration, self.channels = saturation, integration, CHANNELS * (1 + timed)
+        self.fade = fade
         decay = torch.exp(
             -torch.arange(math.ceil(6 * integration * self.frame_rate)) / self.frame_rate / integration
         )

@@ -51,8 +51,8 @@ class _Octave(nn.Module):
         leak = torch.exp(times[:step] / owner.integration)
         elapsed = torch.arange(step) - torch.arange(-step, step).unsqueeze(1)
         bins = self.block * min(step, owner.hop) // 2 + 1
-        fade = _fade_out(bins, owner.frame_rate / self.block, float(cutoffs(centres)[-1]))
-        gains = fade if owner.fade else torch.ones_like(fade)
+        bin_width = owner.frame_rate / self.block
+        gains = _fade_out(bins, bin_width, float(cutoffs(centres)[-1])) if owner.fade else 1.0
 
         def spectra(taps: Tensor) -> Tensor:
             return torch.fft.rfft(taps, self.block * step)[..., :bins]

@@ -232,6 +232,8 @@ class Tab:
         self.settled()
 
     def count(self):
+        # Blank from the opening of a file until its first drawing, which can come after its banner.
+        expect(self["counts"]).not_to_be_empty()
         return int(self["counts"].inner_text().split()[0])
 
     @contextmanager

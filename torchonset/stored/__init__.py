@@ -1,0 +1,1 @@
+"""What it takes to open the files that earlier releases stored. Only loaders call it."""

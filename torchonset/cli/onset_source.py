@@ -69,4 +69,6 @@ def _measured(audio: Path, found: "Onsets", selection: "Selection", hardware: Ha
     curves, extent = source_frames(prepare_note_curves(hardware.device), audio, None, padded)
     ends, levels, pitches = measure_notes(curves.numpy(), padded.relative_times(found.times), extent.duration)
     ends = padded.file_times(ends).clip(max=found.duration)
-    return replace(found, ends=ends, levels=levels, pitches=pitches + 12 * math.log2(padded.slow))
+    return replace(
+        found, columns={"end": ends, "level": levels, "pitch": pitches + 12 * math.log2(padded.slow)}
+    )

@@ -1,9 +1,10 @@
 """From one recording's curves to its strength, and from that to its onsets."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO
 
 import numpy as np
 import torch
@@ -92,12 +93,12 @@ class Analysis:
         if options.notes:
             ends, levels, pitches = self._measure(tops[apart])
             ends[:-1] = np.minimum(ends[:-1], found.times[1:])
-            found = replace(found, ends=ends, levels=levels, pitches=pitches)
+            found = replace(found, columns={"end": ends, "level": levels, "pitch": pitches})
         if options.min_level is not None:
-            found = _only(found, loud[apart])
-        found = selection.restore(found)
+            found = found.take(loud[apart])
+        found = in_file_times(found, selection)
         if options.count is not None:
-            found = _only(found, np.sort(np.argsort(-found.strengths, kind="stable")[: options.count]))
+            found = found.take(np.sort(np.argsort(-found.strengths, kind="stable")[: options.count]))
         return found
 
     def _measure(self, times: NDArray[np.float64]) -> Measures:
@@ -116,9 +117,16 @@ def _apart(times: NDArray[np.float64], counts: NDArray[np.bool_], gap: float) ->
     return apart
 
 
-def _only(onsets: Onsets, chosen: NDArray[Any]) -> Onsets:
-    columns = {name: value for name, value in vars(onsets).items() if isinstance(value, np.ndarray)}
-    return replace(onsets, **cast(dict[str, Any], {name: value[chosen] for name, value in columns.items()}))
+def in_file_times(found: Onsets, selection: Selection) -> Onsets:
+    """Give onsets that were found in what was read the recording's own times and pitches."""
+    if (selection.start, selection.end, selection.slow) == (0, None, 1):
+        return found
+    times, columns = selection.file_times(found.times), dict(found.columns)
+    duration = min(float(selection.file_times(found.duration)), selection.end or math.inf)
+    if "end" in columns:
+        columns["end"] = selection.file_times(columns["end"]).clip(max=np.maximum(duration, times))
+        columns["pitch"] = columns["pitch"] + 12 * math.log2(selection.slow)
+    return replace(found, times=times, duration=duration, columns=columns).take(selection.covers(times))
 
 
 def detector_stage(detector: Detector, on_cpu: Detector, settings: Settings) -> LocalStage:

@@ -47,6 +47,6 @@ def reaper_markers(slices: Sequence[Slice], onsets: Onsets, *, regions: bool = F
     starts, stops = (
         np.array([(each.start, each.stop) for each in notes]).reshape(-1, 2).T / onsets.sample_rate
     )
-    ends, strengths = stops if regions else None, np.ones(len(notes), np.float32)
-    cuts = replace(onsets, times=starts, strengths=strengths, ends=ends, levels=None, pitches=None)
+    columns, strengths = {"end": stops} if regions else {}, np.ones(len(notes), np.float32)
+    cuts = replace(onsets, times=starts, strengths=strengths, columns=columns)
     return render_onsets(cuts, "reaper")

@@ -30,7 +30,7 @@ TEXTS = [
     "out/a.onsets",
     "c/a.onsets.backup",
 ]
-_CHANGES = {"open", "os.rename", "os.link", "os.remove", "os.setxattr", "os.utime", "fcntl.flock"}
+_CHANGES = {"open", "os.rename", "os.link", "os.remove", "os.utime", "fcntl.flock"}
 
 
 def random_command(rng):
@@ -100,9 +100,6 @@ def edit(rng, path, step):
 @pytest.mark.parametrize("seed", range(4))
 def test_every_byte_that_the_user_wrote_is_still_there(tmp_path, monkeypatch, seed):
     monkeypatch.chdir(tmp_path)
-    if seed % 2:
-        # As on a system without extended attributes.
-        monkeypatch.setattr("torchonset.io.files.stamps._set_attribute", lambda *_: False)
     rng = random.Random(seed)
     for at, name in enumerate(AUDIO[:2]):
         write_clip(name, 1.2, at)

@@ -2,7 +2,6 @@
 
 import builtins
 import errno
-import hashlib
 import json
 import os
 import shutil
@@ -13,34 +12,34 @@ from pathlib import Path
 
 import pytest
 
-from torchonset.io.files import atomic, stamps
+from torchonset.io.files import atomic
+from torchonset.io.files.ledger import LEDGER, record_of, state_of, written_as
 from torchonset.io.files.outputs import backups_of, forced, is_own, move_aside, remove_own, write_output
 
-STORED = Path(__file__).parents[1] / "stored" / "v1"
+STORED = Path(__file__).parents[1] / "stored"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and links")
 
 
-@pytest.fixture(params=["attributes", "neither attributes nor links"])
+@pytest.fixture(params=["links", "no links"])
 def folder(request, tmp_path, monkeypatch):
     """As on ext4, and as on a memory card."""
-    if request.param != "attributes":
 
-        def unsupported(*_):
-            raise OSError(errno.ENOTSUP, "not supported")
+    def unsupported(*_):
+        raise OSError(errno.ENOTSUP, "not supported")
 
-        for name in ("setxattr", "getxattr", "link"):
-            monkeypatch.setattr(os, name, unsupported, raising=False)
+    if request.param == "no links":
+        monkeypatch.setattr(os, "link", unsupported)
     return tmp_path
 
 
-def write(path, data, kind="onsets"):
-    with write_output(path, kind) as file:
+def write(path, data, kind="onsets", origin=None):
+    with write_output(path, kind, origin) as file:
         file.write(data)
     return path
 
 
 def listing(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != stamps.LEDGER}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != LEDGER}
 
 
 def test_an_unedited_output_is_replaced_in_silence(folder, caplog):
@@ -243,32 +242,25 @@ def test_what_kill_9_leaves_is_hidden_and_cleared_by_the_next_write(tmp_path):
     stop_writer(tmp_path / "a", signal.SIGKILL)
     (left,) = listing(tmp_path)
     assert left.startswith(".")
-    (tmp_path / f".{hashlib.sha256(b'b').hexdigest()[:16]}.part").write_bytes(b"from version 0.1.0")
     (tmp_path / ".download.part").write_bytes(b"mine")
     write(tmp_path / "b", b"b")
     assert listing(tmp_path) == {"b": b"b", ".download.part": b"mine"}
-    stop_writer(tmp_path / "a", signal.SIGKILL)
-    write(tmp_path / "a", b"a")
-    assert listing(tmp_path).keys() == {"a", "b", ".download.part"}
 
 
 _CROWD = """
 import os, sys
 from torchonset.io.files.outputs import write_output
-if sys.argv[2] == "ledger":
-    os.__dict__["setxattr"] = lambda *_: os.close(-1)
 for turn in range(60):
-    for name in ("shared", f"{os.getpid()}-{turn}"):
+    for name in (*["shared"] * 6, f"{os.getpid()}-{turn}"):
         with write_output(os.path.join(sys.argv[1], name), "onsets") as file:
             file.write(f"{os.getpid():9}".encode() * 2000)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("store", ["attributes", "ledger"])
-def test_many_processes_in_one_folder(tmp_path, store):
+def test_many_processes_in_one_folder(tmp_path):
     (tmp_path / "shared").write_bytes(b"mine")
-    crowd = [subprocess.Popen([sys.executable, "-c", _CROWD, tmp_path, store]) for _ in range(4)]
+    crowd = [subprocess.Popen([sys.executable, "-c", _CROWD, tmp_path]) for _ in range(4)]
     assert [process.wait() for process in crowd] == [0] * 4
     files = listing(tmp_path)
     assert b"mine" in files.values()
@@ -277,59 +269,115 @@ def test_many_processes_in_one_folder(tmp_path, store):
     assert len(own) == 240 and all(is_own(tmp_path / name, "onsets") for name in own)
 
 
-def test_a_file_that_is_replaced_while_it_is_backed_up_never_goes_missing(tmp_path, monkeypatch):
-    (tmp_path / "a").write_bytes(b"mine")
-    link, failures = os.link, [FileNotFoundError()] * 2
-
-    def racing(path, backup):
-        if failures:
-            raise failures.pop()
-        link(path, backup)
-
-    monkeypatch.setattr(os, "link", racing)
-    monkeypatch.setattr("torchonset.io.files.outputs.add_stamp", lambda _, target, *rest: target.stat())
-    write(tmp_path / "a", b"new")
-    assert listing(tmp_path) == {"a": b"new", "a.backup": b"mine"}
-
-
-def test_the_work_for_each_output_does_not_grow_with_the_folder(folder, monkeypatch):
+def test_the_work_for_each_output_does_not_grow_with_the_folder(tmp_path, monkeypatch):
     calls = []
-    for module, name in ((stamps, "_decode"), (os, "scandir"), (os, "listdir")):
+    for module, name in ((json, "loads"), (os, "scandir"), (os, "listdir")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *args, real=real: calls.append(real) or real(*args))
     for data in (b"1", b"2"):
-        for number in range(300):
-            write(folder / str(number), data)
-    assert len(calls) < 4 * 600
+        for number in range(200):
+            write(tmp_path / str(number), data)
+    assert len(calls) < 3 * 400
 
 
-def test_the_ledger_stays_small_and_survives_damage(folder):
-    ledger = folder / stamps.LEDGER
+def test_the_ledger_stays_small_and_survives_damage(tmp_path):
+    ledger = tmp_path / LEDGER
     ledger.write_bytes(b'[1]\n\xff\n{"version":1,"output":[],"kind":1}\n{"version":1,"outp')
-    write(folder / "other", b"other")
+    write(tmp_path / "other", b"other")
     for turn in range(600):
-        write(folder / "a", b"%d" % turn)
-    assert listing(folder) == {"a": b"599", "other": b"other"} and is_own(folder / "other", "onsets")
+        write(tmp_path / "a", b"%d" % turn)
+    assert listing(tmp_path) == {"a": b"599", "other": b"other"} and is_own(tmp_path / "other", "onsets")
     assert len(ledger.read_bytes().split()) < 300
 
 
-def test_a_journal_vouches_for_a_copied_folder(tmp_path):
-    (tmp_path / "deep").mkdir()
-    entries = [{"output": f"deep/{name}", "sha256": hashlib.sha256(b"0.5").hexdigest()} for name in "ab"]
-    (tmp_path / stamps.JOURNAL).write_text("".join(json.dumps(entry) + "\n" for entry in entries))
-    for name, data in {"a": b"0.5", "b": b"0.6", "c": b"0.5"}.items():
-        (tmp_path / "deep" / name).write_bytes(data)
-    assert [is_own(tmp_path / "deep" / name, "onsets") for name in "abc"] == [True, False, False]
+def test_the_state_of_an_output_survives_a_move_and_a_copy(tmp_path):
+    now = {"recipe": "new", "size": 3}
+    for name in ("current", "edited", "emptied", "missing"):
+        write(tmp_path / "out" / name, b"0.5", origin={**now, "duration": 2.5})
+    write(tmp_path / "out/stale", b"0.5", origin={**now, "recipe": "old"})
+    write(tmp_path / "out/labels", b"0.5", "labels", now)
+    for name, data in {"edited": b"0.6", "emptied": b"", "foreign": b"0.5"}.items():
+        (tmp_path / "out" / name).write_bytes(data)
+    (tmp_path / "out/missing").unlink()
+    states = {name: name for name in ("current", "edited", "missing", "stale", "foreign")}
+    states |= {"emptied": "stale", "labels": "foreign"}
+    copy = shutil.copytree(tmp_path / "out", tmp_path / "copy", copy_function=shutil.copyfile)
+    for folder in (copy, (tmp_path / "out").rename(tmp_path / "moved")):
+        assert {name: state_of(folder / name, "onsets", now) for name in states} == states
+        assert record_of(folder / "current").origin["duration"] == 2.5
 
 
-def test_stored_stamps_are_read_and_newer_ones_ignored(tmp_path):
-    line = (STORED / "stamps.jsonl").read_bytes()
+def test_a_stop_between_the_record_and_the_file_leaves_the_old_output_known(tmp_path, monkeypatch):
+    path = write(tmp_path / "a", b"old", origin={"recipe": "old"})
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "replace", stop)
+    for _ in range(5):
+        with pytest.raises(KeyboardInterrupt):
+            write(path, b"new", origin={"recipe": "new"})
+    assert [state_of(path, "onsets", {"recipe": each}) for each in ("old", "new")] == ["current", "stale"]
+
+
+def test_a_folder_that_is_deleted_and_filled_again_is_read_afresh(tmp_path):
+    for first in (b"1", b"2"):
+        shutil.rmtree(tmp_path / "out", ignore_errors=True)
+        paths = write(tmp_path / "out/a", first), write(tmp_path / "out/b", b"same")
+        assert all(is_own(path, "onsets") for path in paths)
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("size", [1, 100_000])
+@pytest.mark.parametrize("full", ["file", "device"])
+def test_a_full_disk_names_its_path(tmp_path, size, full):
+    path = write(tmp_path / "a", b"old") if full == "file" else Path("/dev/full")
+    with pytest.raises(OSError, match="No space left") as raised, write_output(path, "onsets") as file:
+        if full == "file":
+            with Path("/dev/full").open("wb") as device:
+                os.dup2(device.fileno(), file.fileno())
+        file.write(bytes(size))
+    assert raised.value.filename == str(path)
+    assert full == "device" or listing(tmp_path) == {"a": b"old"}
+
+
+@pytest.mark.parametrize("run", ["whole", "jobs"])
+def test_a_journal_of_the_third_release_keeps_outputs_current_and_protects_edits(tmp_path, run):
+    out = shutil.copytree(STORED / "v3/loose" / run, tmp_path / "out")
+    (out / "c.onsets").write_bytes(b"0.7\n")
+    origin = {"recipe": "72e752cf67b28d6f6b04061eaa8bc628", "size": 32044, "modified_ns": 10**18}
+    paths = [out / name for name in ("a.onsets", "deep/b.onsets", "c.onsets")]
+    assert [state_of(path, "onsets", origin) for path in paths] == ["current", "current", "edited"]
+    assert record_of(paths[0]).origin["input"] == "/project/takes/a.wav"
+    for path in paths:
+        write(path, b"new", origin={"recipe": "new"})
+        assert state_of(path, "onsets", origin) == "stale"
+    assert [path.read_bytes() for path in out.rglob("*.backup")] == [b"0.7\n"]
+
+
+@pytest.mark.parametrize(("release", "name", "state"), [("v1", "take", "foreign"), ("v2", "own", "edited")])
+def test_older_journals_protect_edited_outputs(tmp_path, release, name, state):
+    shutil.copyfile(STORED / release / "journal.jsonl", tmp_path / ".torchonset-journal")
+    path = tmp_path / f"{name}.onsets"
+    path.write_bytes(b"0.123\n")
+    assert state_of(path, "onsets", {}) == state
+    assert backups_of(write(path, b"new"))[0].read_bytes() == b"0.123\n"
+
+
+def test_stored_stamps_are_read_and_those_of_an_unknown_version_ignored(tmp_path):
+    line = (STORED / "v1/stamps.jsonl").read_bytes()
+    later = line.replace(b"a.onsets", b"b.onsets").replace(b'"version":1', b'"version":2')
+    (tmp_path / ".torchonset-stamps").write_bytes(line + later)
     for name in ("a.onsets", "b.onsets"):
         (tmp_path / name).write_bytes(b"0.500000\n")
-    shutil.copyfile(STORED / "stamps.jsonl", tmp_path / stamps.LEDGER)
-    with (tmp_path / stamps.LEDGER).open("ab") as ledger:
-        ledger.write(line.replace(b"a.onsets", b"b.onsets").replace(b'"version":1', b'"version":2'))
-    assert is_own(tmp_path / "a.onsets", "onsets") and not is_own(tmp_path / "b.onsets", "onsets")
-    fresh = write(tmp_path / "new" / "a.onsets", b"0.500000\n")
-    stored = stamps._get_attribute(fresh) or fresh.with_name(stamps.LEDGER).read_bytes()
-    assert stored.strip() == line.strip()
+    assert [written_as(tmp_path / name) for name in ("a.onsets", "b.onsets")] == ["onsets", None]
+    assert [written_as(STORED / f"v3/loose/stamped/{name}.onsets") for name in "ab"] == ["onsets", "labels"]
+
+
+def test_a_stamp_in_an_extended_attribute_is_read(tmp_path):
+    path = shutil.copyfile(STORED / "v3/loose/stamped/a.onsets", tmp_path / "a.onsets")
+    try:
+        os.setxattr(path, "user.torchonset", (STORED / "v3/loose/attribute.json").read_bytes())
+    except (OSError, AttributeError):
+        pytest.skip("needs extended attributes")
+    assert written_as(path) == "onsets" and written_as(path.rename(tmp_path / "b.onsets")) is None

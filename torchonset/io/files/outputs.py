@@ -4,35 +4,21 @@ An output replaces only an unedited output of its own kind. Anything else in its
 aside, and the user is told through the `torchonset` logger.
 """
 
-import hashlib
+import io
 import logging
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from itertools import count
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 from torchonset.errors import UsageError
-from torchonset.io.files.atomic import atomic_write, sync_folder
-from torchonset.io.files.stamps import add_stamp, digest_of, stamp_open_file, stamps_of, written_as
-
-__all__ = [
-    "Kind",
-    "backups_of",
-    "forced",
-    "is_forced",
-    "is_own",
-    "listing_backups_once",
-    "move_aside",
-    "refuse_overwriting",
-    "remove_own",
-    "write_output",
-    "write_stdout",
-]
+from torchonset.io.files.atomic import atomic_write
+from torchonset.io.files.ledger import Record, add_record, digest_of, records_of, written_as
 
 # "onsets" are a detector's, and "labels" are a person's.
 Kind = Literal["onsets", "labels", "audio", "slice", "table", "picture", "model", "export", "demo"]
@@ -40,7 +26,6 @@ Kind = Literal["onsets", "labels", "audio", "slice", "table", "picture", "model"
 # Syncing each of these to the disk would take longer than making it again after a power cut.
 _WRITTEN_IN_BULK = ("onsets", "slice")
 _LONGEST_NAME = 255
-_LINK_RETRIES = 10
 _BACKUP = re.compile(r"(.+)\.backup(?:-(\d+))?", re.S)
 
 _log = logging.getLogger("torchonset")
@@ -48,12 +33,15 @@ _forced = ContextVar("forced", default=False)
 _backup_listings: ContextVar[dict[Path, dict[str, list[str]]] | None] = ContextVar("listings", default=None)
 
 
-def write_output(path: str | os.PathLike[str], kind: Kind) -> AbstractContextManager[BinaryIO]:
+def write_output(
+    path: str | os.PathLike[str], kind: Kind, origin: Mapping[str, Any] | None = None
+) -> AbstractContextManager[BinaryIO]:
     """Give a binary file that becomes `path` if the block succeeds; until then the old file stays.
 
     Args:
         path: Missing folders are made. A file there that `is_own` denies is kept as `NAME.backup`.
         kind: What is being written.
+        origin: JSON values that say what it is made from. They go into the ledger, for `state_of`.
 
     Example:
         >>> import tempfile
@@ -65,25 +53,37 @@ def write_output(path: str | os.PathLike[str], kind: Kind) -> AbstractContextMan
         ...     [(each.name, each.read_text()) for each in (path, *backups_of(path))]
         [('take.onsets', '0.25'), ('take.onsets.backup', '0.5')]
     """
-    digest, force = hashlib.sha256(), is_forced()
+    force = is_forced()
 
-    def install(temporary: Path, target: Path) -> None:
-        _install(temporary, target, kind, digest.hexdigest(), force)
+    def approve(file: BinaryIO, target: Path) -> bool:
+        digest = digest_of(file)
+        if not force and target.is_file() and not is_own(target, kind):
+            if not os.access(target, os.R_OK) or digest_of(target) != digest:
+                _back_up(target)
+            elif kind != "labels":
+                # The same bytes are there, so the file stays its owner's. The new time is for build tools.
+                with suppress(OSError):
+                    os.utime(target)
+                return False
+        add_record(target, Record(kind, digest, dict(origin or {})))
+        return True
 
-    return atomic_write(path, install, durable=kind not in _WRITTEN_IN_BULK, on_block=digest.update)
+    return atomic_write(path, durable=kind not in _WRITTEN_IN_BULK, approve=approve)
 
 
 def write_stdout(data: bytes, kind: Kind) -> None:
-    """Write to stdout. If the shell sends that to a file, stamp it like any other output."""
+    """Write to stdout. If the shell makes a file of just these bytes, record it like any other output."""
     sys.stdout.buffer.write(data)
     sys.stdout.buffer.flush()
     with suppress(OSError, ValueError):
-        stamp_open_file(sys.stdout.fileno(), kind, data)
+        path = Path(f"/proc/self/fd/{sys.stdout.fileno()}").resolve()  # Only Linux tells the file's name.
+        if path.is_file() and path.stat().st_size == len(data):
+            add_record(path, Record(kind, digest_of(io.BytesIO(data)), {}))
 
 
 @contextmanager
 def forced(force: bool = True) -> Iterator[None]:
-    """`--force`: within the block, and in this thread, outputs replace any file and keep no copy."""
+    """Let outputs replace any file and keep no copy, as `--force` does, within the block and this thread."""
     token = _forced.set(force)
     try:
         yield
@@ -92,11 +92,12 @@ def forced(force: bool = True) -> Iterator[None]:
 
 
 def is_forced() -> bool:
+    """Tell whether this thread is within `forced`."""
     return _forced.get()
 
 
 def is_own(path: str | os.PathLike[str], kind: Kind) -> bool:
-    """Whether torchonset wrote this file, under this name and as this kind, and nobody has edited it."""
+    """Tell whether torchonset wrote this file, under this name and as this kind, and nobody has edited it."""
     return written_as(path) == kind
 
 
@@ -116,7 +117,7 @@ def move_aside(path: Path) -> Path:
 
 
 def backups_of(path: Path) -> list[Path]:
-    """The files that were moved aside from `path`, the latest first."""
+    """List the files that were moved aside from `path`, the latest first."""
     listings = _backup_listings.get()
     if listings is None:
         listings = {}
@@ -127,7 +128,7 @@ def backups_of(path: Path) -> list[Path]:
 
 @contextmanager
 def listing_backups_once() -> Iterator[None]:
-    """Within the block, `backups_of` lists each folder once. For code that asks often and writes nothing."""
+    """Make `backups_of` list each folder once within the block, for code that only reads."""
     token = _backup_listings.set({})
     try:
         yield
@@ -136,7 +137,7 @@ def listing_backups_once() -> Iterator[None]:
 
 
 def original_of(backup: Path) -> Path | None:
-    """The name that a backup had, or None if it is no backup."""
+    """Give the name that a backup had, or None if it is no backup."""
     match = _BACKUP.fullmatch(backup.name)
     return backup.with_name(match[1]) if match and match[1] != "." else None
 
@@ -148,29 +149,9 @@ def refuse_overwriting(output: Path, *inputs: Path | None) -> None:
             raise UsageError(f"{output}: is an input and would be overwritten; choose another output")
 
 
-def _install(temporary: Path, target: Path, kind: Kind, digest: str, force: bool) -> None:
-    if not force and target.is_file() and not is_own(target, kind):
-        if not _holds(target, temporary.stat().st_size, digest):
-            _back_up(target)
-        elif kind != "labels":
-            # The same bytes are there, so keep the file and its stamp. The new time is for build tools.
-            with suppress(OSError):
-                os.utime(target)
-            return
-    add_stamp(temporary, target, kind, digest)
-    temporary.replace(target)
-
-
-def _holds(path: Path, size: int, digest: str) -> bool:
-    try:
-        return path.stat().st_size == size and digest_of(path) == digest
-    except OSError:
-        return False
-
-
 def _back_up(path: Path) -> Path:
     """Give a file a second name. It keeps its first where links exist, so that it is never missing."""
-    edited = bool(stamps_of(path)) and written_as(path) is None
+    edited = any(each.sha256 for each in records_of(path)) and written_as(path) is None
     # Only a second backup needs a look through the folder.
     taken = _list_backups(path.parent).get(path.name) if os.path.lexists(_backup_name(path, 1)) else None
     for number in count(_backup_number(taken[0]) + 1 if taken else 1):
@@ -178,22 +159,15 @@ def _back_up(path: Path) -> Path:
         with suppress(FileExistsError):
             _link_or_move(path, backup)
             break
-    sync_folder(path.parent)
     cause = "was edited since torchonset wrote it" if edited else "is not an earlier output of this kind"
     _log.warning("%s: %s, so it is kept as %s (--force keeps no copy)", path, cause, backup.name)
     return backup
 
 
 def _link_or_move(path: Path, backup: Path) -> None:
-    """Raises FileExistsError, where a plain rename would replace another backup."""
+    """Give a file the name `backup`, or raise FileExistsError. A plain rename would replace that backup."""
     try:
-        # Linking finds no file if another process replaces it at that very moment.
-        for _ in range(_LINK_RETRIES):
-            with suppress(FileNotFoundError):
-                return os.link(path, backup)
         os.link(path, backup)
-    except FileExistsError:
-        raise
     except OSError:
         backup.touch(exist_ok=False)
         try:
@@ -204,7 +178,7 @@ def _link_or_move(path: Path, backup: Path) -> None:
 
 
 def _backup_name(path: Path, number: int) -> Path:
-    """The ending comes last, so that no search for audio or annotations takes it for an input."""
+    """Name a backup. Its ending comes last, so that no search for inputs takes it for one."""
     name, ending = path.name, ".backup" if number == 1 else f".backup-{number}"
     while len(os.fsencode(name + ending)) > _LONGEST_NAME:
         name = name[:-1]
@@ -212,7 +186,7 @@ def _backup_name(path: Path, number: int) -> Path:
 
 
 def _list_backups(folder: Path) -> dict[str, list[str]]:
-    """The names of the backups in a folder, the latest first, under the names of their originals."""
+    """List the names of the backups in a folder, the latest first, under the names of their originals."""
     backups: dict[str, list[str]] = {}
     with suppress(OSError):
         for name in os.listdir(folder):  # noqa: PTH208

@@ -1,6 +1,5 @@
 import inspect
 import os
-import pickle
 from functools import cache
 from pathlib import Path
 
@@ -12,15 +11,14 @@ import s3_server
 # For the whole run and every process that it starts, before fsspec or Ray reads its settings.
 s3_server.keep_clients_on_loopback()
 
+import loky
 import pytest
 import standin_runner
-
-from torchonset.parallel.worker import Worker
 
 
 @cache
 def _standin_process():
-    return Worker(pickle.dumps(standin_runner.run_test))
+    return loky.ProcessPoolExecutor(max_workers=1)
 
 
 def pytest_pyfunc_call(pyfuncitem):
@@ -29,13 +27,17 @@ def pytest_pyfunc_call(pyfuncitem):
         return None
     names = inspect.signature(pyfuncitem.function).parameters
     arguments = {name: None if name == "monkeypatch" else pyfuncitem.funcargs[name] for name in names}
-    for failure in list(_standin_process().run(str(pyfuncitem.path), pyfuncitem.originalname, arguments)):
+    run = _standin_process().submit(
+        standin_runner.run_test, str(pyfuncitem.path), pyfuncitem.originalname, arguments
+    )
+    if failure := run.result():
         pytest.fail(failure, pytrace=False)
     return True
 
 
 def pytest_sessionfinish():
-    _standin_process().close()
+    if _standin_process.cache_info().currsize:
+        _standin_process().shutdown(kill_workers=True)
 
 
 @pytest.fixture(scope="session")

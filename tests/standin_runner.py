@@ -18,7 +18,7 @@ def _module(path):
 
 
 def run_test(path, name, arguments):
-    """Yields the traceback, if it fails."""
+    """Run one test, and return its traceback if it fails."""
     import standin
 
     standin.OnDevice.largest = 0
@@ -27,4 +27,5 @@ def run_test(path, name, arguments):
         with pytest.MonkeyPatch.context() as patch, standin.Mode():
             test(**arguments | ({"monkeypatch": patch} if "monkeypatch" in arguments else {}))
     except BaseException:  # pytest's own failures are no Exceptions
-        yield traceback.format_exc()
+        return traceback.format_exc()
+    return None

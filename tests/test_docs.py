@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from interface import PUBLIC
 
 import torchonset
 from torchonset import list_methods
@@ -25,6 +24,11 @@ PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "checkpoints" / "README.md", *sorted
 API = ROOT / "docs" / "api.md"
 # What stored files call their formats.
 FORMAT_NAMES = {"torchonset.json", "torchonset.journal", "torchonset.labels", "torchonset.part"}
+# The modules that docs/api.md makes public, with the names that it lists. None stands for `__all__`.
+PUBLIC = {
+    module: re.findall(r"`(\w+)`", names)
+    for module, names in re.findall(r"(?m)^\| `(torchonset[\w.]*)` \|([^|]*)\|", API.read_text())
+} | dict.fromkeys(["torchonset", "torchonset.features", "torchonset.evaluation", "torchonset.train"])
 
 MODULES = [module.name for module in pkgutil.walk_packages(torchonset.__path__, "torchonset.")]
 MODULES += [
@@ -81,7 +85,6 @@ def documented_names():
             yield from (f"{module}.{name}" for name in re.findall(r"\w+", names))
         for module, names in re.findall(r"(?m)^\| `(torchonset[\w.]*)` \|([^|]*)\|", text):
             yield from (f"{module}.{name}" for name in re.findall(r"`(\w+)`", names))
-    yield from (f"{path}.{name}" for path, names in PUBLIC.items() for name in names or ())
     for path in PUBLIC:
         yield from (f"{path}.{name}" for name in getattr(importlib.import_module(path), "__all__", ()))
     # docs/api.md lists these without their module.

@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchonset._moved import forward_moved_modules
 from torchonset.errors import TorchonsetError
 
 if TYPE_CHECKING:
@@ -18,9 +17,7 @@ if TYPE_CHECKING:
     from torchonset.methods import create_detector, list_methods, register_method
     from torchonset.stream.onset_stream import OnsetStream
 
-__version__ = "0.3.0"
-
-forward_moved_modules()
+__version__ = "0.4.0"
 
 # Imported on first use, so that `--help` and decoding workers never wait for torch.
 _HOMES = {

@@ -6,10 +6,8 @@ import torch
 from sounds import RATE, errors, held_note, placed
 
 from torchonset import TorchonsetError, create_detector, detect
-from torchonset.api import analyse
 from torchonset.core.phrase import synthesise_phrase
 from torchonset.core.picking import Baseline, PeakPicker, backtrack_peaks, peak_positions
-from torchonset.io.audio import conform
 from torchonset.methods import METHODS
 
 PHRASE, TRUTH = synthesise_phrase()
@@ -17,7 +15,7 @@ RULE_BASED = [name for name, method in METHODS.items() if method.rule_based]
 
 
 def plucks_found(detector):
-    found = analyse(detector, conform(PHRASE[: 3 * RATE], RATE, RATE)).onsets().times
+    found = detect(PHRASE[: 3 * RATE], RATE, method=detector)
     return (errors(found, TRUTH[:8]) < 0.05).sum()
 
 

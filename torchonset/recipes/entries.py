@@ -30,6 +30,7 @@ class Method:
         summary: What it responds to.
         rule_based: It can run at any frame rate, which a network cannot.
         published: The recipe whose frame rate `paper=True` brings, where that is not the method's usual one.
+        edition: Rises whenever a rule-based method finds other onsets, so that a resumed run redoes them.
 
     Example:
         >>> from torchonset.methods import METHODS
@@ -41,6 +42,7 @@ class Method:
     summary: str
     rule_based: bool = True
     published: Recipe | None = None
+    edition: int = 2
 
     @property
     def options(self) -> list[str]:

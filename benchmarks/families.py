@@ -16,7 +16,7 @@ from torchonset.families.classifier import FAMILIES, SURE_ABOVE, FamilyClassifie
 from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.files.paths import find_audio
 from torchonset.methods import METHODS
-from torchonset.train.data.augment import hum, shaped_noise
+from torchonset.train.synthesis.acoustics import hum, shaped_noise
 
 # Three instruments that no soundfont has, and two whole sets.
 LEFT_OUT = re.compile("_ney_|_kemence_|_tanburpluck_|^modal/|^drums/")

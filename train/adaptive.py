@@ -25,9 +25,9 @@ from torchonset.io.audio import Audio
 from torchonset.methods import METHODS, is_network, table_frame_rate, table_member
 
 from .config import Augmentation
-from .data.clips import CLIP_SAMPLES, RATE, Clip, marks
 from .data.recordings import Recording, Report, say_nothing
 from .data.rough import roughen
+from .synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks
 from .validation import LoadedExample, load_example
 
 # Thresholds to try: multiples of a rule-based method's own, and probabilities for a network.

@@ -27,12 +27,12 @@ from torchonset.inference.frames import source_frames
 
 from .config import ClassifierConfig, Data, Kind, Synthetic, Unknown
 from .data.cache import CachedClip, FrontEnd, digest
-from .data.clips import RATE
 from .data.crops import Batch, Pool
 from .data.recordings import Recording, Report, describe, read_recordings, say_nothing
-from .data.sources import RealSource, Source, SyntheticSource
+from .data.sources import RealSource, Source, synthetic_sources
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
+from .synthesis.clips import RATE
 from .task import Task
 
 # A few validation recordings, all of them right, would call for a temperature of zero.
@@ -184,27 +184,33 @@ class _ClassifierPlan(Plan[ClassifierTask]):
             raise ConfigError(f"{path}: no recording of {name!r} is in data.train_folds")
         if classless := [recording for recording in found if not recording.family]:
             self.remarks.append(f"passing over {describe(classless)}, which have no class")
-        self.synthetic = SyntheticSource(config.synthetic).by_kind() if config.synthetic.hours else []
+        self.rooms = config.rooms.files()
+        self.synthetic = synthetic_sources(config.synthetic, self.rooms) if config.synthetic.hours else []
         self.unknown = self._unknown_sources(config.unknown) if config.unknown else []
 
     def _unknown_sources(self, unknown: Unknown) -> list[tuple[Source, float]]:
         """Each with its hours."""
         if unknown.path:
             recordings = read_recordings(unknown.path, need_onsets=False)
-            return [(RealSource(recordings, Data(augmentation=unknown.augmentation)), unknown.hours or 1.0)]
+            return [
+                (
+                    RealSource(recordings, Data(augmentation=unknown.augmentation), self.rooms),
+                    unknown.hours or 1.0,
+                )
+            ]
         # With the recordings' own augmentation, or the network would tell them apart by that.
         changes = (
             unknown.augmentation
             if "augmentation" in unknown.model_fields_set
             else self.config.data.augmentation
         )
-        source = SyntheticSource(Synthetic(kinds=_unknown_kinds(self.training), augmentation=changes))
+        synthetic = Synthetic(kinds=_unknown_kinds(self.training), augmentation=changes)
         hours = unknown.hours or self.config.data.hours / 2
-        return [(kind, hours * share) for kind, share in source.by_kind()]
+        return [(kind, hours * share) for kind, share in synthetic_sources(synthetic, self.rooms)]
 
     def pools(self, clips_of: Clips) -> list[Pool]:
         config, classes, pools = self.config, self.task.model.classes, []
-        real = clips_of(RealSource(self.training, config.data, balanced=True), config.data.hours)
+        real = clips_of(RealSource(self.training, config.data, self.rooms, balanced=True), config.data.hours)
         made = [
             clip
             for source, part in self.synthetic

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import yaml
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -22,16 +23,20 @@ from torchonset.families.classifier import ClassifierSettings, stored_settings
 from torchonset.fusion.head import HeadSettings
 from torchonset.io.files.yaml_files import read_yaml
 
+from .data.rooms import find_rooms
+from .synthesis.kinds import KINDS
+
 Chance = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Kind = Literal[
-    "piano", "plucked", "bowed", "wind", "drums", "choir", "other", "mixture",
-    "voice", "tones", "hits", "background", "events", "strokes", "rolls", "strums", "pianist",
-    "chamber", "bank-bowed", "bank-wind", "bank-plucked", "bank-voice", "bank-drums",
-    "blown", "rubbed", "beats", "calls", "drones", "hushed", "ghosts", "single-notes",
-    "bank-piano", "outdoors", "song", "drum-rolls", "animals", "ambience", "pauses", "gated", "over-hum",
-    "crowd", "whistles", "whispers", "flutter",
-]  # fmt: skip
+
+
+def _known_kind(name: str) -> str:
+    if name not in KINDS:
+        raise ValueError(f"unknown kind; the kinds are {', '.join(KINDS)}")
+    return name
+
+
+Kind = Annotated[str, AfterValidator(_known_kind)]
 
 # Paths belong to the machine, not to the model.
 _PATHS: Any = {
@@ -41,6 +46,7 @@ _PATHS: Any = {
     "unlabelled": {"path"},
     "unknown": {"path"},
     "data": {"path"},
+    "rooms": {"path"},
     "synthetic": {"soundfonts", "banks"},
 }
 
@@ -66,6 +72,7 @@ class Augmentation(Section):
     backdrop: Chance = 0.0
     contrast: Chance = 0.0
     silence: Chance = 0.0
+    recorded_room: Chance = 0.0
     hall: Chance = 0.0
     loud_noise: Chance = 0.0
     auto_gain: Chance = 0.0
@@ -123,6 +130,16 @@ class Synthetic(Section):
     augmentation: Augmentation = Augmentation(semitones=2.5, room=0.65, gain=0.35, noise=0.65)
 
 
+class Rooms(Section):
+    """Impulse responses for `recorded_room`, without those whose names begin with an entry of `left_out`."""
+
+    path: Path | None = None
+    left_out: list[str] = []
+
+    def files(self) -> list[Path]:
+        return find_rooms(self.path, self.left_out) if self.path else []
+
+
 class Optimiser(Section):
     steps: PositiveInt = 10000
     batch_size: PositiveInt = 12
@@ -151,6 +168,7 @@ class Config(Section):
     cache: Path | None = None
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
+    rooms: Rooms = Rooms()
     optimiser: Optimiser = Optimiser()
     trainer: Trainer = Trainer()
 
@@ -162,11 +180,12 @@ class Config(Section):
 class Teacher(Section):
     """A checkpoint whose output makes up `share` of the target; the labels make up the rest.
 
-    It reads each clip as it was before `hall`, `loud_noise` and `auto_gain`.
+    Several checkpoints are given as a mapping to their weights, and their outputs are averaged.
+    A teacher reads each clip as it was before `recorded_room`, `hall`, `loud_noise` and `auto_gain`.
     `synthetic_share` is its share on synthetic clips, where that is to differ.
     """
 
-    checkpoint: str
+    checkpoint: str | Annotated[dict[str, PositiveFloat], Field(min_length=1)]
     share: Chance = 0.5
     synthetic_share: Chance | None = None
 

@@ -28,7 +28,7 @@ from .data.recordings import (
     read_recordings,
     say_nothing,
 )
-from .data.sources import RealSource, Source, SyntheticSource
+from .data.sources import RealSource, Source, synthetic_sources
 from .growth import grow_from, settings_to_grow
 from .loop import named_checkpoint, resumed_settings
 from .plan import Clips, Plan
@@ -174,7 +174,8 @@ class FusionPlan(Plan[FusionTask]):
         if self.validates_on_synthesis:
             synthetic, seed = self.config.synthetic, self.config.seed + 1
             hours = min(_SYNTHETIC_VALIDATION_HOURS, synthetic.hours)
-            self.task.validation += cached_clips(SyntheticSource(synthetic), hours, seed, Path(cache))
+            for source, share in synthetic_sources(synthetic, self.config.rooms.files()):
+                self.task.validation += cached_clips(source, hours * share, seed, Path(cache))
         return super().prepare(cache, accelerator)
 
     def final_scores(self, device: torch.device, report: Report) -> dict[str, Any]:
@@ -206,17 +207,18 @@ def _sources(config: FusionConfig, training: list[Recording]) -> list[tuple[Sour
     if not data.hours and not synthetic.hours:
         raise ConfigError("data.hours and synthetic.hours are both 0, which leaves nothing to train on")
     sources: list[tuple[Source, float, float, float]] = []
+    rooms = config.rooms.files()
     teacher = config.teacher or Teacher(checkpoint="", share=0)
     taught = teacher.share if teacher.synthetic_share is None else teacher.synthetic_share
     made = 0.0 if not synthetic.hours else synthetic.share if data.hours else 1.0
     if data.hours:
-        sources.append((RealSource(training, data), data.hours, 1 - made, teacher.share))
+        sources.append((RealSource(training, data, rooms), data.hours, 1 - made, teacher.share))
     if synthetic.hours:
-        for source, share in SyntheticSource(synthetic).by_kind():
+        for source, share in synthetic_sources(synthetic, rooms):
             sources.append((source, synthetic.hours * share, made * share, taught))
     if unlabelled:
         audio = read_recordings(unlabelled.path, need_onsets=False)
-        plain = RealSource(audio, Data(augmentation=unlabelled.augmentation))
+        plain = RealSource(audio, Data(augmentation=unlabelled.augmentation), rooms)
         sources.append((plain, unlabelled.hours, unlabelled.share / (1 - unlabelled.share), 1.0))
     return sources
 

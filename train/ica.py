@@ -11,8 +11,8 @@ from torchonset.core.checkpoint import Checkpoint, write_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.features.ica import IcaSurprise, component_cost
 
-from .data.clips import RATE
 from .data.recordings import LONGEST_HELD, Recording
+from .synthesis.clips import RATE
 
 _SETTINGS = {"window": 384 / 22050, "max_frequency": 9000.0, "known": 256}
 _WINDOWS, _BATCH = 120_000, 2048

@@ -18,8 +18,8 @@ from torchonset.io.selection import Selection
 
 from .config import Data
 from .data.cache import AUDIO, CachedClip
-from .data.clips import CLIP_SECONDS, RATE
 from .data.recordings import LONGEST_HELD, Recording
+from .synthesis.clips import CLIP_SECONDS, RATE
 
 _THRESHOLDS = np.arange(0.15, 0.76, 0.025).round(3).tolist()
 # Seconds read on either side of a stretch, so that its edges do not sound like cuts.

@@ -18,7 +18,7 @@ from torchonset.families.table import Route, read_table
 from torchonset.train import ClassifierConfig, Recording, load_config
 from torchonset.train.adaptive import Trial, fit_table, rough_excerpts
 from torchonset.train.classifier import ClassifierTask
-from torchonset.train.data.augment import shaped_noise
+from torchonset.train.synthesis.acoustics import shaped_noise
 from torchonset.train.data.recordings import read_recordings
 from torchonset.train.loop import _agrees
 

@@ -8,7 +8,7 @@ import torch
 from torchonset.train.config import Augmentation, Data, Synthetic
 from torchonset.train.data.augment import add_silence
 from torchonset.train.data.cache import FrontEnd, cache_features, cached_clips
-from torchonset.train.data.clips import CLIP_SAMPLES, RATE, Clip, marks, rms
+from torchonset.train.synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks, rms
 from torchonset.train.data.recordings import read_recordings
 from torchonset.train.data.rough import clearances, roughen
 from torchonset.train.data.sources import RealSource, SyntheticSource

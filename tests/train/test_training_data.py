@@ -11,7 +11,7 @@ from torchonset import detect
 from torchonset.errors import ConfigError
 from torchonset.train import augment
 from torchonset.train.config import Kind, Synthetic
-from torchonset.train.data.clips import CLIP_SAMPLES, Clip, decibels, loudest, marks, mix
+from torchonset.train.synthesis.clips import CLIP_SAMPLES, Clip, decibels, loudest, marks, mix
 from torchonset.train.data.sources import SyntheticSource
 from torchonset.train.synthesis.banks import LEAD, load_instrument
 

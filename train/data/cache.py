@@ -9,7 +9,7 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,10 @@ from tqdm import tqdm
 
 from torchonset.io.files.atomic import atomic_write
 
-from .clips import CLIP_SECONDS, RATE, Clip
+from ..synthesis.clips import CLIP_SECONDS, RATE, Clip
 from .sources import Source
 
-# Raise it when synthesis, augmentation or a front end changes what the same settings give.
+# Raise it when a front end changes what the same settings give.
 _CACHE_VERSION = 5
 _SHARD_CLIPS = 25
 AUDIO = "audio"
@@ -68,6 +68,16 @@ class CachedClip:
 def _layout(path: Path) -> tuple[int, tuple[int, ...]]:
     array = np.load(path, mmap_mode="r")
     return array.offset, array.shape
+
+
+@cache
+def _code_digest() -> str:
+    """Return a digest of the code that renders clips, so that an edited sound never meets its old clips."""
+    data = Path(__file__).parent
+    paths = [data / f"{name}.py" for name in ("augment", "rooms", "rough", "sources")]
+    return digest(
+        [path.read_text("utf-8") for path in [*paths, *sorted(data.parent.glob("synthesis/**/*.py"))]]
+    )
 
 
 def digest(*identity: object) -> str:
@@ -137,7 +147,7 @@ class _Shards(Dataset[list[CachedClip]]):
 
     def __init__(self, source: Source, count: int, seed: int, cache: Path) -> None:
         self.source, self.count = source, count
-        self.folder = cache / digest(source.identity(), seed)
+        self.folder = cache / _code_digest() / digest(source.identity(), seed)
 
     def __len__(self) -> int:
         return math.ceil(self.count / _SHARD_CLIPS)

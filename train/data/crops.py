@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from ..synthesis.clips import CLIP_SECONDS, marks
 from .cache import CachedClip
-from .clips import CLIP_SECONDS, marks
 
 # Fills up the shorter lists of onsets: so far outside a crop that its target is zero.
 _NO_ONSET = marks([-100.0])

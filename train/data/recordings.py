@@ -25,7 +25,7 @@ from torchonset.io.files.paths import AUDIO_SUFFIXES, find_audio
 from torchonset.io.selection import Selection
 
 from ..config import Data
-from .clips import RATE, Samples
+from ..synthesis.clips import RATE, Samples
 
 Report = Callable[[str], None]
 

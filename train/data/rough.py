@@ -1,9 +1,11 @@
-"""Changes that make a clip hard: a long hall, a loud background and automatic gain.
+"""Changes that make a clip hard: a recorded room, a long hall, a loud background and automatic gain.
 
 They come last, so that the clip from before them can be kept for a teacher.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
@@ -11,9 +13,10 @@ from numpy.typing import NDArray
 from scipy import fft, signal
 
 from ..config import Augmentation
+from ..synthesis.acoustics import room_response
 from ..synthesis.backgrounds.noises import any_background
-from .augment import room_response
-from .clips import RATE, Clip, Samples, decibels, log_uniform, rms
+from ..synthesis.clips import RATE, Clip, Samples, decibels, log_uniform, rms
+from .rooms import in_recorded_room
 
 _HOP, _WINDOW = RATE // 100, signal.windows.hann(1024, sym=False).astype(np.float32)
 _BAND_STARTS = np.unique(np.geomspace(1, 430, 48).astype(int))
@@ -87,12 +90,29 @@ def level_automatically(samples: Samples, rng: Generator) -> Samples:
     return np.tanh(log_uniform(rng, 0.05, 0.4) * samples * power ** -rng.uniform(0.3, 0.5)).astype(np.float32)
 
 
-def roughen(clip: Clip, rng: Generator, chances: Augmentation, span: slice, faint: bool = False) -> Clip:
-    """Apply each change by its chance to the `span` that the file covers, and keep the peak level."""
-    hall, noise, levelled = rng.random(3) < [chances.hall, chances.loud_noise, chances.auto_gain]
-    if not (hall or noise or levelled) or rms(clip.samples) < 1e-7 or span.stop - span.start < RATE // 4:
+def roughen(
+    clip: Clip,
+    rng: Generator,
+    chances: Augmentation,
+    span: slice,
+    faint: bool = False,
+    rooms: Sequence[Path] = (),
+) -> Clip:
+    """Apply each change by its chance to the `span` that the file covers, and keep the peak level.
+
+    `rooms` are the impulse responses for `recorded_room`, which takes the place of `hall`.
+    """
+    changes = rng.random(4) < [chances.recorded_room, chances.hall, chances.loud_noise, chances.auto_gain]
+    if not changes.any() or rms(clip.samples) < 1e-7 or span.stop - span.start < RATE // 4:
         return clip
-    rough = clip.with_samples(add_hall(clip.samples, rng)) if hall else clip
+    room, hall, noise, levelled = changes
+    rough = clip
+    if room:
+        # Where reflections are louder than the direct sound, the moment of an onset is less certain.
+        onsets = np.maximum(clip.onsets, [-np.inf, 0, 0.004])
+        rough = replace(clip, onsets=onsets).with_samples(in_recorded_room(clip.samples, rng, rooms))
+    elif hall:
+        rough = clip.with_samples(add_hall(clip.samples, rng))
     rough = add_loud_noise(rough, rng, span, faint) if noise else rough
     samples = np.zeros_like(clip.samples)
     samples[span] = level_automatically(rough.samples[span], rng) if levelled else rough.samples[span]

@@ -1,6 +1,7 @@
 """Where training clips come from. Clip `i` of a source depends on the seed and `i` alone."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -13,16 +14,13 @@ from torchonset.errors import ConfigError, UsageError
 from torchonset.io.files.paths import find_audio
 
 from ..config import Augmentation, Data, Synthetic
-from ..synthesis import banks, instruments, phrases, piano
-from ..synthesis.kinds import MODELS, OFTEN_FAINT, chances_for
-from ..synthesis.live import LivePlayers, compress
-from ..synthesis.soundfont import check_soundfonts, load_soundfont
+from ..synthesis import banks
+from ..synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks, mix
+from ..synthesis.kinds import KINDS, Kind, Studio
+from ..synthesis.soundfont import check_soundfonts
 from .augment import change_speed, change_tempo, degrade
-from .clips import CLIP_SAMPLES, RATE, Clip, marks, mix
 from .recordings import Recording, content_digest
 from .rough import roughen
-
-_BANK = "bank-"
 
 
 class Source(Protocol):
@@ -33,7 +31,12 @@ class Source(Protocol):
 
 
 def _as_recorded(
-    clip: Clip, rng: Generator, chances: Augmentation, from_start: bool, faint: bool = False
+    clip: Clip,
+    rng: Generator,
+    chances: Augmentation,
+    from_start: bool,
+    rooms: Sequence[Path],
+    faint: bool = False,
 ) -> Clip:
     """Fit a clip to length, sometimes as a file that begins on an onset or is cut off, and make it rough."""
     size = len(clip.samples)
@@ -44,7 +47,9 @@ def _as_recorded(
         clip, from_start = clip.cut(start, len(clip.samples) - start), True
     lead = int(rng.uniform(0.5, 2) * RATE) if from_start else 0
     span = slice(lead, min(lead + len(clip.samples), CLIP_SAMPLES))
-    return roughen(replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span, faint)
+    return roughen(
+        replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span, faint, rooms
+    )
 
 
 def _with_what_runs(data: Data) -> Data:
@@ -58,10 +63,19 @@ def _with_what_runs(data: Data) -> Data:
     return data
 
 
+def _rooms_for(chances: Augmentation, rooms: Sequence[Path]) -> Sequence[Path]:
+    if chances.recorded_room and not rooms:
+        raise ConfigError("`recorded_room` needs a folder of impulse responses: set rooms.path")
+    return rooms if chances.recorded_room else []
+
+
 class RealSource:
     """Augmented excerpts of recordings. With `balanced`, every family is drawn equally often."""
 
-    def __init__(self, recordings: list[Recording], data: Data, *, balanced: bool = False) -> None:
+    def __init__(
+        self, recordings: list[Recording], data: Data, rooms: Sequence[Path] = (), *, balanced: bool = False
+    ) -> None:
+        self.rooms = _rooms_for(data.augmentation, rooms)
         self.recordings, self.data, self.balanced = recordings, _with_what_runs(data), balanced
         # Short recordings get more than their share of the time, as each is another instrument and room.
         weights = np.array([data.settings_of(r.set).weight * r.duration**0.7 for r in recordings])
@@ -73,7 +87,8 @@ class RealSource:
     def identity(self) -> object:
         files = [recording.identity() for recording in self.recordings]
         sets = self.data.model_dump(mode="json", include={"sets": {"__all__": {"weight", "spread", "slack"}}})
-        return files, sets, self.data.augmentation.model_dump(mode="json"), self.balanced
+        changes = self.data.augmentation.model_dump(mode="json", exclude_defaults=True)
+        return files, sets, changes, self.balanced, [content_digest(path) for path in self.rooms]
 
     def _excerpt(self, rng: Generator) -> tuple[Clip, bool]:
         """At least a clip's length, unless the recording ends first, and whether it is from the start."""
@@ -103,75 +118,55 @@ class RealSource:
             other, _ = self._excerpt(rng)
             size = max(len(clip.samples), len(other.samples))
             clip = mix([clip.cut(0, size), other.cut(0, size)], [0, rng.uniform(-8, 0)])
-        return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start)
+        return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start, self.rooms)
+
+
+def _chances_for(kind: Kind, chances: Augmentation, rng: Generator) -> Augmentation:
+    """Return the config's `chances` as they apply to one clip of this kind."""
+    factors = dict(kind.factors)
+    if rng.random() < kind.bare:
+        factors |= dict.fromkeys(["room", "recorded_room", "noise", "equaliser", "rustle"], 0.0)
+    changes = {
+        name: min(factors.get(name, factors.get("all", 1)) * chance, 1)
+        for name, chance in chances.model_dump(exclude={"semitones"}).items()
+    }
+    return chances.model_copy(update=changes)
 
 
 class SyntheticSource:
-    """Synthesised music and signals, of the kinds and in the proportions that the config names."""
+    """Synthesised music and signals of one kind."""
 
-    def __init__(self, settings: Synthetic) -> None:
-        self.settings = settings
-        self.kinds = [kind for kind, weight in settings.kinds.items() if weight]
-        if not self.kinds:
-            raise ConfigError("synthetic.kinds: at least one kind needs a weight above 0")
-        weights = np.array([settings.kinds[kind] for kind in self.kinds])
-        self.chances = weights / weights.sum()
-        self.files: list[Path] = []
-        if any(kind not in MODELS and not kind.startswith(_BANK) for kind in self.kinds):
+    def __init__(self, name: str, settings: Synthetic, rooms: Sequence[Path] = ()) -> None:
+        self.name, self.kind, self.settings = name, KINDS[name], settings
+        self.studio = Studio(settings.soundfonts, settings.banks or Path(), settings.live)
+        self.rooms = _rooms_for(settings.augmentation, rooms)
+        self.files = list(self.rooms)
+        if self.kind.soundfonts:
             check_soundfonts(settings.soundfonts)
             self.files += settings.soundfonts
-        for family in sorted({family for kind in self.kinds for family in _bank_families(kind)}):
+        for family in self.kind.banks:
             for folder in banks.instruments(settings.banks, family):
                 self.files += find_audio(folder)
 
     def identity(self) -> object:
-        chosen = self.settings.model_dump(mode="json", include={"kinds", "live", "augmentation"})
-        return chosen, self.kinds, [content_digest(path) for path in self.files]
-
-    def by_kind(self) -> list[tuple["SyntheticSource", float]]:
-        """A source for each kind, with its share. Cached apart, they serve any other mix of kinds too."""
-        return [
-            (SyntheticSource(self.settings.model_copy(update={"kinds": {kind: 1.0}})), float(chance))
-            for kind, chance in zip(self.kinds, self.chances, strict=True)
-        ]
-
-    def _played(self, kind: str, rng: Generator) -> Clip:
-        """Music from a soundfont, from the banks, or from both."""
-        settings, folder = self.settings, self.settings.banks or Path()
-        if kind.startswith(_BANK):
-            family = kind.removeprefix(_BANK)
-            play = {"drums": phrases.percussion, "piano": piano.recorded_piano}.get(family)
-            return play(folder, rng) if play else phrases.phrase(folder, family, rng)
-        font = load_soundfont(settings.soundfonts[rng.integers(len(settings.soundfonts))])
-        if kind == "chamber":
-            return phrases.chamber(folder, LivePlayers(font, rng), rng)
-        live = settings.live > 0 and rng.random() < settings.live
-        players = LivePlayers(font, rng) if live else font
-        if kind == "mixture":
-            clip = instruments.band(players, rng)
-            return compress(clip, rng) if live and rng.random() < 0.6 else clip
-        if kind == "pianist":
-            return instruments.pianist(players, rng)
-        if kind == "single-notes":
-            return instruments.single_notes(players, rng)
-        return instruments.solo(players, rng, {"choir": "voice", "other": ""}.get(kind, kind))
+        chosen = self.settings.model_dump(
+            mode="json", include={"live", "augmentation"}, exclude_defaults=True
+        )
+        return self.name, chosen, [content_digest(path) for path in self.files]
 
     def clip(self, rng: Generator) -> Clip:
-        kind = self.kinds[rng.choice(len(self.kinds), p=self.chances)]
-        if kind in MODELS:
-            clip = MODELS[kind](rng)
-        else:
+        kind, clip = self.kind, self.kind.make(self.studio, rng)
+        if kind.soundfonts or kind.banks:
             # Resampling moves the samples' formants, which makes more instruments out of a few.
-            clip = self._played(kind, rng)
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
-        chances = chances_for(kind, self.settings.augmentation, rng)
+        chances = _chances_for(kind, self.settings.augmentation, rng)
         clip = degrade(clip, rng, chances)
-        from_start = rng.random() < 0.35 or kind == "over-hum"
-        return _as_recorded(clip, rng, chances, from_start, faint=kind in OFTEN_FAINT)
+        return _as_recorded(clip, rng, chances, rng.random() < kind.opening, self.rooms, kind.faint)
 
 
-def _bank_families(kind: str) -> list[str]:
-    if kind.startswith(_BANK):
-        family = kind.removeprefix(_BANK)
-        return [family] if family in ("drums", "piano") else [family, "noises"]
-    return ["bowed", "wind"] if kind == "chamber" else []
+def synthetic_sources(settings: Synthetic, rooms: Sequence[Path] = ()) -> list[tuple[SyntheticSource, float]]:
+    """Return a source for each kind, with its share. Cached apart, they serve any other mix of kinds too."""
+    if not (total := sum(settings.kinds.values())):
+        raise ConfigError("synthetic.kinds: at least one kind needs a weight above 0")
+    weights = {name: weight for name, weight in settings.kinds.items() if weight}
+    return [(SyntheticSource(name, settings, rooms), weight / total) for name, weight in weights.items()]

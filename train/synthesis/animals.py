@@ -3,22 +3,20 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..data.augment import shaped_noise
-from ..data.clips import (
+from .acoustics import shaped_noise
+from .clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
     Clip,
+    Wave,
     add_at,
     decibels,
     log_uniform,
     marks,
-    rms,
     wander,
 )
-from .sounds import Wave
-
-_TABLE = 2048
+from .oscillators import periodic
 
 
 class _Cry:
@@ -44,9 +42,7 @@ class _Cry:
         for _ in range(rng.integers(1, 4) if harsh else 0):
             distance = np.log2(numbers * self.hertz / log_uniform(rng, 700, 4000)) / rng.uniform(0.1, 0.5)
             amplitudes *= 1 + log_uniform(rng, 2, 20) / (1 + distance**2)
-        phases = np.exp(2j * np.pi * rng.random(len(numbers)))
-        cycle = np.fft.irfft(np.concatenate([[0], amplitudes * phases]), _TABLE)
-        self.cycle = cycle / rms(cycle)
+        self.amplitudes = amplitudes
 
     def sound(self, rng: Generator) -> Wave:
         size = int(self.seconds * rng.uniform(0.75, 1.25) * RATE)
@@ -54,8 +50,7 @@ class _Cry:
         trill = depth * np.sin(2 * np.pi * rate * np.arange(size) / RATE)
         octaves = np.interp(place, np.linspace(0, 1, 64), self.contour) + rng.normal(0, 0.04) + 0.08 * trill
         octaves += self.jitter * wander(rng, size, 2 + size // int(rng.integers(40, 400)))
-        cycles = np.cumsum(self.hertz / 2 * 2**octaves) / RATE
-        wave = np.interp(cycles % 1 * _TABLE, np.arange(_TABLE), self.cycle)
+        wave = periodic(rng, self.hertz / 2 * 2**octaves, self.amplitudes, in_phase=False)
         wave += self.breath * shaped_noise(rng, size, rng.uniform(0, 4), 6) * np.abs(wave)
         envelope = np.sin(np.pi * place ** rng.uniform(0.4, 1.2)).clip(0) ** rng.uniform(0.3, 1.2)
         return wave * envelope * (1 + trill) * np.exp(0.3 * wander(rng, size, 6))

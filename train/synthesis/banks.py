@@ -17,7 +17,7 @@ from torchonset.features.yin import Yin
 from torchonset.io.audio import load_audio
 from torchonset.io.files.paths import find_audio
 
-from ..data.clips import RATE, Samples, loudest
+from .clips import RATE, Samples, loudest
 
 # The instrument whose every file holds a slur from one pitch to another.
 SLURS = "slurs"

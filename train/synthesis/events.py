@@ -4,15 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
+from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from ..data.augment import hum, shaped_noise
-from ..data.clips import (
+from . import sounds
+from .acoustics import hum, shaped_noise
+from .clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
     Clip,
     Samples,
+    Wave,
     add_at,
     decibels,
     log_uniform,
@@ -20,8 +23,6 @@ from ..data.clips import (
     marks,
     rms,
 )
-from . import sounds
-from .sounds import Wave
 
 Makers = dict[Callable[[Generator], Wave], float]
 
@@ -190,6 +191,42 @@ def drum_rolls(rng: Generator) -> Clip:
             time += step + rng.normal(0, unevenness)
         time += log_uniform(rng, 0.2, 1)
     return Clip(_over_background(samples, rng, 1.0, 25), marks(onsets)).cut(0, CLIP_SAMPLES)
+
+
+def _train(rng: Generator, kit: list[Wave], gaps: Wave, dynamics: float) -> Clip:
+    """Play the sounds of `kit` in turn with these gaps in seconds, in one or more bouts."""
+    samples, onsets = np.zeros(CLIP_SAMPLES, np.float32), []
+    time, bout = rng.uniform(0.1, 2), rng.choice([rng.integers(6, 40), len(gaps)])
+    for index, gap in enumerate(gaps, 1):
+        sound = kit[index % len(kit)]
+        add_at(samples, sound * decibels(rng.normal(0, dynamics)), time)
+        onsets.append(time + np.argmax(np.abs(sound) > 0.12) / RATE)
+        time += gap if index % bout else rng.uniform(0.6, 2.5)
+    return Clip(samples, marks(onsets, slack=0.003)).cut(0, CLIP_SAMPLES)
+
+
+def ticks(rng: Generator) -> Clip:
+    """Faint clicks at a steady pace in hiss. Only their regularity tells them from drops of rain."""
+    kit = [sounds.tick(rng) for _ in range(rng.choice([1, 1, 2]))]
+    gaps = log_uniform(rng, 0.06, 0.6) * (1 + rng.choice([0, 0.01, 0.03]) * rng.standard_normal(135))
+    clip = _train(rng, [_unit(each) for each in kit], gaps, rng.uniform(0, 2.5))
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 4.5), rng.choice([0, 2]))
+    # The level is set in the ticks' own band, where they must be audible.
+    spectrum = np.abs(fft.rfft(kit[0], CLIP_SAMPLES)) ** 2
+    noise_in_band = rms(fft.irfft(fft.rfft(noise) * np.sqrt(spectrum / spectrum.max())))
+    return clip.with_samples(clip.samples + noise / noise_in_band * decibels(-rng.triangular(7, 12, 28)))
+
+
+def drumming(rng: Generator) -> Clip:
+    """Low thumps that speed up and slow down, over noise. Even 55 ms apart, they are no rumble."""
+    sound = _unit(sounds.flap(rng) if rng.random() < 0.65 else sounds.thump(rng))
+    audible = (len(sound) - np.argmax(np.abs(sound[::-1]) > 0.4)) / RATE
+    shortest = max(log_uniform(rng, 0.055, 0.13), 1.3 * audible)
+    slowing = np.square((np.arange(150) - rng.uniform(0, 30)) / rng.uniform(5, 40))
+    gaps = np.minimum(shortest * (1 + rng.choice([0, 1, 1]) * slowing), 0.7)
+    clip = _train(rng, [sound], gaps, rng.uniform(0, 2))
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), rng.choice([0, 3]))
+    return clip.with_samples(clip.samples + noise * decibels(-rng.triangular(8, 14, 45)))
 
 
 def strummed(rng: Generator, pluck: Callable[[int, float], Wave]) -> Clip:

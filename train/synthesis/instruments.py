@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from numpy.random import Generator
 
-from ..data.clips import Clip, log_uniform, mix
+from .clips import Clip, log_uniform, mix
 from .live import LivePlayers
 from .score import chords, drum_pattern, melody, random_pulse, sparse_notes, two_hands
 from .soundfont import DRUM_KITS, Soundfont

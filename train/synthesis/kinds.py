@@ -1,99 +1,162 @@
-"""The kinds of clip that need no soundfont or bank, and the augmentations that suit each kind."""
+"""The one table of synthetic sounds. A config names its kinds, and each is one function here."""
 
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 
 from numpy.random import Generator
 
-from ..config import Augmentation
-from ..data.clips import Clip
-from . import animals, events, signals, sustained, voice
+from . import animals, events, instruments, phrases, piano, signals, sustained, voice
 from .backgrounds import ambience, noises
-
-# Separate sounds, which can still be counted when they barely stand out of the background.
-OFTEN_FAINT = ("events", "calls", "song", "animals", "beats", "bank-drums")
-_EVENTS: dict[str, Callable[[Generator], Clip]] = {
-    "events": events.events,
-    "calls": events.calls,
-    "whistles": events.whistles,
-    "drones": events.drones,
-    "beats": events.beats,
-    "hushed": events.hushed,
-    "strokes": events.strokes,
-    "ghosts": events.ghosts,
-    "rolls": events.rolls,
-    "drum-rolls": events.drum_rolls,
-    "song": events.song,
-    "strums": events.strums,
-}
-_BACKGROUNDS = {
-    "background": signals.background,
-    "flutter": noises.flutter,
-    "outdoors": noises.outdoors,
-    "crowd": ambience.crowd,
-    "whispers": ambience.whispering,
-    "ambience": ambience.ambience,
-}
-MODELS = {
-    "voice": voice.sing,
-    "tones": signals.tones,
-    "gated": signals.gated,
-    "over-hum": signals.over_hum,
-    "hits": signals.hits,
-    **_BACKGROUNDS,
-    "pauses": ambience.pauses,
-    "animals": animals.animal,
-    **_EVENTS,
-    "blown": sustained.blown,
-    "rubbed": sustained.rubbed,
-}
+from .clips import Clip
+from .live import LivePlayers, compress
+from .soundfont import Soundfont, load_soundfont
 
 
-class _Rule(NamedTuple):
-    """For these kinds, by this chance, the chances of some augmentations are multiplied by `factors`."""
+@dataclass(frozen=True)
+class Studio:
+    """The instruments that sounds can be played on, and the chance that a soundfont is played `live`."""
 
-    kinds: Collection[str]
-    factors: dict[str, float]
-    chance: float = 1
+    soundfonts: Sequence[Path]
+    banks: Path
+    live: float
+
+    def players(self, rng: Generator, live: bool = False) -> Soundfont | LivePlayers:
+        """Return one of the soundfonts, often with the loose timing and the effects of a recording."""
+        font = load_soundfont(self.soundfonts[rng.integers(len(self.soundfonts))])
+        return LivePlayers(font, rng) if live or rng.random() < self.live else font
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A synthetic sound, what it needs, and the augmentations that suit it.
+
+    Attributes:
+        make: Synthesises one clip.
+        soundfonts: Whether it needs soundfonts.
+        banks: The families of recorded notes that it needs.
+        factors: They multiply the config's chances of these augmentations, or of "all".
+        bare: The chance that a clip gets no room, noise or equaliser, as test signals are often met so.
+        faint: Whether it has separate sounds, which still count when they barely stand out of loud noise.
+        opening: The chance that a clip holds the start of a file.
+    """
+
+    make: Callable[[Studio, Generator], Clip]
+    soundfonts: bool = False
+    banks: Sequence[str] = ()
+    factors: Mapping[str, float] = field(default_factory=dict)
+    bare: float = 0.0
+    faint: bool = False
+    opening: float = 0.35
+
+
+def _modelled(
+    make: Callable[[Generator], Clip],
+    factors: Mapping[str, float] | None = None,
+    *,
+    bare: float = 0.4,
+    faint: bool = False,
+    opening: float = 0.35,
+) -> Kind:
+    """Describe a sound that is computed from formulas alone."""
+    return Kind(lambda _, rng: make(rng), factors=factors or {}, bare=bare, faint=faint, opening=opening)
+
+
+def _played(play: Callable[[Soundfont | LivePlayers, Generator], Clip]) -> Kind:
+    """Describe music that is played on a soundfont."""
+    return Kind(lambda studio, rng: play(studio.players(rng), rng), soundfonts=True)
+
+
+def _sampled(play: Callable[[Path, Generator], Clip], *banks: str, faint: bool = False) -> Kind:
+    """Describe music that is put together from the recorded notes of these families."""
+    return Kind(lambda studio, rng: play(studio.banks, rng), banks=banks, faint=faint)
+
+
+def _phrases(family: str) -> Kind:
+    return _sampled(lambda banks, rng: phrases.phrase(banks, family, rng), family, "noises")
+
+
+def _mixture(studio: Studio, rng: Generator) -> Clip:
+    players = studio.players(rng)
+    clip = instruments.band(players, rng)
+    return compress(clip, rng) if isinstance(players, LivePlayers) and rng.random() < 0.6 else clip
+
+
+def _chamber(studio: Studio, rng: Generator) -> Clip:
+    return phrases.chamber(studio.banks, studio.players(rng, live=True), rng)
 
 
 def _never(*augmentations: str) -> dict[str, float]:
-    return dict.fromkeys(augmentations, 0)
+    return dict.fromkeys(augmentations, 0.0)
 
 
-# A later factor replaces an earlier one.
-_RULES = (
-    # They bring their own background, and a narrow band would leave labels on nothing.
-    _Rule(_EVENTS, _never("noise", "band_limit", "codec", "gain") | {"room": 0.5}),
-    # Test signals are also met bare.
-    _Rule(
-        MODELS.keys() - {"voice", "blown", "rubbed", "animals"},
-        _never("room", "noise", "equaliser", "rustle"),
-        chance=0.4,
-    ),
-    # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
-    _Rule(["mixture"], {"room": 0.5, "rustle": 0}),
-    # Beside ghost notes, or with no loud sound around, faint noises would be onsets.
-    _Rule(["strokes", "ghosts", "hushed", *_BACKGROUNDS], _never("rustle")),
-    # These changes could make the far sounds the loudest, or hide them.
-    _Rule(
-        ["ambience", "pauses"],
-        _never("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise"),
-    ),
+# Events bring their own background, and a narrow band would leave their labels on nothing.
+_EVENT = _never("noise", "band_limit", "codec", "gain") | {"room": 0.5}
+# Beside ghost notes, or with no loud sound around, faint noises would be onsets.
+_NO_RUSTLE = _never("rustle")
+# A hall would fill the gaps that make fast strokes onsets.
+_DRY = _never("hall") | {"recorded_room": 0.3}
+# These sounds are mostly recorded in the open, and their faintest ones are onsets too.
+_OPEN_AIR = {"loud_noise": 1.5, "rustle": 0.5}
+# These changes could make far sounds the loudest, or hide them.
+_KEEP_LEVELS = _never("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise")
+# These sounds already lie just above their own noise.
+_BARELY_AUDIBLE = _EVENT | _DRY | _never("rustle", "loud_noise", "backdrop", "contrast", "silence")
+
+KINDS: dict[str, Kind] = {
+    "voice": _modelled(voice.sing, bare=0),
+    "blown": _modelled(sustained.blown, bare=0),
+    "rubbed": _modelled(sustained.rubbed, bare=0),
+    "animals": _modelled(animals.animal, bare=0, faint=True),
+    "tones": _modelled(signals.tones),
+    "hits": _modelled(signals.hits),
     # Most changes would cover the zeros, or the hum.
-    _Rule(["gated", "over-hum"], _never(*Augmentation.model_fields)),
-    # These are mostly recorded in the open, and their faintest sounds are onsets too.
-    _Rule(["song", "beats"], {"loud_noise": 1.5, "rustle": 0.5}),
-    # A hall would fill the gaps that make them onsets.
-    _Rule(["ghosts", "rolls", "drum-rolls"], _never("hall")),
-)
-
-
-def chances_for(kind: str, chances: Augmentation, rng: Generator) -> Augmentation:
-    """The config's `chances`, as they apply to one clip of this kind."""
-    factors: dict[str, float] = {}
-    for rule in _RULES:
-        if kind in rule.kinds and (rule.chance == 1 or rng.random() < rule.chance):
-            factors |= rule.factors
-    changes = {name: min(factor * getattr(chances, name), 1) for name, factor in factors.items()}
-    return chances.model_copy(update=changes)
+    "gated": _modelled(signals.gated, _never("all")),
+    "over-hum": _modelled(signals.over_hum, _never("all"), opening=1),
+    "events": _modelled(events.events, _EVENT, faint=True),
+    "calls": _modelled(events.calls, _EVENT, faint=True),
+    "whistles": _modelled(events.whistles, _EVENT),
+    "drones": _modelled(events.drones, _EVENT),
+    "strums": _modelled(events.strums, _EVENT),
+    "song": _modelled(events.song, _EVENT | _OPEN_AIR, faint=True),
+    "beats": _modelled(events.beats, _EVENT | _OPEN_AIR, faint=True),
+    "hushed": _modelled(events.hushed, _EVENT | _NO_RUSTLE),
+    "strokes": _modelled(events.strokes, _EVENT | _NO_RUSTLE),
+    "ghosts": _modelled(events.ghosts, _EVENT | _NO_RUSTLE | _DRY),
+    "rolls": _modelled(events.rolls, _EVENT | _DRY),
+    "drum-rolls": _modelled(events.drum_rolls, _EVENT | _DRY),
+    "ticks": _modelled(events.ticks, _BARELY_AUDIBLE | _never("room", "recorded_room")),
+    "drumming": _modelled(events.drumming, _BARELY_AUDIBLE),
+    "background": _modelled(signals.background, _NO_RUSTLE),
+    "flutter": _modelled(noises.flutter, _NO_RUSTLE),
+    "outdoors": _modelled(noises.outdoors, _NO_RUSTLE),
+    "crowd": _modelled(ambience.crowd, _NO_RUSTLE),
+    "whispers": _modelled(ambience.whispering, _NO_RUSTLE),
+    "ambience": _modelled(ambience.ambience, _NO_RUSTLE | _KEEP_LEVELS),
+    "pauses": _modelled(ambience.pauses, _KEEP_LEVELS),
+    "piano": _played(partial(instruments.solo, family="piano")),
+    "plucked": _played(partial(instruments.solo, family="plucked")),
+    "bowed": _played(partial(instruments.solo, family="bowed")),
+    "wind": _played(partial(instruments.solo, family="wind")),
+    "drums": _played(partial(instruments.solo, family="drums")),
+    "choir": _played(partial(instruments.solo, family="voice")),
+    "other": _played(partial(instruments.solo, family="")),
+    "pianist": _played(instruments.pianist),
+    "single-notes": _played(instruments.single_notes),
+    # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
+    "mixture": Kind(_mixture, soundfonts=True, factors={"room": 0.5, "rustle": 0}),
+    "chamber": Kind(_chamber, soundfonts=True, banks=["bowed", "wind"]),
+    "bank-bowed": _phrases("bowed"),
+    "bank-wind": _phrases("wind"),
+    "bank-plucked": _phrases("plucked"),
+    "bank-voice": _phrases("voice"),
+    "bank-piano": _sampled(piano.recorded_piano, "piano"),
+    "bank-drums": _sampled(phrases.percussion, "drums", faint=True),
+    "bank-handled": Kind(
+        lambda studio, rng: phrases.handled(studio.banks, rng),
+        banks=["plucked", "noises"],
+        factors=_never("auto_gain", "gain", "contrast", "silence", "backdrop")
+        | {"loud_noise": 0.3, "noise": 0.3},
+    ),
+}

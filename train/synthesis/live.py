@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal
 
-from ..data.augment import equalise, reverberate
-from ..data.clips import RATE, Clip, Samples, log_uniform, marks, rms, wander
+from .acoustics import equalise, reverberate
+from .clips import RATE, Clip, Samples, log_uniform, marks, rms, wander
 from .score import Note
 from .soundfont import Soundfont
 

@@ -8,12 +8,14 @@ from numpy.random import Generator
 
 from torchonset.errors import ConfigError
 
-from ..data.augment import shaped_noise
-from ..data.clips import (
+from .acoustics import shaped_noise
+from .banks import LEAD, SLURS, Sample, instruments, load_instrument
+from .clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
     Clip,
+    Wave,
     add_at,
     decibels,
     log_uniform,
@@ -21,12 +23,12 @@ from ..data.clips import (
     marks,
     mix,
 )
-from .banks import LEAD, SLURS, Sample, instruments, load_instrument
 from .events import strummed
 from .instruments import pianist, solo
 from .live import LivePlayers
 from .score import Note, melody, random_pulse, sparse_notes
-from .sounds import Wave
+from .soundfont import Soundfont
+from .sounds import rub, string
 
 # A bowed, blown or sung note has no one moment at which it begins.
 _SOFT = {"spread": 0.012, "slack": 0.014}
@@ -173,6 +175,32 @@ def phrase(banks: Path, family: str, rng: Generator, pulse: float | None = None)
     return replace(clip.cut(0, CLIP_SAMPLES), family=family)
 
 
+def handled(banks: Path, rng: Generator) -> Clip:
+    """One or two long plucked notes in a quiet room, and the hands on the instrument before and after."""
+    samples, noises = _pitched(_any_instrument(banks, "plucked", rng)), _any_instrument(banks, "noises", rng)
+    onsets = rng.uniform(0.6, 4.5) + rng.uniform(0.8, 2.5) * np.arange(rng.choice([1, 1, 2]))
+    sound = np.zeros(CLIP_SAMPLES, np.float32)
+    for time in onsets:
+        seconds = rng.uniform(0.8, 3)
+        if rng.random() < 0.7:
+            note = _from_attack(samples[rng.integers(len(samples))], rng.uniform(-3, 3), seconds)
+        else:
+            note = string(rng, log_uniform(rng, 80, 700), seconds, rng.uniform(0.2, 1.2), rng.uniform(0.5, 4))
+        add_at(sound, _faded(note, 1e-4, rng.uniform(0.05, 0.7)) / loudest(note), time)
+    level = rng.uniform(27, 50)
+    for time in rng.uniform(0.1, CLIP_SECONDS, rng.integers(3, 12)):
+        noise = rub(rng)
+        if rng.random() < 0.5:
+            recorded = _from_attack(
+                noises[rng.integers(len(noises))], rng.uniform(-5, 5), rng.uniform(0.1, 0.7)
+            )
+            noise = _faded(recorded, 0.002, 0.05)
+        add_at(sound, noise / loudest(noise) * decibels(-level - rng.uniform(0, 8)), time)
+    sound += shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 7)) * decibels(-level - rng.uniform(12, 45))
+    clip = Clip(sound, marks(onsets), "plucked")
+    return _with_touches(clip, banks, rng) if rng.random() < 0.4 else clip
+
+
 def percussion(banks: Path, rng: Generator) -> Clip:
     """A few recorded hits in a loose rhythm, soft ones among them."""
     samples = _any_instrument(banks, "drums", rng)
@@ -189,7 +217,7 @@ def percussion(banks: Path, rng: Generator) -> Clip:
     return Clip(sound, marks(onsets, slack=0.003), "drums").cut(0, CLIP_SAMPLES)
 
 
-def chamber(banks: Path, players: LivePlayers, rng: Generator) -> Clip:
+def chamber(banks: Path, players: Soundfont | LivePlayers, rng: Generator) -> Clip:
     """Two or three melodic parts, recorded or from a soundfont, and mostly a piano."""
     pulse = log_uniform(rng, 0.1, 0.4)
     parts = []

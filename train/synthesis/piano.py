@@ -9,9 +9,9 @@ import soxr
 from numpy.random import Generator
 from scipy import signal
 
-from ..data.augment import reverberate
-from ..data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, log_uniform, marks, merged
+from .acoustics import reverberate
 from .banks import LEAD, Sample, instruments, load_instrument
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, log_uniform, marks, merged
 from .score import Note, chords, melody, random_pulse, sparse_notes, two_hands
 
 _LOWEST_KEY, _HIGHEST_KEY = 21, 108

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from ..data.clips import CLIP_SECONDS, log_uniform
+from .clips import CLIP_SECONDS, log_uniform
 
 _STEPS = [0, 1, 2, 3, 4, 5, 7, 9, 12]
 _STEP_CHANCES = [0.14, 0.23, 0.27, 0.1, 0.08, 0.07, 0.06, 0.02, 0.03]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..data.augment import hum, shaped_noise
-from ..data.clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, log_uniform, marks, wander
-from .additive import TIME, Curve, hertz, oscillate, ramp, soften, wobble
+from .acoustics import hum, shaped_noise
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, log_uniform, marks, wander
+from .oscillators import TIME, Curve, hertz, oscillate, ramp, soften, wobble
 from .score import Note, melody
 
 

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from torchonset.errors import ConfigError, UsageError
 
-from ..data.clips import CLIP_SAMPLES, RATE, Clip, Samples, marks, merged, wander
+from .clips import CLIP_SAMPLES, RATE, Clip, Samples, marks, merged, wander
 from .score import Note
 
 DRUM_KITS = (0, 8, 16, 24, 25, 32, 40, 48)

@@ -2,16 +2,13 @@
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy import fft
 
-from ..data.augment import shaped_noise
-from ..data.clips import RATE, log_uniform, rms, wander
-
-Wave = NDArray[np.floating]
+from .acoustics import shaped_noise
+from .clips import RATE, Wave, log_uniform, rms, wander
+from .oscillators import periodic
 
 LOWEST, HIGHEST = 24.0, 18500.0
-_TABLE = 4096
 
 
 def _times(seconds: float) -> Wave:
@@ -29,18 +26,6 @@ def _edged(wave: Wave, rng: Generator, hard: float) -> Wave:
     return wave
 
 
-def _periodic(rng: Generator, frequency: Wave, amplitudes: Wave, *, in_phase: bool = True) -> Wave:
-    """Those of the harmonics that fit below half the sample rate, read from a table of one cycle."""
-    amplitudes = amplitudes[: max(int(0.49 * RATE / frequency.max()), 1)]
-    phases = -np.pi / 2 if in_phase else rng.uniform(0, 2 * np.pi, len(amplitudes))
-    size = _TABLE * (1 + len(amplitudes) // 64)
-    table = fft.irfft(np.concatenate([[0], amplitudes * np.exp(1j * phases)]), size)
-    position = (np.cumsum(frequency) / RATE + rng.choice([0, 0.5, rng.random()])) % 1 * size
-    index = position.astype(np.intp)
-    table = np.append(table, table[:2]) / rms(table)
-    return table[index] + (position - index) * np.diff(table)[index]
-
-
 def _band_noise(rng: Generator, size: int, centre: float, octaves: float) -> Wave:
     length = fft.next_fast_len(max(size, 4096), real=True)
     distance = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 1) / centre) / (octaves / 2)
@@ -56,9 +41,9 @@ def beep(rng: Generator) -> Wave:
     hertz = log_uniform(rng, 4000, HIGHEST) if kind == "sine" and rng.random() < 0.25 else hertz
     frequency = np.full(len(_times(max(log_uniform(rng, 0.02, 0.9), 4 / hertz))), hertz)
     numbers = np.arange(1.0, 200 if kind == "rich" else 2)
-    wave = _periodic(rng, frequency, numbers ** -rng.uniform(0.8, 2) * (numbers % 2 + rng.choice([0, 9])))
+    wave = periodic(rng, frequency, numbers ** -rng.uniform(0.8, 2) * (numbers % 2 + rng.choice([0, 9])))
     if kind == "pair":
-        wave += rng.uniform(0.5, 1.3) * _periodic(rng, frequency * rng.uniform(1.2, 2.5), np.ones(1))
+        wave += rng.uniform(0.5, 1.3) * periodic(rng, frequency * rng.uniform(1.2, 2.5), np.ones(1))
     return _edged(wave, rng, rng.choice([0.1, 0.95]))
 
 
@@ -69,7 +54,7 @@ def drone(rng: Generator) -> Wave:
     amplitudes = numbers ** -rng.choice([1, 1, rng.uniform(0.8, 1.8)]) * (
         numbers % 2 + rng.choice([0, 99, 99])
     )
-    wave = _periodic(rng, np.full(len(time), hertz), amplitudes, in_phase=rng.random() < 0.85)
+    wave = periodic(rng, np.full(len(time), hertz), amplitudes, in_phase=rng.random() < 0.85)
     return _edged(wave * np.exp(-time * rng.choice([0, 0, 1.0])), rng, 0.4)
 
 
@@ -94,7 +79,7 @@ def slow_whistle(rng: Generator) -> Wave:
 def _glide(rng: Generator, hertz: float, attacks: tuple[float, float]) -> Wave:
     time = _times(log_uniform(rng, 0.1, 0.6))
     octaves = rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.7) * np.linspace(-0.5, 0.5, len(time))
-    wave = _periodic(rng, hertz * 2**octaves, np.array([1, rng.choice([0, 0, 0.1])]))
+    wave = periodic(rng, hertz * 2**octaves, np.array([1, rng.choice([0, 0, 0.1])]))
     rise, fall = time / log_uniform(rng, *attacks), time[::-1] / log_uniform(rng, 0.01, 0.12)
     return wave * np.minimum(rise, fall).clip(0, 1) ** rng.choice([1, 2])
 
@@ -128,7 +113,7 @@ def _call(rng: Generator, seconds: float, hertz: float) -> Wave:
     amplitudes = np.exp(0.7 * rng.standard_normal(len(numbers))) / (
         1 + (formant / rng.uniform(0.3, 1.5)) ** 2
     )
-    wave = _periodic(rng, frequency, amplitudes, in_phase=False)
+    wave = periodic(rng, frequency, amplitudes, in_phase=False)
     if rng.random() < 0.4:
         noise = _band_noise(rng, size, min(hertz * rng.uniform(1, 4), 14000), rng.uniform(0.7, 3))
         wave += noise * log_uniform(rng, 0.02, 1.5) * np.exp(0.7 * wander(rng, size, knots))
@@ -157,6 +142,32 @@ def thump(rng: Generator) -> Wave:
     return wave * np.exp(-time / decay) * (1 - np.exp(-time / log_uniform(rng, 0.0002, 0.012)))
 
 
+def flap(rng: Generator) -> Wave:
+    """A few cycles of a low tone that swell and fade, as from a wing or a subwoofer."""
+    hertz = log_uniform(rng, 38, 160)
+    time = _times(np.clip(rng.uniform(1.8, 5) / hertz, 0.025, 0.07))
+    wave = np.sin(2 * np.pi * (hertz * time + rng.choice([0, rng.random()])))
+    return wave * np.sin(np.pi * (time / time[-1]) ** rng.uniform(0.4, 1)).clip(0) ** rng.uniform(1, 2)
+
+
+def tick(rng: Generator) -> Wave:
+    """A click of a few milliseconds, as from a clock, a ratchet or an insect."""
+    decay, centre = log_uniform(rng, 0.0003, 0.004), log_uniform(rng, 1500, 13000)
+    time = _times(7 * decay)
+    ring = rng.choice([0, 0, 2]) * np.sin(2 * np.pi * centre * time)
+    return (ring + _band_noise(rng, len(time), centre, rng.uniform(1, 4))) * np.exp(-time / decay)
+
+
+def rub(rng: Generator) -> Wave:
+    """A hand that brushes or lands on an instrument: a short, dull noise without a pitch."""
+    size = len(_times(log_uniform(rng, 0.03, 0.35)))
+    wave = shaped_noise(rng, size, rng.uniform(0, 9), rng.uniform(0, 6)).astype(np.float64)
+    if rng.random() < 0.5:
+        wave = _band_noise(rng, size, log_uniform(rng, 200, 3000), rng.uniform(2, 6))
+    shape = rng.uniform(0, 0.5) * wander(rng, size, 8) - np.linspace(0, rng.uniform(0, 4), size)
+    return _edged(wave * np.exp(shape), rng, 0.3)
+
+
 def strike(rng: Generator) -> Wave:
     """A struck body: modes, noise or both, as in a bell, a cymbal or a snare drum."""
     decay = log_uniform(rng, 0.005, 0.15)
@@ -179,7 +190,7 @@ def plosive(rng: Generator) -> Wave:
         tail = _band_noise(rng, len(time), log_uniform(rng, 900, 9000), rng.uniform(1, 4))
     else:
         pitch = log_uniform(rng, 70, 220) * 2 ** (-rng.uniform(0, 0.6) * time / time[-1])
-        tail = _periodic(rng, pitch, np.arange(1.0, 25) ** -rng.uniform(1, 2.5))
+        tail = periodic(rng, pitch, np.arange(1.0, 25) ** -rng.uniform(1, 2.5))
     tail = _edged(
         tail * np.exp(0.35 * wander(rng, len(time), 8) - rng.uniform(0, 4) * time / time[-1]), rng, 0
     )
@@ -193,5 +204,5 @@ def string(rng: Generator, hertz: float, seconds: float, brightness: float, deca
     """A plucked string, whose upper partials die first."""
     time, numbers = _times(seconds), np.arange(1.0, 5 + 30 * brightness)
     frequency, amplitudes = np.full(len(time), hertz), numbers ** (brightness - 2)
-    bright = _periodic(rng, frequency, amplitudes) * np.exp(-3 * time / decay)
-    return bright + 0.7 * _periodic(rng, frequency, amplitudes[:3]) * np.exp(-time / decay)
+    bright = periodic(rng, frequency, amplitudes) * np.exp(-3 * time / decay)
+    return bright + 0.7 * periodic(rng, frequency, amplitudes[:3]) * np.exp(-time / decay)

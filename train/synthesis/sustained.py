@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..data.augment import shaped_noise
-from ..data.clips import CLIP_SAMPLES, Clip, log_uniform, marks, rms, wander
-from .additive import TIME, Curve, at_audio_rate, hertz, oscillate, ramp, soften, wobble
+from .acoustics import shaped_noise
+from .clips import CLIP_SAMPLES, Clip, log_uniform, marks, rms, wander
+from .oscillators import TIME, Curve, at_audio_rate, hertz, oscillate, ramp, soften, wobble
 from .score import Note, melody
 from .voice import pitch_curve
 

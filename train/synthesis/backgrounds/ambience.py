@@ -7,27 +7,23 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal
 
-from ...data.augment import reverberate, shaped_noise
-from ...data.clips import (
+from .. import signals, sounds, voice
+from ..acoustics import reverberate, shaped_noise
+from ..clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
     Clip,
     Samples,
     add_at,
+    at_unit_power,
     decibels,
     log_uniform,
     loudest,
-    rms,
     wander,
 )
-from .. import signals, sounds, voice
-from .crowds import babble, chatter, whispers
+from .crowd import talkers
 from .noises import any_background, restless
-
-
-def _unit(samples: sounds.Wave) -> Samples:
-    return (samples / rms(samples)).astype(np.float32)
 
 
 def _buffeting(rng: Generator) -> Samples:
@@ -35,7 +31,7 @@ def _buffeting(rng: Generator) -> Samples:
     low = signal.butter(int(rng.integers(2, 5)), log_uniform(rng, 35, 160), fs=RATE, output="sos")
     spells = wander(rng, CLIP_SAMPLES, int(rng.integers(6, 20))).clip(0.02)
     gusts = np.exp(rng.uniform(0.4, 1) * wander(rng, CLIP_SAMPLES, int(rng.integers(50, 160))))
-    return _unit(signal.sosfilt(low, rng.standard_normal(CLIP_SAMPLES) * spells * gusts))
+    return at_unit_power(signal.sosfilt(low, rng.standard_normal(CLIP_SAMPLES) * spells * gusts))
 
 
 def _breaths(rng: Generator) -> Samples:
@@ -45,7 +41,7 @@ def _breaths(rng: Generator) -> Samples:
         size = int(log_uniform(rng, 0.25, 1.2) * RATE)
         shape = np.hanning(size) * np.exp(0.4 * wander(rng, size, int(rng.integers(3, 14))))
         add_at(samples, shaped_noise(rng, size, rng.uniform(-1, 5), rng.uniform(4, 10)) * shape, time)
-    return _unit(samples)
+    return at_unit_power(samples)
 
 
 def _far_sounds(rng: Generator) -> Samples:
@@ -64,14 +60,14 @@ def _room_tone(rng: Generator) -> Samples:
     band = signal.butter(
         2, [log_uniform(rng, 20, 200), log_uniform(rng, 250, 1200)], "bandpass", fs=RATE, output="sos"
     )
-    return _unit(signal.sosfilt(band, shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6), 4))) + hiss
+    return at_unit_power(signal.sosfilt(band, shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6), 4))) + hiss
 
 
 def _background(rng: Generator, voices: float, far: float, far_levels: tuple[float, float]) -> Samples:
     """`voices` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
     samples = any_background(rng) if rng.random() < 0.4 else _room_tone(rng)
     if rng.random() < voices:
-        samples = babble(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
+        samples = talkers(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
     samples = restless(samples, rng) if rng.random() < 0.5 else samples
     for chance, maker, levels in (
         (far, _far_sounds, far_levels),
@@ -90,14 +86,14 @@ def ambience(rng: Generator) -> Clip:
 
 def crowd(rng: Generator) -> Clip:
     """Voices alone. They are the background that is most like notes, so they need a share of their own."""
-    voices = chatter(rng) if rng.random() < 0.75 else babble(rng)
+    voices = talkers(rng)
     # Real formants move from band to band, far more than the modelled ones do.
     return Clip(restless(voices, rng, depth=2.5) if rng.random() < 0.5 else voices)
 
 
 def whispering(rng: Generator) -> Clip:
     """A crowd that whispers, or is too far away for its pitches to be heard."""
-    return Clip(whispers(rng))
+    return Clip(talkers(rng, whispering=True))
 
 
 def pauses(rng: Generator) -> Clip:

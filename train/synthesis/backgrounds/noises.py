@@ -10,20 +10,20 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
-from ...data.augment import hum, shaped_noise
-from ...data.clips import (
+from ..acoustics import hum, shaped_noise
+from ..clips import (
     CLIP_SAMPLES,
     CLIP_SECONDS,
     RATE,
     Clip,
     Samples,
     add_at,
+    at_unit_power,
     decibels,
     log_uniform,
-    rms,
     wander,
 )
-from .crowds import babble
+from .crowd import talkers
 
 Levels = NDArray[np.floating]
 
@@ -42,7 +42,7 @@ def _noise_with(rng: Generator, amplitudes: Levels) -> Samples:
     spectra = rng.standard_normal((_FRAMES, 2 * len(_HERTZ)), np.float32).view(np.complex64)
     frames = fft.irfft(spectra * amplitudes.astype(np.float32)) * _WINDOW
     samples = (frames[1:, :_HOP] + frames[:-1, _HOP:]).ravel()[:CLIP_SAMPLES]
-    return samples / np.float32(rms(samples))
+    return at_unit_power(samples)
 
 
 def _drift(rng: Generator, changes_per_second: float) -> Levels:
@@ -112,7 +112,7 @@ def _drops(rng: Generator, per_second: float) -> Samples:
             -np.linspace(0, 6, size, dtype=np.float32)
         )
         samples += signal.oaconvolve(impulses, drop / np.linalg.norm(drop), "same")
-    return samples / np.float32(rms(samples))
+    return at_unit_power(samples)
 
 
 def rain(rng: Generator) -> Samples:
@@ -148,8 +148,8 @@ def water(rng: Generator) -> Samples:
     gains = np.exp(rng.uniform(0.3, 0.8) * rng.standard_normal(len(times), np.float32))
     for time, gain, index in zip(times, gains, rng.integers(len(bubbles), size=len(times)), strict=True):
         add_at(samples, gain * bubbles[index], time)
-    samples = samples / np.float32(rms(samples)) + rain(rng) * np.float32(decibels(rng.uniform(-20, 5)))
-    return samples / np.float32(rms(samples))
+    samples = at_unit_power(samples) + rain(rng) * np.float32(decibels(rng.uniform(-20, 5)))
+    return at_unit_power(samples)
 
 
 def _harmonics(hertz: Levels, width: float) -> Levels:
@@ -173,28 +173,6 @@ def traffic(rng: Generator) -> Samples:
     return _noise_with(rng, amplitudes)
 
 
-def murmur(rng: Generator) -> Samples:
-    """Many far voices in a room, none of which stands out."""
-    bins = slice(0, 280)
-    power = np.zeros((_FRAMES, bins.stop), np.float32)
-    for _ in range(rng.integers(6, 15)):
-        pitch = log_uniform(rng, 90, 260) * np.exp(0.1 * _drift(rng, 4))
-        ratio = _HERTZ[bins] / pitch
-        voiced = 0.03 + 1 / (1 + np.square(np.square((ratio - np.rint(ratio).clip(1)) * pitch / 20)))
-        formants = sum(
-            gain / (1 + np.square((_OCTAVES[bins] - centre - 0.35 * _drift(rng, 6)) / 0.3))
-            for centre, gain in ((-1.0, 1.0), (0.6, 0.12), (1.5, 0.02))
-        )
-        power += np.square(_drift(rng, rng.uniform(6, 10)).clip(0, 1.3)) * voiced * formants
-    # The room holds each syllable for a while.
-    pole = np.exp(-_HOP / RATE / log_uniform(rng, 0.03, 0.2))
-    power = signal.lfilter([1 - pole], [1, -pole], power, 0, pole * power.mean(0, keepdims=True))[0]
-    amplitudes = np.sqrt(np.pad(power, [(0, 0), (0, len(_HERTZ) - bins.stop)], "mean"))
-    return _noise_with(
-        rng, amplitudes * _colour(rng, 1) * _low_pass(np.full(1, 2, np.float32), 4)
-    ) + np.float32(decibels(rng.uniform(-35, -10))) * shaped_noise(rng, CLIP_SAMPLES, 4)
-
-
 def restless(samples: Samples, rng: Generator, depth: float = 1.0) -> Samples:
     """The same at unit power, with each narrow band swelling and fading by a few decibels of its own.
 
@@ -208,7 +186,7 @@ def restless(samples: Samples, rng: Generator, depth: float = 1.0) -> Samples:
     samples = _STFT.istft(
         spectra * 10 ** (depth * rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES
     )
-    return (samples / rms(samples)).astype(np.float32)
+    return at_unit_power(samples)
 
 
 _CHANCES: dict[Callable[[Generator], Samples], float] = {
@@ -218,8 +196,7 @@ _CHANCES: dict[Callable[[Generator], Samples], float] = {
     surf: 0.06,
     water: 0.05,
     traffic: 0.08,
-    murmur: 0.03,
-    babble: 0.1,
+    talkers: 0.13,
 }
 
 

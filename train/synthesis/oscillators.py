@@ -1,14 +1,17 @@
-"""A harmonic oscillator driven by control curves."""
+"""Harmonic oscillators, with a fixed or a changing timbre, and the control curves that drive them."""
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 from torch.nn import functional as F
 
-from ..data.clips import CLIP_SAMPLES, RATE, Samples, wander
+from .clips import CLIP_SAMPLES, RATE, Samples, Wave, rms, wander
 
+_TABLE = 4096
+# Control curves have a value for every so many samples.
 STEP = 90
 TIME = np.arange(CLIP_SAMPLES // STEP + 1) * STEP / RATE
 
@@ -42,8 +45,25 @@ def at_audio_rate(curve: Curve) -> Samples:
     return stretched[0, :, :-1].reshape(*curve.shape[:-1], -1).numpy()
 
 
+def periodic(
+    rng: Generator, frequency: Wave, amplitudes: Wave, *, in_phase: bool = True, rate: int = RATE
+) -> Wave:
+    """Play harmonics of fixed `amplitudes` at unit power, by reading a table of one cycle.
+
+    `frequency` has a value for each sample. Harmonics above half the sample `rate` are left out.
+    """
+    amplitudes = amplitudes[: max(int(0.49 * rate / frequency.max()), 1)]
+    phases = -np.pi / 2 if in_phase else rng.uniform(0, 2 * np.pi, len(amplitudes))
+    size = _TABLE * (1 + len(amplitudes) // 64)
+    table = fft.irfft(np.concatenate([[0], amplitudes * np.exp(1j * phases)]), size)
+    position = (np.cumsum(frequency) / rate + rng.choice([0, 0.5, rng.random()])) % 1 * size
+    index = position.astype(np.intp)
+    table = np.append(table, table[:2]) / rms(table)
+    return table[index] + (position - index) * np.diff(table)[index]
+
+
 def oscillate(rng: Generator, frequency: Curve, amplitudes: Curve) -> Samples:
-    """Harmonics of `frequency` with `(len(TIME), harmonics)` amplitudes and unbroken phase."""
+    """Play harmonics of `frequency` with changing `(len(TIME), harmonics)` amplitudes and unbroken phase."""
     cycles = np.cumsum(at_audio_rate(frequency), dtype=np.float64) / RATE
     phase = torch.from_numpy(2 * np.pi * (cycles % 1)).float()
     audible = frequency[:, None] * np.arange(1, amplitudes.shape[1] + 1) < 0.45 * RATE

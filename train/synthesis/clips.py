@@ -16,6 +16,7 @@ SHARP = 0.01
 _BLOCK = RATE // 100
 
 Samples = NDArray[np.float32]
+Wave = NDArray[np.floating]
 
 
 def marks(times: ArrayLike, spread: float = SHARP, slack: float = 0.0) -> NDArray[np.float64]:
@@ -59,6 +60,10 @@ class Clip:
 
 def rms(samples: NDArray[np.floating]) -> float:
     return math.sqrt(float(np.mean(np.square(samples)))) + 1e-9
+
+
+def at_unit_power(samples: Wave) -> Samples:
+    return (samples / rms(samples)).astype(np.float32)
 
 
 def loudest(samples: NDArray[np.floating]) -> float:

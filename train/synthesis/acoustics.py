@@ -1,0 +1,58 @@
+"""Noise, mains hum, microphones and rooms, which both synthesis and augmentation build on."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy import fft, signal
+
+from .clips import RATE, Samples, decibels, log_uniform, rms
+
+
+def shaped_noise(rng: Generator, size: int, slope: float, ripple: float = 4.0) -> Samples:
+    """Noise of unit power that falls by `slope` dB an octave, with random bumps of `ripple` dB."""
+    length = fft.next_fast_len(max(size, 64), real=True)
+    octaves = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 30, dtype=np.float32) / 30)
+    gain = np.interp(
+        octaves, np.arange(11), 10 ** ((ripple * rng.standard_normal(11) - slope * np.arange(11)) / 20)
+    )
+    noise = fft.irfft(fft.rfft(rng.standard_normal(length, np.float32)) * gain.astype(np.float32), length)
+    return noise[:size] / np.float32(rms(noise))
+
+
+def hum(rng: Generator, size: int) -> Samples:
+    """Mains hum of unit power."""
+    period = RATE // int(rng.choice([50, 60]))
+    harmonics = np.arange(1, rng.integers(2, 30))[:, None]
+    phases = 2 * np.pi * (harmonics * np.arange(period) / period + rng.random(harmonics.shape))
+    cycle = (rng.random(harmonics.shape) * np.sin(phases) / harmonics ** rng.uniform(0.5, 2)).sum(0)
+    return np.resize(cycle / rms(cycle), size).astype(np.float32)
+
+
+def equalise(samples: Samples, rng: Generator) -> Samples:
+    """Bumps, dips and a tilt, as microphones and rooms have them."""
+    frequencies = np.concatenate([[0], np.geomspace(100, RATE / 2, 9)])
+    levels = rng.normal(0, rng.uniform(1, 6), 10) + rng.normal(0, 7) * np.linspace(-1, 1, 10)
+    frequencies[-1] = RATE / 2
+    taps = signal.firwin2(511, frequencies, 10 ** (levels / 20), fs=RATE)
+    return signal.oaconvolve(samples, taps.astype(np.float32), "same")
+
+
+def room_response(rng: Generator, decay: float, level: float) -> Samples:
+    """A tail `level` dB over the direct sound that falls 60 dB in `decay` seconds; its highs die sooner."""
+    time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
+    tail: NDArray[Any] = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
+    tail += (
+        rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0) * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
+    )
+    tail *= np.clip((time - rng.uniform(0.002, 0.015)) / 0.015, 0, 1)
+    tail *= decibels(level) / np.linalg.norm(tail)
+    tail[0] = 1
+    return tail
+
+
+def reverberate(samples: Samples, rng: Generator) -> Samples:
+    """Any room, from a booth to a church."""
+    response = room_response(rng, log_uniform(rng, 0.15, 3.5), rng.uniform(-18, 4))
+    return signal.fftconvolve(samples, response)[: len(samples)]

@@ -6,6 +6,19 @@ teacher:
   share: 0.5
   synthetic_share: 0
 threshold: 0.4
+model:
+  stride: 2
+  dilations: [1, 2, 4, 8, 16, 32]
+  gate: 16
+  gate_span: 30
+  inputs:
+    - module: spectrum  # a short window for attacks
+      options: {window: 0.0232, bands: 64, max_frequency: 18500}
+      pool: 4
+    - module: spectrum  # a long one for pitch
+      options: {window: 0.0696, bands: 72, max_frequency: 2640, knee: 400}
+      pool: 3
+      stride: 2
 data:
   hours: 12
   train_folds: [0, 1, 2, 3, 4]

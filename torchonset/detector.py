@@ -60,6 +60,9 @@ class Detector(Framewise):
         self.threshold = float(threshold)
         self.picker = picker
         self.curve_count = 1
+        # The names of the kinds of onset that it tells apart, if any, and the threshold of each.
+        self.classes: list[str] = []
+        self.class_thresholds: list[float] = []
         self.end_guard = 0
         # True where `combine` works frame by frame and the look-ahead is short enough for a stream.
         self.causal = False
@@ -99,13 +102,26 @@ class Detector(Framewise):
         """The choice for one recording, from what the `finish` of the `router` gives for it."""
         raise NotImplementedError
 
+    def valid_frames(self, curves: Tensor, lengths: Tensor) -> Tensor:
+        """Return the `(batch, frames)` mask of the frames that can hold an onset."""
+        last = torch.div(lengths - self.end_guard, self.hop, rounding_mode="floor")
+        return length_mask(last + 1, curves.size(1))
+
     @torch.jit.export
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
         """The global stage on `(batch, frames, curves)`, for items of `lengths` samples."""
-        last = torch.div(lengths - self.end_guard, self.hop, rounding_mode="floor")
-        valid = length_mask(last + 1, curves.size(1))
+        valid = self.valid_frames(curves, lengths)
         strength = self.combine(curves.masked_fill(~valid.unsqueeze(-1), 0.0), valid)
         return strength.masked_fill(~valid, 0.0)
+
+    @torch.jit.export
+    def outputs(self, curves: Tensor, lengths: Tensor) -> dict[str, Tensor]:
+        """Run the global stage, and return all that it gives by name.
+
+        "onset" is what `finish` gives. A detector with `classes` adds "classes", with the strength of
+        each as `(batch, frames, classes)`, and if it has learnt where sounds end, "ends", which peaks there.
+        """
+        return {"onset": self.finish(curves, lengths)}
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Onset strength: `(..., time)` -> `(..., time // hop + 1)`.
@@ -150,11 +166,12 @@ class Resampled(Detector):
         self.name, self.threshold, self.frame_rate = detector.name, detector.threshold, frame_rate
         self.resampler = resampler.to(detector._empty)
         self.detector: Detector = detector
+        self.classes, self.class_thresholds = detector.classes, detector.class_thresholds
         self.training = detector.training
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in ("name", "threshold") and "detector" in self._modules:
+        if name in ("name", "threshold", "class_thresholds") and "detector" in self._modules:
             setattr(self.detector, name, value)
 
     def local(self, waveform: Tensor) -> Tensor:
@@ -163,6 +180,10 @@ class Resampled(Detector):
     @torch.jit.export
     def finish(self, curves: Tensor, lengths: Tensor) -> Tensor:
         return self.detector.finish(curves, self.resampler.lengths(lengths))
+
+    @torch.jit.export
+    def outputs(self, curves: Tensor, lengths: Tensor) -> dict[str, Tensor]:
+        return self.detector.outputs(curves, self.resampler.lengths(lengths))
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         batch, lengths = as_batch(waveform, lengths)

@@ -189,6 +189,11 @@ class Teacher(Section):
     share: Chance = 0.5
     synthetic_share: Chance | None = None
 
+    def weights(self) -> dict[str, float]:
+        """Return each checkpoint's share of the teachers' output."""
+        given = {self.checkpoint: 1.0} if isinstance(self.checkpoint, str) else self.checkpoint
+        return {name: weight / sum(given.values()) for name, weight in given.items()}
+
 
 class Unlabelled(Section):
     """Recordings without annotations or classes, and their `share` of each batch."""

@@ -42,11 +42,18 @@ _SYNTHETIC_VALIDATION_HOURS = 0.3
 
 
 def _front_end(head: FusionHead, clean: bool = False) -> FrontEnd:
-    common = (head.hop, head.causal, clean)
+    common = (head.hop, head.stride, head.causal, clean)
     names = [
         # The fingerprint changes when a user edits the code of a cue.
-        digest(item.module, item.options, item.summed, *common, *fingerprint(head.features[branch.source]))
-        for item, branch in zip(head.settings.inputs, head.branches, strict=True)
+        digest(
+            item.module,
+            item.options,
+            item.summed,
+            item.stride,
+            *common,
+            *fingerprint(head.features[own.source]),
+        )
+        for item, own in zip(head.settings.inputs, head.inputs, strict=True)
     ]
     names += [digest("gate", head.lookahead, head.settings.gate_span, *common)] * (head.gate is not None)
     return FrontEnd(head.prepare, names, clean=clean)
@@ -65,20 +72,26 @@ class FusionTask(Task):
         # Outside the module tree, so that it is neither trained nor saved.
         self.teachers: list[FusionHead] = []
         if config.teacher:
-            self._add_teacher(named_checkpoint(config.teacher.checkpoint))
+            self._add_teachers(config.teacher.weights())
         elif config.unlabelled:
             raise ConfigError("`unlabelled` audio needs a `teacher`")
 
-    def _add_teacher(self, path: Path) -> None:
-        teacher = load_head(path, create_rule_based)
-        if teacher.hop != self.model.hop:
-            raise ConfigError(f"{path}: a teacher must have the `frame_rate` of the model")
-        self.teachers.append(teacher)
-        self.teacher_output = FrontEnd(
-            lambda *inputs: [teacher.logits(list(inputs)).sigmoid()],
-            [digest(content_digest(path))],
-            _front_end(teacher, clean=True),
-        )
+    def _add_teachers(self, weights: dict[str, float]) -> None:
+        paths = [named_checkpoint(name) for name in weights]
+        for path in paths:
+            self.teachers.append(load_head(path, create_rule_based))
+            if self.teachers[-1].hop != self.model.hop:
+                raise ConfigError(f"{path}: a teacher must have the `frame_rate` of the model")
+
+        def mean_output(waveform: Tensor, opening: Tensor) -> list[Tensor]:
+            frames = waveform.size(1) // self.model.hop + 1
+            outputs = [
+                each.logits(each.prepare(waveform, opening))[:, :frames].sigmoid() for each in self.teachers
+            ]
+            return [torch.stack(outputs, -1) @ torch.tensor([*weights.values()]).to(waveform)]
+
+        name = digest([content_digest(path) for path in paths], [*weights.values()])
+        self.teacher_output = FrontEnd(mean_output, [name], clean=True)
 
     def on_fit_start(self) -> None:
         for teacher in self.teachers:

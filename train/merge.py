@@ -16,16 +16,17 @@ from torchonset.errors import UsageError
 from torchonset.fusion.head import FusionHead, load_head, save_head
 from torchonset.methods import create_rule_based
 
-_MUST_AGREE = ("frame_rate", "dilations", "causal", "lookahead", "smoothing")
+_MUST_AGREE = ("frame_rate", "dilations", "stride", "causal", "lookahead", "smoothing")
 
 
 def _joined(name: str, parts: list[Tensor]) -> Tensor:
     """One entry of the merged trunk's state, from that of each head."""
+    is_output = name.startswith(("output", "between"))
     # The first output is the logit, and the others are traits for each head's own gate.
-    if name == "output.weight":
+    if is_output and name.endswith("weight"):
         logit = torch.cat([part[:1] for part in parts], 1) / len(parts)
         return torch.cat([logit, torch.block_diag(*(part[1:] for part in parts))])
-    if name == "output.bias":
+    if is_output:
         return torch.cat([torch.stack([part[:1] for part in parts]).mean(0), *(part[1:] for part in parts)])
     if name.endswith("num_batches_tracked"):
         return parts[0]
@@ -45,25 +46,27 @@ def _merged(heads: Sequence[FusionHead]) -> FusionHead:
     )
     threshold = round(sum(head.threshold for head in heads) / len(heads), 3)
     merged = FusionHead(settings, threshold=threshold, detectors=create_rule_based)
-    trunks = [head.trunk.state_dict() for head in heads]
-    merged.trunk.load_state_dict({name: _joined(name, [each[name] for each in trunks]) for name in trunks[0]})
+    trunks = [head.network.trunk.state_dict() for head in heads]
+    merged.network.trunk.load_state_dict(
+        {name: _joined(name, [each[name] for each in trunks]) for name in trunks[0]}
+    )
     if merged.gate is not None:
         gates = [head.gate for head in heads if head.gate is not None]
         merged.gate.load_state_dict(
             {
-                "listen.weight": torch.cat([gate.listen.weight for gate in gates]),
+                "level_input.weight": torch.cat([gate.level_input.weight for gate in gates]),
                 "correct.weight": torch.cat([gate.correct.weight for gate in gates], 1) / len(heads),
             }
         )
-    branches, start = iter(merged.branches), 0
+    stems, start = iter(merged.network.stems), 0
     for head in heads:
-        for branch in head.branches:
-            state = branch.state_dict()
-            for name in ("stem.project.weight", "stem.project.bias"):
+        for stem in head.network.stems:
+            state = stem.state_dict()
+            for name in ("project.weight", "project.bias"):
                 rows = state[name].new_zeros(settings.width, *state[name].shape[1:])
                 rows[start : start + head.settings.width] = state[name]
                 state[name] = rows
-            next(branches).load_state_dict(state)
+            next(stems).load_state_dict(state)
         start += head.settings.width
     return merged
 

@@ -74,6 +74,7 @@ class Task(lightning.LightningModule):
         self.teacher_output: FrontEnd | None = None
         self.pools: list[Pool] = []
         self.frames = round(config.optimiser.crop * self.model.frame_rate)
+        self.frames -= self.frames % self.model.stride
         self.best: dict[str, Any] = {}
         self.validation: list[Any] = []
         self.test: list[Any] = []
@@ -129,6 +130,7 @@ class Task(lightning.LightningModule):
             self.config.optimiser.batch_size,
             self.frames,
             self.model.frame_rate,
+            self.model.stride,
         )
         workers = loader_workers(self.config, on_cpu)
         return DataLoader(
@@ -149,10 +151,10 @@ class Task(lightning.LightningModule):
             whole = [
                 array
                 for front_end in self.front_ends
-                for array in front_end.compute(batch.audio.float(), batch.opening)
+                for array in front_end.prepare(batch.audio.float(), batch.opening)
             ]
             if self.teacher_output:
-                whole += self.teacher_output.compute(batch.clean.float(), batch.opening)
+                whole += self.teacher_output.prepare(batch.clean.float(), batch.opening)
         frames = batch.first[:, None, None] + torch.arange(self.frames, device=self.device)[:, None]
         return [array.gather(1, frames.expand(-1, -1, array.size(2))) for array in whole]
 

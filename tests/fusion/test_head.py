@@ -9,8 +9,8 @@ from torchonset.core.phrase import synthesise_phrase
 from torchonset.fusion.gate import LevelGate
 from torchonset.fusion.head import FusionHead, HeadSettings, build_head, head_settings
 from torchonset.fusion.inputs import InputSettings
-from torchonset.fusion.network import ConvLayer
 from torchonset.methods import create_rule_based
+from torchonset.networks.layers import ConvLayer
 from torchonset.strength.revision import REVISION
 
 PHRASE = torch.from_numpy(synthesise_phrase()[0])

@@ -14,8 +14,8 @@ from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.resources import shipped_config
 from torchonset.evaluation.scoring import score_onsets
-from torchonset.fusion.convolution import ProductGradient
-from torchonset.fusion.network import ConvLayer
+from torchonset.networks.gradient import ProductGradient
+from torchonset.networks.layers import ConvLayer
 from torchonset.train.config import ClassifierConfig, Data, FusionConfig, load_config
 from torchonset.train.data.recordings import read_recordings, split
 from torchonset.train.fusion import FusionTask

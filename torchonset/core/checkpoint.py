@@ -20,7 +20,7 @@ from torchonset.core.framewise import Framewise
 from torchonset.errors import CheckpointError
 from torchonset.io.files.outputs import write_output
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_CONTEXT_SECONDS = 120
 # Room for the windows and filters that a model computes from its settings.
 MAX_UNSTORED_VALUES = 20_000_000

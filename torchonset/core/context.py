@@ -48,6 +48,7 @@ def trial_noise(rows: int, samples: int, sample_rate: int) -> Tensor:
 def context_fault(model: Framewise) -> str | None:
     """How the frames of a one-second chunk differ from those of a longer stretch; None if they do not."""
     context, count = model.frames_before + model.frames_after, max(math.ceil(model.frame_rate), 8)
+    count += -count % model.stride
     size = (count + context) * model.hop
     margin = count * model.hop
     longer = trial_noise(6, size + 2 * margin, model.sample_rate).to(model._empty)

@@ -96,6 +96,9 @@ class Framewise(nn.Module):
     Frame `i` is centred on sample `i * hop`, and reads from `reach_before` samples before that to
     `reach_after` samples after. Outside the recording there is silence. It follows that chunks,
     padded batches and whole files all give the same frames. Subclasses implement `interior`.
+
+    A module with a `stride` above 1 treats frames differently by their place in each group of that many. So a
+    chunk or a packed clip must begin on a multiple of it, and `frames_before` is one.
     """
 
     _empty: Tensor
@@ -105,7 +108,7 @@ class Framewise(nn.Module):
         self.sample_rate = sample_rate
         self.hop = hop_length(sample_rate, frame_rate)
         self.frame_rate = sample_rate / self.hop
-        self.tile = tile
+        self.tile, self.stride = tile, 1
         self.set_reach(0, 0)
         # Follows `.to()`, so that even a module without filters or weights has a dtype and a device.
         self.register_buffer("_empty", torch.empty(0), persistent=False)
@@ -114,7 +117,7 @@ class Framewise(nn.Module):
         """Declare the context, in samples."""
         self.reach_before = max(before, 0)
         self.reach_after = max(after, 0)
-        self.frames_before = math.ceil(self.reach_before / self.hop)
+        self.frames_before = math.ceil(self.reach_before / (self.hop * self.stride)) * self.stride
         self.frames_after = math.ceil(self.reach_after / self.hop)
 
     def frames_between(self) -> int:
@@ -175,14 +178,17 @@ class Framewise(nn.Module):
         if total <= self.tile:
             return self.interior(segment)
         # Joining the rows lets one loop serve any batch. Frames that span two rows are dropped.
-        joined = segment.reshape(1, -1)
+        spare = -span % self.stride if rows > 1 else 0
+        joined = (F.pad(segment, [0, spare * self.hop]) if spare > 0 else segment).reshape(1, -1)
+        total += rows * spare
         step = (total - 1) // ((total - 1) // self.tile + 1) + 1
+        step += -step % self.stride
         tiles = [
             self.interior(joined[:, start * self.hop : (start + step + context) * self.hop])[0]
             for start in range(0, total, step)
         ]
         tiles.append(tiles[0].new_zeros([context, tiles[0].size(1)]))
-        return torch.cat(tiles).reshape(rows, span, -1)[:, : span - context]
+        return torch.cat(tiles).reshape(rows, span + spare, -1)[:, : span - context]
 
 
 class Feature(Framewise):

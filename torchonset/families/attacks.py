@@ -9,7 +9,7 @@ from torchonset.core.framewise import SAMPLE_RATE, Feature
 from torchonset.errors import ConfigError
 from torchonset.features.stft import BandSpectrogram
 from torchonset.features.windows import Decimator
-from torchonset.fusion.network import Stem
+from torchonset.networks.layers import Stem
 
 _STEPS = 6
 

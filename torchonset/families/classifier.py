@@ -16,7 +16,7 @@ from torchonset.families.attacks import Attacks
 from torchonset.features.mfcc import cosine_basis
 from torchonset.features.stft import BandSpectrogram
 from torchonset.fusion.inputs import LogPower
-from torchonset.fusion.network import Stem, Trunk, check_layers
+from torchonset.networks.layers import Stem, Trunk, check_layers
 
 FAMILIES = ("piano", "plucked", "bowed", "wind", "drums", "voice", "mixture")
 UNSURE = "unsure"

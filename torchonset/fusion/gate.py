@@ -29,7 +29,7 @@ class LevelGate(nn.Module):
         self.near, self.short, self.long = (max(round(each * frame_rate), 1) for each in (0.05, 0.6, span))
         self.causal, self.ahead = causal, 0 if causal else self.near
         self.level = FrameLevel(SAMPLE_RATE, frame_rate)
-        self.listen = nn.Linear(self.CUES, size, bias=False)
+        self.level_input = nn.Linear(self.CUES, size, bias=False)
         self.correct = nn.Linear(size, 1, bias=False)
         # A new gate changes nothing, so it can join a trained network.
         nn.init.zeros_(self.correct.weight)
@@ -56,6 +56,6 @@ class LevelGate(nn.Module):
         """
         return ((self.DEEPEST - surroundings[..., :1]) / self.FADE).clamp(0.0, 1.0)
 
-    def forward(self, outputs: Tensor, surroundings: Tensor) -> Tensor:
-        """`(batch, frames, 1 + size)`, a logit and its traits -> `(batch, frames, 1)`."""
-        return outputs[..., :1] + self.correct((outputs[..., 1:] + self.listen(surroundings)).relu())
+    def forward(self, traits: Tensor, surroundings: Tensor) -> Tensor:
+        """Return the `(batch, frames, 1)` correction of the logits, from `(batch, frames, size)` traits."""
+        return self.correct((traits + self.level_input(surroundings)).relu())

@@ -32,6 +32,7 @@ class InputSettings:
     `module` is a key of `INPUTS`, or the name of a rule-based or registered method, and `options` are its
     keyword arguments. `summed` pools the bands into one curve. `channels` are the widths of its stem,
     which ends with the maximum over every `pool` bands, so that it depends less on the training pitches.
+    With a `stride` above 1, it is computed for one frame in so many, and held over the others.
     """
 
     module: str
@@ -39,10 +40,11 @@ class InputSettings:
     summed: bool = False
     channels: tuple[int, ...] = (16, 16, 32)
     pool: int = 1
+    stride: int = 1
 
     def __post_init__(self) -> None:
-        if self.pool < 1:
-            raise ConfigError("pool must be 1 or more")
+        if self.pool < 1 or not 1 <= self.stride <= 8:
+            raise ConfigError("pool must be 1 or more, and an input's stride from 1 to 8")
 
     def pinned(self, revision: int) -> "InputSettings":
         """These settings, with `revision` added if they name a whole method but no revision of it."""
@@ -55,7 +57,7 @@ class View(nn.Module):
     """Scales a feature to values near 1, with 0 for silence. It has no weights, so it can be cached."""
 
     # Whether a silent frame has the same values, whatever the frames around it are.
-    blind_in_silence = True
+    constant_in_silence = True
 
     def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
         super().__init__()
@@ -110,7 +112,7 @@ class Semitones(LogPower):
 class Salience(LogPower):
     """The harmonic product of the auditory spectrogram, for its lower four octaves."""
 
-    blind_in_silence = False
+    constant_in_silence = False
 
     def __init__(self, channels: int, frame_rate: float, causal: bool) -> None:
         super().__init__(48, frame_rate, causal)
@@ -169,9 +171,25 @@ INPUTS: dict[str, tuple[Callable[..., Feature], type[View]]] = {
 }
 
 
+class Input(nn.Module):
+    """Turns the frames of the head's feature number `source` into one input of its network."""
+
+    def __init__(self, source: int, view: View, settings: InputSettings) -> None:
+        super().__init__()
+        self.source, self.view, self.summed, self.stride = source, view, settings.summed, settings.stride
+        self.channels = 1 if self.summed else view.bands
+
+    def forward(self, frames: Tensor) -> Tensor:
+        """Map `(batch, frames, channels)` to `(batch, frames * stride, self.channels)`."""
+        values = self.view(frames)
+        values = values.mean(-1, keepdim=True) if self.summed else values
+        return values.unsqueeze(2).expand(-1, -1, self.stride, -1).flatten(1, 2)
+
+
 def feature_identity(settings: InputSettings) -> object:
     """Equal for inputs that read the same feature, which is then computed once."""
-    return INPUTS[settings.module][0] if settings.module in INPUTS else settings.module, settings.options
+    maker = INPUTS[settings.module][0] if settings.module in INPUTS else settings.module
+    return maker, settings.options, settings.stride
 
 
 def build_input(

@@ -88,25 +88,19 @@ def digest(*identity: object) -> str:
 class FrontEnd:
     """What needs no training, and so can be cached.
 
-    `prepare` takes a `(batch, time)` waveform and its `(batch,)` openings; or, given a `base`, what that
-    gives. It returns `(batch, frames, bands)` arrays, whose `names` are digests of all that they depend on.
+    `prepare` takes a `(batch, time)` waveform and its `(batch,)` openings.
+    It returns `(batch, frames, bands)` arrays, whose `names` are digests of all that they depend on.
     With `clean`, it gets each clip as it was before it was made rough.
     """
 
     prepare: Callable[..., list[Tensor]]
     names: Sequence[str]
-    base: "FrontEnd | None" = None
     clean: bool = False
-
-    def compute(self, waveform: Tensor, opening: Tensor) -> list[Tensor]:
-        return self.prepare(*(self.base.compute(waveform, opening) if self.base else [waveform, opening]))
 
     def outputs(self, clip: CachedClip) -> list[Tensor]:
         """Each for a batch of one, from the cache if they are there."""
         if self.is_cached(clip.folder):
             return [torch.from_numpy(clip.read(name)).float()[None] for name in self.names]
-        if self.base:
-            return self.prepare(*self.base.outputs(clip))
         waveform = torch.from_numpy(clip.samples(self.clean)).float()[None]
         return self.prepare(waveform, torch.tensor([clip.opening]))
 

@@ -69,6 +69,7 @@ class Crops(Dataset[Batch]):
     batch_size: int
     frames: int
     frame_rate: float
+    stride: int = 1
 
     def _first_frame(self, clip: CachedClip, rng: Generator) -> int:
         """Short recordings leave much of a clip silent, so the middle of a crop is kept near the sound."""
@@ -78,7 +79,7 @@ class Crops(Dataset[Batch]):
         if clip.opening >= 0 and rng.random() < 0.5:
             stop = start + self.frames // 4
         low, high = np.clip([start - self.frames // 4, stop], 0, last)
-        return int(rng.integers(low, high + 1))
+        return int(rng.integers(low, high + 1)) // self.stride * self.stride
 
     def __getitem__(self, key: tuple[int, int, int]) -> Batch:
         rng, shares = np.random.default_rng(key), np.array([pool.share for pool in self.pools]) + 1e-9

@@ -21,9 +21,11 @@ TIMES, ENDS = [0.0, 0.5, 61.25], [0.5, 0.75, 62.0]
 PLAIN = Onsets(np.array(TIMES), np.array([1, 0.5, 0.9], np.float32), "superflux", 0.5, 48_000, 62.0)
 NOTES = replace(
     PLAIN,
-    ends=np.array(ENDS),
-    levels=np.array([-6.0, -21.5, -36.0]),
-    pitches=np.array([69.25, np.nan, 40.75]),
+    columns={
+        "end": np.array(ENDS),
+        "level": np.array([-6.0, -21.5, -36.0]),
+        "pitch": np.array([69.25, np.nan, 40.75]),
+    },
 )
 LABELS = ["1 level_db=-6 pitch_midi=69.25", "2 level_db=-21.5", "3 level_db=-36 pitch_midi=40.75"]
 # Of what version 0.1.0 writes for PLAIN.
@@ -57,9 +59,7 @@ def test_without_notes_the_bytes_are_as_released(format):
 @pytest.mark.parametrize("format", FORMATS)
 def test_notes_read_back_as_onsets(saved, format):
     assert read_onsets(saved(format)).tolist() == pytest.approx(TIMES)
-    nothing = replace(
-        NOTES, **dict.fromkeys(("times", "strengths", "ends", "levels", "pitches"), np.zeros(0))
-    )
+    nothing = NOTES.take(np.zeros(3, bool))
     assert len(read_onsets(saved(format, nothing))) == 0
 
 
@@ -96,7 +96,7 @@ def test_audacity_regions_and_textgrid_intervals(saved):
     grid = textgrid.openTextgrid(saved("textgrid"), includeEmptyIntervals=False, reportingMode="error")
     assert [tuple(each) for each in grid.getTier("notes").entries] == expected
     assert read_onsets(saved("textgrid"), tier="notes").tolist() == TIMES
-    overlapping = replace(NOTES, ends=np.array([9, 0.5, 61.25]))
+    overlapping = replace(NOTES, columns={"end": np.array([9, 0.5, 61.25])})
     assert read_onsets(saved("textgrid", overlapping), tier="notes").tolist() == TIMES
 
 

@@ -46,7 +46,7 @@ def test_stored_labels_are_read_and_newer_ones_refused():
     write_labels("a.onsets", labels)
     assert Path("a.onsets").read_bytes() == STORED.read_bytes()
     for old, new, message in [
-        ("version 1", "version 2", "newer"),
+        ("version 1", "version 3", "newer"),
         (" to 1.0", " till 1.0", "line 3: expected"),
     ]:
         Path("a.onsets").write_text(STORED.read_text().replace(old, new))
@@ -140,7 +140,7 @@ def test_pairing_lists_a_folder_a_fixed_number_of_times(monkeypatch, files):
     for reference in (Path(), Path("m.csv")):
         assert len(pair_with_estimates(reference, Path(), {}).pairs) == files
         assert len(pair_with_audio(reference, None, {}).pairs) == files
-    assert len(calls) < 10
+    assert sum(Path(path).resolve() == Path.cwd() for path in calls) < 10
 
 
 def test_lyrics_are_no_labels_but_labels_with_a_mistake_are():

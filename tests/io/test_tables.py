@@ -186,7 +186,7 @@ def test_sonic_visualiser_layers(save, rate):
     for layers, message in [
         ((notes, beats), "choose one with --tier"),
         ((notes[:-3],), "line .*not valid XML"),
-        ((notes.replace("frame", "x"),), "line 3: .*frame"),
+        ((notes.replace("frame", "x"),), "point 1: .*frame"),
         ((), "no Sonic Visualiser layer"),
     ]:
         with pytest.raises(AnnotationError, match=message):

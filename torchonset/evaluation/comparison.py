@@ -19,8 +19,8 @@ from torchonset.io.annotations import read_labels, read_onsets, same_onsets
 from torchonset.io.annotations.labels import Labels
 from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
+from torchonset.io.files.ledger import written_as
 from torchonset.io.files.paths import has_audio_suffix
-from torchonset.io.files.stamps import written_as
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:

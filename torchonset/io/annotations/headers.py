@@ -1,28 +1,22 @@
-"""Finding a table's header, and the column of onset times in it."""
+"""Find a table's header, and tell from its names what each column holds."""
 
 import re
-from itertools import pairwise
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from torchonset.io.annotations.rows import MOST_LINES_ABOVE_DATA, Line, delimiter_of, split_cells, words_of
-from torchonset.io.annotations.time_cells import (
-    EVENTS_OR_UNITS,
-    NUMBER,
-    OTHER_UNITS,
-    UNIT_WORDS,
-    is_time,
-    to_float,
-    unit_words,
+from torchonset.io.annotations.rows import (
+    MOST_LINES_ABOVE_DATA,
+    Cells,
+    Row,
+    delimiter_of,
+    split_cells,
+    words_of,
 )
+from torchonset.io.annotations.time_cells import EVENTS_OR_UNITS, OTHER_UNITS, UNIT_WORDS, is_time, units_in
 from torchonset.io.files.paths import has_audio_suffix
 from torchonset.io.formats.marks import excerpt, line_error
 
-_STARTS_LIKE_A_TIME = re.compile(
-    r"""[\s"',;]*([-+]?[.,]?\d|[-+]?(nan|inf|infinity|na|n/a|null|none)\b|#)""", re.I
-)
-# No word at all, or one word and then a decimal: "O.5", "about 0.5".
-_MISTYPED_TIME = re.compile(r"\W*[a-z]?\W*\d[\W\d]*$|\W*[^\W\d]*\W*\d+[.,]\d", re.I)
-
+SUMMARY_LABELS = {"total", "sum", "mean", "average"}
 # From the surest name for the column of onset times to the least sure.
 _TIME_WORDS = (
     {"onset", "onsets"},
@@ -30,16 +24,24 @@ _TIME_WORDS = (
     {"time", "times", "timestamp", "t", "position", "zeit", "temps", "tiempo"},
     set(UNIT_WORDS),
 )
-_NAME_WORDS = set().union(*_TIME_WORDS, OTHER_UNITS, {"in", "note", "event"})
+NAME_WORDS = set().union(*_TIME_WORDS, OTHER_UNITS, {"in", "note", "event"})
 _NOT_A_START = {
-    *("end", "stop", "offset", "duration", "length", "interval", "rate", "error"),
-    *("strength", "confidence", "probability", "type", "label", "id", "index", "number", "count"),
+    *("end", "stop", "offset", "duration", "length", "interval", "rate", "error", "pitch", "velocity"),
+    *("strength", "confidence", "probability", "type", "label", "class", "id", "index", "number", "count"),
 }
-_FILE_WORDS = {"audio", "file", "filename", "fname", "filepath", "path", "recording", "wav", "wavfile"}
+_FILE_WORDS = ("audio", "path", "filepath", "file", "filename", "fname", "recording", "wav", "wavfile")
+
+_STARTS_LIKE_A_TIME = re.compile(
+    r"""[\s"',;|]*([-+\u2212]?[.,]?\d|[-+]?(nan|inf|infinity|na|n/a|null|none)\b|#)""", re.I
+)
+# No word at all, or one word and then a decimal: "O.5", "about 0.5".
+_MISTYPED_TIME = re.compile(r"\W*[a-z]?\W*\d[\W\d]*$|\W*[^\W\d]*\W*\d+[.,]\d", re.I)
+# What pandas writes above a Series and its index: an empty cell, and then a name or a 0.
+_SERIES_HEADER = re.compile(r'("")?[,;\t] *"?(0([.,]0*)?(e\+?0+)?|[^\W\d][^,;\t]*)"?[,;\t]*', re.I)
 
 
 class Header(NamedTuple):
-    """`column` is the index of the times."""
+    """The names of a table's columns, and the index of the one with the times."""
 
     line: int
     delimiter: str | None
@@ -47,184 +49,149 @@ class Header(NamedTuple):
     column: int
 
 
-def cells_of(text: str, delimiter: str | None) -> list[str]:
-    """The cells of a row of times. With no delimiter, spaces separate them."""
-    cells = split_cells(text, delimiter) if delimiter else re.sub(r"(?<=\d) (?=ms\b)", "", text).split()
-    return [cell.strip(" \t\"'") for cell in cells]
+def column_named(names: list[str], keywords: Iterable[str], others: Iterable[str] = ()) -> int | None:
+    """Find the column whose name has the earliest of `keywords`, and beside it only words of `others`."""
+    words, others = list(map(words_of, names)), set(others)
+    found = (at for key in keywords for at, own in enumerate(words) if key in own and own <= {key, *others})
+    return next(found, None)
+
+
+def file_column(names: list[str]) -> int | None:
+    """Find the column that names a recording: `audio`, or else such as `path` or `File name`."""
+    exact = column_named(names, ["audio"])
+    others = {*_FILE_WORDS, "name", "id", "sound", "source", "begin"}
+    return column_named(names, _FILE_WORDS, others) if exact is None else exact
 
 
 def time_columns(names: list[str], *, delimited: bool = True) -> list[int]:
-    """The columns whose names may stand for onset times, the likeliest first."""
+    """List the columns whose names may stand for onset times, the likeliest first."""
     candidates = [
-        (bool(unit_words(names[column]) & OTHER_UNITS), not words <= _NAME_WORDS, rank, column)
+        (bool(units_in(names[column]) & OTHER_UNITS), not words <= NAME_WORDS, rank, column)
         for rank, wanted in enumerate(_TIME_WORDS)
         for column, words in enumerate(map(words_of, names))
         if words & wanted
         and "#" not in names[column]
-        and (words <= _NAME_WORDS or (delimited and not words & _NOT_A_START))
+        and (words <= NAME_WORDS or (delimited and not words & {*_NOT_A_START, *_FILE_WORDS}))
     ]
     return list(dict.fromkeys(candidate[-1] for candidate in sorted(candidates)))
 
 
-def file_column(names: list[str]) -> int | None:
-    """The column that names a recording: `audio`, or else such as `path` or `File name`."""
-    columns = [
-        (words != {"audio"}, column)
-        for column, words in enumerate(map(words_of, names))
-        if words & _FILE_WORDS and words <= _FILE_WORDS | {"name", "id", "sound", "source"}
-    ]
-    return min(columns)[1] if columns else None
+def split_off_header(
+    rows: list[Row], comments: list[Row], wanted: str | int | None
+) -> tuple[Header | None, list[Row]]:
+    """Set aside the titles and the header, but never a line that might be a mistyped time.
 
+    The header is the first line that names a column of times, and that the line under it fits.
 
-def split_off_header(rows: list[Line], comments: list[Line]) -> tuple[Header | None, list[Line]]:
-    """Set aside titles and the header, but never a line that might be a mistyped time."""
-    rows = _with_units_in_header(rows)
-    above = rows[:MOST_LINES_ABOVE_DATA]
-    start = next(
-        (index for index, row in enumerate(above) if _STARTS_LIKE_A_TIME.match(row.text)), len(above)
-    )
-    for index in reversed(range(start)):
-        header = _as_header(rows[index].line, rows[index].text)
-        lone = index + 1 < len(rows) and is_time(rows[index + 1].text.strip())
-        if header and lone and not header.delimiter and words_of(rows[index].text) <= _NAME_WORDS:
-            # "start beat" is one name above one column, and two above two.
-            header = header._replace(names=[rows[index].text], column=0)
-        if header and (data := _rows_under(header, rows[index + 1 :])) is not None:
-            return header, data
-    for index in range(min(start + 1, len(rows))):
-        if found := _commented_header(rows[index:], comments) or _unnamed_columns(rows[index:]):
+    Args:
+        wanted: The name of that column, or its index, if the user has chosen one.
+    """
+    for index, row in enumerate(rows[:MOST_LINES_ABOVE_DATA]):
+        # numpy.savetxt writes its header as a comment, and Reaper calls its first column "#".
+        above = [comment for comment in comments if comment.line < row.line]
+        if found := (
+            _as_header(row, rows[index + 1 :], wanted)
+            or (above and _as_header(above[-1], rows[index:], wanted))
+            or _known_layout(rows[index:], wanted)
+        ):
             return found
-        if index < start and _MISTYPED_TIME.match(rows[index].text[:200]):
-            raise _no_time(rows[index])
-    if rows and start == len(above):
-        raise _no_time(rows[0])
-    return None, rows[start:]
+        cells = Cells(row.line, split_cells(row.text, delimiter_of(row.text)))
+        if _STARTS_LIKE_A_TIME.match(row.text) or (isinstance(wanted, int) and is_time(cells.at(wanted))):
+            return None, rows[index:]
+        if _MISTYPED_TIME.match(row.text[:200]) and not _has_header_below(rows[index + 1 :], wanted):
+            raise _no_time(row, wanted)
+    if rows:
+        raise _no_time(rows[0], wanted)
+    return None, []
 
 
-def _with_units_in_header(rows: list[Line]) -> list[Line]:
-    """Merge a row of units into the header above it: `time,pitch` over `ms,Hz` becomes `time (ms),pitch`."""
-    for index, (first, second) in enumerate(pairwise(rows[:MOST_LINES_ABOVE_DATA])):
-        if _STARTS_LIKE_A_TIME.match(first.text):
-            break
-        header = None if re.search(r"\d", second.text) else _as_header(*first)
-        if not (header and header.delimiter and all(header.names[1:])):
-            continue
-        units = [cell.strip("()[]") for cell in cells_of(second.text, header.delimiter)]
-        units += [""] * (len(header.names) - len(units))
-        if units[header.column].lower() in {"-", *UNIT_WORDS, *OTHER_UNITS}:
-            names = [
-                f"{name} ({unit})" if unit_words(unit) and not _same_units(name, unit) else name
-                for name, unit in zip(header.names, units, strict=False)
-            ]
-            merged = Line(first.line, header.delimiter.join(f'"{name}"' for name in names))
-            return [*rows[:index], merged, *rows[index + 2 :]]
-    return rows
+def _has_header_below(rows: list[Row], wanted: str | int | None) -> bool:
+    return any(_as_header(row, rows[at + 1 : at + 3], wanted) for at, row in enumerate(rows[:5]))
 
 
-def _same_units(one: str, other: str) -> bool:
-    first, second = ({UNIT_WORDS.get(word, word) for word in unit_words(each)} for each in (one, other))
-    return first == second
-
-
-def split_at_column(rows: list[Line], comments: list[Line], name: str) -> tuple[Header, list[Line]] | None:
-    """The header that has a column of this name, and the rows under it."""
-    above = rows[:MOST_LINES_ABOVE_DATA]
-    hidden = [Line(row.line, row.text.lstrip("#%/ ")) for row in comments[:MOST_LINES_ABOVE_DATA]]
-    for line, text in (*above, *hidden):
-        delimiter = delimiter_of(text)
-        names = [text.strip()] if _same(text, name) else _names(text, delimiter)
-        for column in (column for column, each in enumerate(names) if _same(each, name)):
-            header = Header(line, delimiter, names, column)
-            data = _rows_under(header, [row for row in rows if row.line > line])
-            if data is not None:
-                return header, data
-    return None
-
-
-def _same(name: str, other: str) -> bool:
-    return name.strip(" \"'").casefold() == other.strip().casefold()
-
-
-def _no_time(row: Line) -> Exception:
+def _no_time(row: Row, wanted: str | int | None) -> Exception:
+    if isinstance(wanted, str):
+        return line_error(row.line, f"has no column {wanted!r} in {excerpt(row.text)}")
     return line_error(row.line, f"expected a time, or a header that names one, not {excerpt(row.text)}")
 
 
-def _names(text: str, delimiter: str | None) -> list[str]:
-    if delimiter:
-        return cells_of(text, delimiter)
-    # A unit belongs to the name before it: "time (ms)", "onset time in seconds".
-    whole = words_of(text) <= _NAME_WORDS - EVENTS_OR_UNITS or re.fullmatch(r'\s*"[^"]*"', text)
-    return [text] if whole else re.split(r"\s+(?![\s(\[])", text.strip())
-
-
-def _as_header(line: int, text: str) -> Header | None:
+def _as_header(row: Row, below: list[Row], wanted: str | int | None) -> tuple[Header, list[Row]] | None:
+    """Read a row as the header of those `below`. Return None if it is data, or a title such as "Onsets"."""
+    text = re.sub(r'^"#"|^[#%/ ]+', "", row.text) if row.is_comment else row.text
     delimiter = delimiter_of(text)
-    names = _names(text, delimiter)
-    if any(is_time(name) for name in names):
+    names = split_cells(text, delimiter) if delimiter else _spaced_names(text, below, wanted)
+    if isinstance(wanted, str):
+        columns = [at for at, name in enumerate(names) if name.casefold() == wanted.strip().casefold()]
+    else:
+        columns = time_columns(names, delimited=bool(delimiter)) if wanted is None else [wanted]
+    # A comment is a header only if it has the form of one, or holds the name that is wanted.
+    is_remark = row.is_comment and not (delimiter or isinstance(wanted, str))
+    if not columns or columns[0] >= len(names) or is_remark or any(map(is_time, names)):
         return None
-    columns = time_columns(names, delimited=delimiter is not None)
-    return Header(line, delimiter, names, columns[0]) if columns else None
+    header = Header(row.line, delimiter, names, columns[0])
+    first = Cells(0, split_cells(below[0].text, delimiter) if below else [])
+    unit = first.at(header.column).strip("()[]").lower()
+    if delimiter and unit in {*UNIT_WORDS, *OTHER_UNITS} and not any(map(is_time, first.cells)):
+        # A row of units becomes part of the names: `time,pitch` over `ms,Hz` is `time (ms),pitch`.
+        for at, name in enumerate(names):
+            names[at] += f" ({first.at(at)})" if units_in(first.at(at)) - units_in(name) else ""
+        return header, below[1:]
+    if not below:
+        return None if _is_prose(header) else (header, below)
+    return (header, below) if _fits(header, first, row.is_comment) else None
 
 
-def _commented_header(rows: list[Line], comments: list[Line]) -> tuple[Header, list[Line]] | None:
-    """numpy.savetxt writes its header as a comment, and Reaper calls its first column "#"."""
-    last = next((row for row in reversed(comments) if row.line < rows[0].line), None)
-    header = _as_header(last.line, re.sub(r'^"#"|^[#%/ ]+', "", last.text)) if last else None
-    if not (header and header.delimiter):
-        return None
-    cells = cells_of(rows[0].text, header.delimiter)
-    narrower = not header.names[0] and header.column < len(cells) < len(header.names) and cells[0][:1] == "M"
-    fits = len(cells) == len(header.names) or narrower
-    return (header, rows) if fits and _STARTS_LIKE_A_TIME.match(cells[header.column]) else None
+def _spaced_names(text: str, below: list[Row], wanted: str | int | None) -> list[str]:
+    """Split a header at its spaces. "start beat" is one name above one column, and two above two."""
+    alone, words = bool(below) and len(below[0].text.split()) == 1, words_of(text)
+    is_one_name = words and words <= (NAME_WORDS if alone else NAME_WORDS - EVENTS_OR_UNITS)
+    if is_one_name or (alone and wanted is not None) or re.fullmatch(r'\s*"[^"]*"', text):
+        return [text.strip(' "')]
+    # A unit in brackets belongs to the name before it.
+    return [name.strip("\"'") for name in re.split(r"\s+(?![\s(\[])", text.strip())]
 
 
-def _unnamed_columns(rows: list[Line]) -> tuple[Header, list[Line]] | None:
-    """Two layouts whose times come second: a pandas Series, and Sonic Annotator's, with a recording first."""
-    line, text = rows[0]
-    delimiter = delimiter_of(text)
-    first = cells_of(text, delimiter)
-    if delimiter is None or len(first) < 2:
-        return None
-    second = cells_of(rows[1].text, delimiter) if len(rows) > 1 else []
-    numbered = bool(re.fullmatch(r"0([.,]0*)?(e\+?0+)?", first[1], re.I))
-    if not first[0] and not any(first[2:]) and (numbered or not is_time(first[1])):
-        indexed = all(_is_index(cells_of(row.text, delimiter)) for row in rows[1:])
-        if indexed and (second or numbered):
-            return Header(line, delimiter, first, 1), rows[1:]
-    named_once = first[0] and not is_time(first[0]) and len(second) > 1 and not second[0]
-    if is_time(first[1]) and (has_audio_suffix(first[0]) or named_once):
-        return Header(line, delimiter, ["file", "time", *[""] * (len(first) - 2)], 1), rows
-    return None
-
-
-def _is_index(cells: list[str]) -> bool:
-    whole = NUMBER.fullmatch(cells[0]) and to_float(cells[0]).is_integer()
-    return bool(whole) and len(cells) > 1 and not any(cells[2:])
-
-
-def _rows_under(header: Header, rows: list[Line]) -> list[Line] | None:
-    """The data, or None if the supposed header is a title that happens to hold a word like "onsets"."""
-    if rows and re.fullmatch(r"[-=_+|:\s]+", rows[0].text):
-        rows = rows[1:]
-    if not rows:
-        return None if _is_prose(header) else rows
-    if len(header.names) == 1:
-        return rows if _STARTS_LIKE_A_TIME.match(rows[0].text) else None
-    cells = cells_of(rows[0].text, header.delimiter)
-    if header.delimiter is None:
-        fits = len(cells) == len(header.names) and bool(_STARTS_LIKE_A_TIME.match(cells[header.column]))
-        # In "Piano onsets" above "0.5 1", the second word does not name the second column.
-        titled = header.column and words_of(header.names[0]).isdisjoint(_NAME_WORDS | _NOT_A_START)
-        return rows if fits and not (titled and re.match(r"\d*[.,]\d", cells[0])) else None
-    return rows if len(cells) > max(1, header.column) else None
+def _fits(header: Header, first: Cells, is_comment: bool) -> bool:
+    """Whether the `first` row under a supposed header has the columns that it names."""
+    names, cell = header.names, first.at(header.column)
+    has_time = bool(_STARTS_LIKE_A_TIME.match(cell))
+    if is_comment:
+        # Reaper may leave out the end and length of a marker.
+        return len(names) > 1 and has_time and (len(first.cells) == len(names) or not names[0])
+    if header.delimiter:
+        return len(first.cells) > max(1, header.column) and bool(
+            re.search(r"\d", cell) or not cell or any(map(is_time, first.cells))
+        )
+    # In "Piano onsets" above "0.5 1", the second word does not name the second column.
+    is_title = header.column and words_of(names[0]).isdisjoint(NAME_WORDS | _NOT_A_START)
+    return (
+        has_time
+        and len(names) in (1, len(first.cells))
+        and not (is_title and re.match(r"\d*[.,]\d", first.at(0)))
+    )
 
 
 def _is_prose(header: Header) -> bool:
     """With no rows under it, only its own words tell a header from a remark such as "slow start"."""
+    known = [words_of(name) <= {*NAME_WORDS, *_NOT_A_START, *_FILE_WORDS, "name"} for name in header.names]
     if re.search(r"[{<:]|[.!?]$", "".join(header.names)):
         return True
-    known = _NAME_WORDS | _NOT_A_START | _FILE_WORDS | {"pitch", "velocity", "name"}
-    if header.delimiter is None:
-        return 2 * sum(words_of(name) <= known for name in header.names) <= len(header.names)
-    name = header.names[header.column]
-    return " " in name and not words_of(name) <= known
+    if header.delimiter:
+        return " " in header.names[header.column] and not known[header.column]
+    return 2 * sum(known) <= len(known)
+
+
+def _known_layout(rows: list[Row], wanted: str | int | None) -> tuple[Header, list[Row]] | None:
+    """Recognise two layouts whose times come second: a pandas Series, and Sonic Annotator's rows."""
+    line, text, _ = rows[0]
+    delimiter = delimiter_of(text)
+    if delimiter is None or wanted is not None:
+        return None
+    first, *second = (Cells(0, split_cells(row.text, delimiter)) for row in rows[:2])
+    if _SERIES_HEADER.fullmatch(text) and (is_time(second[0].at(0)) if second else is_time(first.at(1))):
+        return Header(line, delimiter, first.cells, 1), rows[1:]
+    # Sonic Annotator names the recording in the first cell, and leaves the cells under it empty.
+    named_once = first.at(0) and not is_time(first.at(0)) and second and not second[0].at(0)
+    if is_time(first.at(1)) and (has_audio_suffix(first.at(0)) or named_once):
+        return Header(line, delimiter, ["file", "time", *[""] * (len(first.cells) - 2)], 1), rows
+    return None

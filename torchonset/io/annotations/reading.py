@@ -1,4 +1,4 @@
-"""Reading an annotation file of any format, and checking its times."""
+"""Read an annotation file of any format, and check its times."""
 
 import math
 import os
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torchonset.errors import AnnotationError, UsageError
 from torchonset.io.annotations.labels import Labels, parse_checked
 from torchonset.io.annotations.tables import parse_table
-from torchonset.io.annotations.time_cells import UNIT_WORDS
+from torchonset.io.annotations.time_cells import UNIT_WORDS, value_of
 from torchonset.io.audio.source import MAX_HOURS
 from torchonset.io.files.paths import has_audio_suffix
 from torchonset.io.formats.marks import Contents, Hints, Marks
@@ -21,9 +21,6 @@ from torchonset.io.formats.units import per_second, too_sparse_for_seconds
 MAX_MEGABYTES = 64
 # Seconds by which a label may lie past the end of the sound, as codecs and editors disagree a little.
 _OVERHANG = 0.1
-_HOW_TO_STATE_UNITS = (
-    "give --time-units, or state the units in a first line like '# units: milliseconds' or '# units: seconds'"
-)
 
 
 def read_labels(
@@ -35,7 +32,7 @@ def read_labels(
     units: str | float | None = None,
     tier: str | None = None,
 ) -> Labels:
-    """Onset times in seconds, and the stretches that are marked as checked.
+    """Read a file's onset times in seconds, their classes and ends, and the stretches that are checked.
 
     The format is told from the contents. Anything ambiguous or impossible raises an AnnotationError with
     the file, the line and the cause.
@@ -57,9 +54,13 @@ def read_labels(
     owner = Path(recording) if recording else Path(path).with_name(Path(path).stem or "_")
     try:
         hints = Hints(column, _scale(units, owner), tier, owner.absolute())
-        marks, checked = _parse(Contents(_contents(Path(path))), hints)
-        marks.per_second = marks.per_second or hints.per_second
-        return Labels(_to_seconds(marks, duration), checked)
+        contents = Contents(_contents(Path(path)))
+        marks, checked = read_marks(contents, hints), None
+        if marks is None:
+            checked, marks = parse_checked(contents.text), parse_table(contents.text, hints)
+        scale = marks.per_second or hints.per_second
+        ends = np.array([mark.end for mark in marks.items]) / (scale or 1)
+        return Labels(_to_seconds(marks, scale, duration), checked, marks.classes(), ends)
     except FileNotFoundError as error:
         raise AnnotationError(f"{path}: no such file") from error
     except OSError as error:
@@ -77,7 +78,9 @@ def read_onsets(
     units: str | float | None = None,
     tier: str | None = None,
 ) -> NDArray[np.float64]:
-    """Every onset time in a file, checked or not, in seconds and ascending.
+    """Read every onset time in a file, checked or not, in seconds and ascending.
+
+    Several classes that start at once are one onset.
 
     Args:
         path, duration, recording, column, units, tier: As for `read_labels`.
@@ -86,28 +89,23 @@ def read_onsets(
         >>> read_onsets("take.onsets", duration=6.0).dtype
         dtype('float64')
     """
-    return read_labels(
-        path, duration=duration, recording=recording, column=column, units=units, tier=tier
-    ).times
+    labels = read_labels(path, duration=duration, recording=recording, column=column, units=units, tier=tier)
+    return labels.onsets
 
 
 def check_reading(column: str | int | None, units: str | float | None) -> None:
     """Raise now what `read_labels` would raise for every file."""
     if re.fullmatch(r"\s*(-\d+|0*)", str(column)):
         raise UsageError(f"the time column is a name, or a number counted from 1, not {column!r}")
-    if units is None or str(units).lower() in UNIT_WORDS:
-        return
-    try:
-        valid = 0 < float(units) < math.inf
-    except ValueError:
-        valid = False
-    if not valid:
+    is_rate = re.fullmatch(r"[\d.]+(e[-+]?\d+)?", str(units)) and 0 < value_of(str(units)) < math.inf
+    if not (units is None or str(units).lower() in UNIT_WORDS or is_rate):
         raise UsageError(
             f"unknown units {units!r}; give seconds, milliseconds, samples, or how many make a second"
         )
 
 
 def _scale(units: str | float | None, recording: Path) -> float | None:
+    """Find how many of the `units` that the user names make a second."""
     if units is None:
         return None
     name = UNIT_WORDS.get(str(units).lower())
@@ -123,6 +121,7 @@ def _scale(units: str | float | None, recording: Path) -> float | None:
 
 def _contents(path: Path) -> bytes:
     with path.open("rb") as file:
+        # A read of the whole limit would reserve that much memory for every small file.
         data = file.read(1 << 16)
         if len(data) == 1 << 16:
             data += file.read(MAX_MEGABYTES << 20)
@@ -131,32 +130,27 @@ def _contents(path: Path) -> bytes:
     return data
 
 
-def _parse(contents: Contents, hints: Hints) -> tuple[Marks, NDArray[np.float64] | None]:
-    if marks := read_marks(contents, hints):
-        return marks, None
-    return parse_table(contents.text, hints), parse_checked(contents.text)
-
-
-def _to_seconds(marks: Marks, duration: float | None) -> NDArray[np.float64]:
-    values = np.array(marks.values, dtype=np.float64)
-    seconds = values / (marks.per_second or 1.0)
+def _to_seconds(marks: Marks, scale: float | None, duration: float | None) -> NDArray[np.float64]:
+    """Convert the times, of which `scale` make a second, and refuse the first that is impossible."""
+    values = np.array([mark.time for mark in marks.items], dtype=np.float64)
+    seconds = values / (scale or 1.0)
 
     def refuse(wrong: NDArray[np.bool_], cause: str) -> None:
         if wrong.any():
-            index = int(wrong.argmax())
-            raise AnnotationError(f"{marks.place_name} {marks.places[index]}: {values[index]:.10g} {cause}")
+            mark = marks.items[wrong.argmax()]
+            raise AnnotationError(f"{marks.place_name} {mark.place}: {mark.time:.10g} {cause}")
 
-    refuse(np.isnan(values), "is not a time (NaN)")
-    refuse(np.isinf(values), "is not a finite time")
+    refuse(~np.isfinite(values), "is not a finite time")
     refuse(values < 0, "is a negative time")
-    advice = (
-        _HOW_TO_STATE_UNITS if marks.place_name == "line" else "give --time-units, or add a 'units' entry"
+    statement = (
+        "a first line like '# units: milliseconds'" if marks.place_name == "line" else "a 'units' entry"
     )
-    hint = "" if marks.per_second else f"; if these are milliseconds or samples, {advice}"
+    advice = f"give --time-units, or state the units in {statement}"
+    hint = "" if scale else f"; if these are milliseconds or samples, {advice}"
     if duration is not None:
         refuse(seconds > duration + _OVERHANG, f"lies past the end of the {duration:.2f} s recording{hint}")
-    elif marks.per_second is None and too_sparse_for_seconds(values):
+    elif scale is None and too_sparse_for_seconds(values):
         refuse(values > 0, f"and the other times look like milliseconds or samples, not seconds; {advice}")
     refuse(seconds > MAX_HOURS * 3600 + _OVERHANG, f"lies past the limit of {MAX_HOURS} hours{hint}")
     # Adding zero turns "-0.0" into 0.
-    return np.sort(seconds) + 0.0
+    return seconds + 0.0

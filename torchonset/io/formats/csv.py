@@ -1,34 +1,46 @@
-"""A CSV table with a header, and the escaping that any CSV file of ours needs."""
+"""Write a CSV table with a header. The escaping here serves every CSV file that torchonset writes."""
 
 import math
 import re
+from typing import Any
 
 from torchonset.io.formats.fields import (
+    HEADINGS,
+    as_text,
+    ends_of,
     join_lines,
+    one_line,
     strength_fields,
     time_fields,
 )
 from torchonset.onsets import Onsets
 
-_FORMULA_START = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
+# Text that already has apostrophes before a formula gets one more, so that reading can take one off.
+_FORMULA_START = re.compile(r"'*(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
 
 
 def write(onsets: Onsets, units: str) -> bytes:
     columns = {f"time_{units}": time_fields(onsets, units), "strength": strength_fields(onsets)}
     if units == "samples":
         columns["sample_rate"] = [str(onsets.sample_rate)] * len(onsets.times)
-    if onsets.ends is not None:
-        columns[f"end_{units}"] = time_fields(onsets, units, onsets.ends)
-    for name, values in (("level_db", onsets.levels), ("pitch_midi", onsets.pitches)):
-        if values is not None:
-            columns[name] = [f"{value:.2f}" if math.isfinite(value) else "" for value in values.tolist()]
+    for name, values in onsets.columns.items():
+        if name == "end":
+            columns[f"end_{units}"] = time_fields(onsets, units, ends_of(onsets))
+        else:
+            columns[HEADINGS.get(name, name)] = [_cell(value, name) for value in values.tolist()]
     return join_lines(",".join(columns), *map(",".join, zip(*columns.values(), strict=True)))
 
 
 def add_channel(text: str, channel: int) -> str:
     """Add the channel as a last column. Only the first channel keeps the header."""
-    header, *rows = text.splitlines()
+    header, *rows = re.findall(r'(?:[^"\n]|"[^"]*")+', text)
     return f"{header},channel\n" * (channel == 1) + "".join(f"{row},{channel}\n" for row in rows)
+
+
+def text_cell(text: str) -> str:
+    """Make a cell of a user's text. All but plain words are quoted, so that "007" is marked as text."""
+    cell = escape_formula(one_line(text, keep="\t\n"))
+    return cell if re.fullmatch(r"[^\W\d][\w -]*|", cell) else '"' + cell.replace('"', '""') + '"'
 
 
 def escape_formula(cell: str, *, is_path: bool = False) -> str:
@@ -39,3 +51,13 @@ def escape_formula(cell: str, *, is_path: bool = False) -> str:
         ('./=1+1.wav', "'@home", 'take')
     """
     return ("./" if is_path else "'") + cell if _FORMULA_START.match(cell) else cell
+
+
+def unescape_formula(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA_START.match(cell) else cell
+
+
+def _cell(value: Any, name: str) -> str:
+    if isinstance(value, float) and (name in HEADINGS or not math.isfinite(value)):
+        return f"{value:.2f}" if math.isfinite(value) else ""
+    return text_cell(value) if isinstance(value, str) else as_text(value)

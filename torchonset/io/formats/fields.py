@@ -1,6 +1,8 @@
-"""The values of onsets as the text that several formats write."""
+"""Turn the times and columns of onsets into the values and texts that several formats write."""
 
+import json
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,17 @@ from numpy.typing import NDArray
 from torchonset.io.formats.units import from_seconds
 from torchonset.onsets import Onsets
 
+# The columns whose heading states their unit. They are written with two decimals.
+HEADINGS = {"level": "level_db", "pitch": "pitch_midi"}
+
 _DECIMALS = {"seconds": 6, "milliseconds": 3, "samples": 0}
+# Unicode has a picture of each control character and of the space. Two more stand for its own line ends.
+_PICTURES = {chr(code): chr(0x2400 + code) for code in range(33)} | {"\u2028": "\u2424", "\u2029": "\u2425"}
+_CHARACTERS = str.maketrans({picture: character for character, picture in _PICTURES.items()})
 
 
 def time_fields(onsets: Onsets, units: str, times: NDArray[np.float64] | None = None) -> list[str]:
+    """Format the onsets' times, or other `times` of their recording."""
     values = from_seconds(onsets.times if times is None else times, units, onsets.sample_rate)
     return [f"{value:.{_DECIMALS[units]}f}" for value in values.tolist()]
 
@@ -21,41 +30,69 @@ def strength_fields(onsets: Onsets) -> list[str]:
     return [f"{strength:.6g}" for strength in onsets.strengths.tolist()]
 
 
-def note_fields(onsets: Onsets) -> list[dict[str, float | None]]:
-    """Each note's level and pitch, if they were measured. None stands for silence, or no single pitch."""
-    columns = {"level_db": onsets.levels, "pitch_midi": onsets.pitches}
-    measured = {name: values.tolist() for name, values in columns.items() if values is not None}
+def ends_of(onsets: Onsets) -> NDArray[np.float64]:
+    """Give each onset's end. One that has none ends where it starts."""
+    return onsets.times if onsets.ends is None else np.fmax(onsets.ends, onsets.times)
+
+
+def column_values(onsets: Onsets) -> list[dict[str, Any]]:
+    """Give each onset's columns by their headings, except its end. None stands for what is not finite."""
+    rows: list[dict[str, Any]] = [{} for _ in onsets.times]
+    for name in (name for name in onsets.columns if name != "end"):
+        for row, value in zip(rows, onsets.columns[name].tolist(), strict=True):
+            if isinstance(value, float):
+                rounded = round(value, 2) if name in HEADINGS else float(f"{value:.6g}")
+                value = rounded + 0.0 if math.isfinite(value) else None
+            row[HEADINGS.get(name, name)] = value
+    return rows
+
+
+def mark_texts(onsets: Onsets) -> list[str]:
+    """Name each mark in an editor: by its class, or else such as "3" or "3 level_db=-12.5 pitch_midi=69"."""
+    if onsets.labels is not None:
+        return [one_line(label) for label in onsets.labels]
     return [
-        {
-            name: round(values[at], 2) + 0.0 if math.isfinite(values[at]) else None
-            for name, values in measured.items()
-        }
-        for at in range(len(onsets.times))
+        " ".join(
+            [str(count), *(f"{key}={as_text(value)}" for key, value in row.items() if value is not None)]
+        )
+        for count, row in enumerate(column_values(onsets), 1)
     ]
 
 
-def label_fields(onsets: Onsets) -> list[str]:
-    """Such as "3", or with notes "3 level_db=-12.5 pitch_midi=69.02"."""
-    return [
-        " ".join([str(count), *(f"{name}={value:g}" for name, value in note.items() if value is not None)])
-        for count, note in enumerate(note_fields(onsets), 1)
-    ]
+def as_text(value: float | bool | str) -> str:
+    return f"{value:g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
+def one_line(text: str, keep: str = "") -> str:
+    """Show control characters, and spaces at the edges, as their pictures, for formats without quoting.
+
+    Args:
+        keep: The characters that the format can hold.
+
+    Example:
+        >>> one_line("a\\tb") == "a\\u2409b", from_one_line(one_line(" a\\n"))
+        (True, ' a\\n')
+    """
+    # Readers strip white space from the edges of a cell, even a quoted one.
+    inner = "".join(character for character in _PICTURES if character not in f" {keep}")
+    return re.sub(rf"\A[ \t\n]|[ \t\n]\Z|[{inner}]", lambda match: _PICTURES[match[0]], text)
+
+
+def from_one_line(text: str) -> str:
+    return text.translate(_CHARACTERS)
 
 
 def detection_settings(onsets: Onsets) -> dict[str, Any]:
-    settings = {
-        "method": onsets.method,
-        "threshold": float(onsets.threshold),
-        "family": onsets.family,
-        "selected_method": onsets.selected_method,
-    }
-    return {key: value for key, value in settings.items() if value is not None}
+    settings = {"method": onsets.method, "threshold": float(onsets.threshold)}
+    routing = {"family": onsets.family, "selected_method": onsets.selected_method}
+    return settings | {key: value for key, value in routing.items() if value is not None}
 
 
 def total_length(onsets: Onsets) -> float:
-    last = onsets.times if onsets.ends is None else np.maximum(onsets.ends, onsets.times + 1e-6)
+    """Find how many seconds hold the recording and all of its marks."""
+    last = onsets.times if onsets.ends is None else np.fmax(onsets.ends, onsets.times + 1e-6)
     return round(float(last.max(initial=onsets.duration)), 6)
 
 
 def join_lines(*lines: str) -> bytes:
-    return "".join(f"{line}\n" for line in lines).encode()
+    return "".join(f"{line}\n" for line in lines).encode(errors="replace")

@@ -1,17 +1,12 @@
-"""torchonset's own JSON. The reader also takes a bare list of times."""
+"""Write and read torchonset's own JSON. The reader also takes a bare list of times."""
 
 import json
+import math
 from typing import Any
 
 from torchonset.errors import AnnotationError
-from torchonset.io.formats.fields import (
-    detection_settings,
-    join_lines,
-    note_fields,
-    strength_fields,
-    time_fields,
-)
-from torchonset.io.formats.marks import Contents, Hints, Marks, excerpt
+from torchonset.io.formats import fields
+from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, excerpt
 from torchonset.io.formats.units import UNITS, per_second
 from torchonset.onsets import Onsets
 
@@ -21,27 +16,20 @@ VERSION = 1
 
 def write(onsets: Onsets, units: str) -> bytes:
     number = int if units == "samples" else float
-    ends = time_fields(onsets, units, onsets.ends)
-    rows = zip(time_fields(onsets, units), strength_fields(onsets), ends, note_fields(onsets), strict=True)
+    times, ends = fields.time_fields(onsets, units), fields.time_fields(onsets, units, fields.ends_of(onsets))
+    rows = zip(times, fields.strength_fields(onsets), ends, fields.column_values(onsets), strict=True)
     entries = [
         {
             "time": number(time),
             "strength": float(size),
             **({} if onsets.ends is None else {"end": number(end)}),
-            **note,
         }
-        for time, size, end, note in rows
+        | columns
+        for time, size, end, columns in rows
     ]
-    document = {
-        "format": NAME,
-        "version": VERSION,
-        **detection_settings(onsets),
-        "sample_rate": int(onsets.sample_rate),
-        "duration": round(float(onsets.duration), 6),
-        "units": units,
-        "onsets": entries,
-    }
-    return join_lines(json.dumps(document))
+    recording = {"sample_rate": int(onsets.sample_rate), "duration": round(float(onsets.duration), 6)}
+    document = {"format": NAME, "version": VERSION, **fields.detection_settings(onsets), **recording}
+    return fields.join_lines(json.dumps(document | {"units": units, "onsets": entries}))
 
 
 def add_channel(text: str, channel: int) -> str:
@@ -49,17 +37,10 @@ def add_channel(text: str, channel: int) -> str:
     return json.dumps(json.loads(text) | {"channel": channel}) + "\n"
 
 
-def recognises(contents: Contents) -> bool:
-    return contents.json is not None and not (
-        isinstance(contents.json, dict) and "annotations" in contents.json
-    )
-
-
-def read(contents: Contents, hints: Hints) -> Marks:
-    document = contents.json
-    key = hints.column if isinstance(hints.column, str) else "time"
-    if isinstance(document, list):
-        return read_entries(document, None, key)
+def read(contents: Contents, hints: Hints) -> Marks | None:
+    document = {"onsets": contents.json} if isinstance(contents.json, list) else contents.json
+    if document is None or "annotations" in document:
+        return None
     if "onsets" not in document:
         raise AnnotationError("is JSON, but has no 'onsets' and is not JAMS")
     if document.get("format") == NAME and document.get("version") != VERSION:
@@ -67,19 +48,26 @@ def read(contents: Contents, hints: Hints) -> Marks:
     units, rate = document.get("units"), document.get("sample_rate")
     if units is not None and units not in UNITS:
         raise AnnotationError(f"has unknown units {excerpt(units)}")
-    if units == "samples" and not (isinstance(rate, float) and 0 < rate < float("inf")):
+    if units == "samples" and not (isinstance(rate, float) and 0 < rate < math.inf):
         raise AnnotationError("is in samples, but has no valid 'sample_rate'")
-    return read_entries(document["onsets"], per_second(units, rate) if units else None, key)
+    marks = read_entries(document["onsets"], hints.column if isinstance(hints.column, str) else "time")
+    return Marks(marks, per_second(units, rate) if units else None, "onset")
 
 
-def read_entries(entries: Any, scale: float | None, key: str) -> Marks:
-    """The times in a JSON list of numbers, or of objects that hold them under `key`."""
+def read_entries(entries: Any, key: str = "time") -> list[Mark]:
+    """Read a JSON list of times, or of objects with a time under `key` and perhaps an end and a class."""
     if not isinstance(entries, list):
         raise AnnotationError(f"expected a list of onsets, not {excerpt(entries)}")
-    marks = Marks(per_second=scale, place_name="onset")
+    marks = []
     for count, entry in enumerate(entries, 1):
-        time = entry.get(key, entry.get("time")) if isinstance(entry, dict) else entry
+        given = entry if isinstance(entry, dict) else {key: entry}
+        time, length = given.get(key, given.get("time")), given.get("duration")
         if not isinstance(time, float):
             raise AnnotationError(f"onset {count}: {excerpt(entry)} is not a time")
-        marks.add(time, count)
+        end = given.get("end", time + length if isinstance(length, float) else None)
+        # JAMS holds the class as the value, or among its entries.
+        value = given.get("label", given.get("class", given.get("value")))
+        value = value.get("label") if isinstance(value, dict) else value
+        text = value if isinstance(value, str) else f"{value:g}" if isinstance(value, float) else ""
+        marks.append(Mark(count, time, end if isinstance(end, float) else math.nan, text))
     return marks

@@ -1,14 +1,20 @@
 """What the reader of every format is given, and what it returns."""
 
 import json
+import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from torchonset.errors import AnnotationError
 from torchonset.io.files.text import decode_text
+from torchonset.io.formats.fields import from_one_line
 
 MAX_LINES = 3_000_000
 MAX_LINE_LENGTH = 100_000
@@ -16,6 +22,10 @@ MAX_JSON_VALUES = 6_000_000
 
 # What Praat, forced aligners and corpora of speech and singing call silence. Brackets around it are optional.
 _PAUSE = re.compile(r"[<\[({]?(?i:sil|sp|pau|pause|silence|silent|eps|p:|h#)[>\])}]?")
+# How torchonset names a mark that has no class: "3", or "3 level_db=-12.5 pitch_midi=69.02".
+_NUMBERED = re.compile(r"([1-9]\d{0,8})((?: \w+=\S+)*)")
+# Fewer rising numbers than this may well be the names of classes.
+_LEAST_NUMBERED = 3
 
 
 class Contents:
@@ -49,11 +59,7 @@ class Contents:
 
     def starts_with(self, pattern: str) -> bool:
         """Whether the file is text that begins with a regular expression, after any white space."""
-        return bool(re.match(rf"\s*(?:{pattern})", self._head))
-
-    @cached_property
-    def _head(self) -> str:
-        return decode_text(self.data[:4096], strict=False)
+        return bool(re.match(rf"\s*(?:{pattern})", self.text))
 
 
 @dataclass(frozen=True)
@@ -66,26 +72,46 @@ class Hints:
     recording: Path | None = None
 
 
-@dataclass
-class Marks:
-    """Times as the file gives them, and where each stands.
+class Mark(NamedTuple):
+    """One label in the file's own units. `place` tells a message where it stands."""
 
-    `places` count lines, unless `place_name` differs. `per_second` is None if no unit is stated.
+    place: int
+    time: float
+    end: float = math.nan
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The labels of a file.
+
+    Attributes:
+        per_second: How many of the file's units make a second, or None if it states none.
+        place_name: What the marks' places count.
+        may_be_numbered: Whether programs put running numbers where this file has its texts.
     """
 
-    values: list[float] = field(default_factory=list)
-    places: list[int] = field(default_factory=list)
+    items: list[Mark]
     per_second: float | None = None
     place_name: str = "line"
+    may_be_numbered: bool = False
 
-    def add(self, value: float, place: int) -> None:
-        self.values.append(value)
-        self.places.append(place)
+    def classes(self) -> NDArray[np.str_] | None:
+        """Take the texts as classes, unless they only count the marks or call each an onset."""
+        texts = [mark.text for mark in self.items]
+        if self.may_be_numbered:
+            matches = [_NUMBERED.fullmatch(text) for text in texts if text]
+            numbers = [int(match[1]) for match in matches if match]
+            counts = len(numbers) >= _LEAST_NUMBERED and all(a < b for a, b in pairwise(numbers))
+            is_ours = any(match[2] for match in matches if match)
+            if (all(matches) and (counts or is_ours)) or set(texts) == {"onset"}:
+                return None
+        return np.array([from_one_line(text) for text in texts], dtype=object)
 
-    def distinct(self) -> "Marks":
-        """The same with each time only once, as for the notes of a chord."""
-        places = dict(zip(self.values, self.places, strict=True))
-        return Marks(list(places), list(places.values()), self.per_second, self.place_name)
+
+def without_chords(marks: list[Mark]) -> list[Mark]:
+    """Keep only the longest of the notes of one class that start together."""
+    return list({(mark.time, mark.text): mark for mark in sorted(marks, key=lambda each: each.end)}.values())
 
 
 def is_pause(label: str) -> bool:
@@ -98,6 +124,6 @@ def line_error(line: int, cause: str) -> AnnotationError:
 
 
 def excerpt(value: object) -> str:
-    """A value quoted for a one-line message."""
+    """Quote a value for a one-line message."""
     text = repr(value)
     return text if len(text) <= 40 else f"{text[:37]}..."

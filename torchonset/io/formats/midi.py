@@ -1,14 +1,18 @@
-"""Standard MIDI files. Onsets are written as one voice, and read from all tracks."""
+"""Write and read standard MIDI files. Drums are on channel 10, and any other class has a named track."""
 
 import io
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import accumulate
+from itertools import accumulate, cycle
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AnnotationError, import_extra
-from torchonset.io.formats.marks import Contents, Hints, Marks
+from torchonset.io.formats.drum_keys import class_of_key, key_of_class
+from torchonset.io.formats.fields import ends_of
+from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, without_chords
 from torchonset.onsets import Onsets
 
 # mido needs about 100 bytes of memory for each byte of the file.
@@ -17,6 +21,8 @@ MAX_MEGABYTES = 8
 _TICKS_PER_BEAT = 960
 _MICROSECONDS_PER_BEAT = 500_000
 _MIDDLE_C = 60
+# Musicians count channels from 1, and so call this channel 10.
+_DRUM_CHANNEL = 9
 _PLAIN_NOTE_SECONDS = 0.1
 # pretty_midi takes a file of more ticks for corrupt. At 960 a beat, that is 87 minutes.
 _MOST_TICKS = 10_000_000 - 1
@@ -28,29 +34,38 @@ def write(onsets: Onsets, units: str) -> bytes:
     mido = import_extra("mido", "formats")
     resolution = _resolution(onsets)
     starts, ends = _ticks(onsets, resolution)
-    # Of events at one tick, a note's end comes before the next one's start.
-    events = [(0, mido.MetaMessage("set_tempo", tempo=_MICROSECONDS_PER_BEAT))]
-    for start, end, key, velocity in zip(starts, ends, _keys(onsets), _velocities(onsets), strict=True):
-        events.append((start, mido.Message("note_on", note=key, velocity=velocity)))
-        events.append((end, mido.Message("note_off", note=key)))
+    pitches = np.full(len(starts), np.nan) if onsets.pitches is None else onsets.pitches
+    keys, velocities = _whole(np.nan_to_num(pitches, nan=_MIDDLE_C), 0), _velocities(onsets)
+    # Each track is a list of ticks and messages. The first holds the tempo, and all notes without a class.
+    tracks: dict[str, list[tuple[int, Any]]] = defaultdict(list)
+    tracks[""].append((0, mido.MetaMessage("set_tempo", tempo=_MICROSECONDS_PER_BEAT)))
+    free_channels = cycle(channel for channel in range(16) if channel != _DRUM_CHANNEL)
+    for name, own in _voices(onsets).items():
+        drum = key_of_class(name)
+        channel = _DRUM_CHANNEL if drum else next(free_channels)
+        track = tracks["drums" if drum else name]
+        # Of events at one tick, a note's end comes before the next one's start.
+        for at in own:
+            note = {"channel": channel, "note": drum or keys[at]}
+            track.append((starts[at], mido.Message("note_on", velocity=velocities[at], **note)))
+            track.append((ends[at], mido.Message("note_off", **note)))
     if resolution < _TICKS_PER_BEAT:
         tempi = _tempo_map(starts, onsets.times.tolist(), resolution)
-        events += [(tick, mido.MetaMessage("set_tempo", tempo=tempo)) for tick, tempo in tempi]
-    track, now = mido.MidiTrack(), 0
-    for tick, message in sorted(events, key=lambda event: event[0]):
-        message.time, now = tick - now, tick
-        track.append(message)
-    buffer = io.BytesIO()
-    mido.MidiFile(type=0, ticks_per_beat=resolution, tracks=[track]).save(file=buffer)
+        tracks[""] += [(tick, mido.MetaMessage("set_tempo", tempo=tempo)) for tick, tempo in tempi]
+    song = mido.MidiFile(type=int(len(tracks) > 1), ticks_per_beat=resolution, charset="utf-8")
+    for name, events in tracks.items():
+        messages, now = song.add_track(name or None), 0
+        for tick, message in sorted(events, key=lambda event: event[0]):
+            message.time, now = tick - now, tick
+            messages.append(message)
+    song.save(file=(buffer := io.BytesIO()))
     return buffer.getvalue()
 
 
-def recognises(contents: Contents) -> bool:
-    return contents.data.startswith(b"MThd")
-
-
-def read(contents: Contents, hints: Hints) -> Marks:
-    """The start of every note; a chord counts once."""
+def read(contents: Contents, hints: Hints) -> Marks | None:
+    """Read the start of every note. A chord counts once, but each drum of a stroke by itself."""
+    if not contents.data.startswith(b"MThd"):
+        return None
     if len(contents.data) > MAX_MEGABYTES << 20:
         raise AnnotationError(f"is over the limit of {MAX_MEGABYTES} MB for a MIDI file")
     mido = import_extra("mido", "formats")
@@ -64,31 +79,54 @@ def read(contents: Contents, hints: Hints) -> Marks:
     except Exception as error:
         raise AnnotationError(f"cannot be read as MIDI ({str(error) or 'it is cut short'})") from error
     # mido's own iteration copies every message twice, which takes longer than reading the file.
-    starts, tempi = set(), {0: _MICROSECONDS_PER_BEAT}
-    for track in song.tracks:
-        for tick, message in zip(accumulate(each.time for each in track), track, strict=True):
-            if message.type == "note_on" and message.velocity:
-                starts.add(tick)
-            elif message.type == "set_tempo":
-                tempi[tick] = message.tempo
+    timed = [list(zip(accumulate(each.time for each in track), track, strict=True)) for track in song.tracks]
+    tempi = {0: _MICROSECONDS_PER_BEAT}
+    tempi |= {tick: each.tempo for track in timed for tick, each in track if each.type == "set_tempo"}
+    # The name of a file's first track is the title of the piece, and no class.
+    names = ["", *(track.name.encode("latin-1").decode(errors="replace") for track in song.tracks[1:])]
+    notes = without_chords(
+        [note for track, name in zip(timed, names, strict=False) for note in _notes(track, name)]
+    )
     changes, tempo = np.array(sorted(tempi.items()), dtype=np.float64).T
     elapsed = np.concatenate([[0.0], np.cumsum(np.diff(changes) * tempo[:-1])])
-    ticks = np.array(sorted(starts), dtype=np.float64)
+    notes.sort(key=lambda note: note.time)
+    ticks = np.array([(note.time, note.end) for note in notes]).reshape(-1, 2)
     latest = np.searchsorted(changes, ticks, "right") - 1
     seconds = (elapsed[latest] + (ticks - changes[latest]) * tempo[latest]) / (song.ticks_per_beat * 1e6)
-    return Marks(seconds.tolist(), list(range(1, len(ticks) + 1)), 1.0, "note")
+    marks = map(Mark, range(1, len(notes) + 1), *seconds.T.tolist(), (note.text for note in notes))
+    return Marks(list(marks), 1.0, "note")
+
+
+def _notes(track: list[tuple[int, Any]], name: str) -> Iterator[Mark]:
+    """Yield a track's notes, in ticks. A drum has no end, as its note's length says nothing of its sound."""
+    next_event: dict[tuple[int, int], int] = {}
+    for tick, message in reversed(track):
+        if message.type in ("note_on", "note_off"):
+            is_drum, key = message.channel == _DRUM_CHANNEL, (message.channel, message.note)
+            if message.type == "note_on" and message.velocity:
+                end = tick if is_drum else next_event.get(key, tick)
+                yield Mark(0, tick, end, class_of_key(message.note) if is_drum else name)
+            next_event[key] = tick
+
+
+def _voices(onsets: Onsets) -> dict[str, list[int]]:
+    """List the indices of each class's onsets. Without classes, all are one voice with an empty name."""
+    voices = defaultdict(list)
+    for at, name in enumerate([""] * len(onsets.times) if onsets.labels is None else onsets.labels):
+        voices[str(name)].append(at)
+    return dict(sorted(voices.items()))
 
 
 def _resolution(onsets: Onsets) -> int:
-    """The most ticks to a beat that keep the file within the limit."""
+    """Find the most ticks to a beat that keep the file within the limit."""
     if max(_ticks(onsets, _TICKS_PER_BEAT)[1], default=0) <= _MOST_TICKS:
         return _TICKS_PER_BEAT
-    last = max(onsets.times[-1], 0 if onsets.ends is None else onsets.ends.max())
-    beats = (last + 1) * 1e6 / _MICROSECONDS_PER_BEAT
+    beats = (ends_of(onsets).max() + 1) * 1e6 / _MICROSECONDS_PER_BEAT
     return int(np.clip(0.99 * _MOST_TICKS / beats, 1, _TICKS_PER_BEAT - 1))
 
 
 def _ticks(onsets: Onsets, resolution: int) -> tuple[list[int], list[int]]:
+    """Give the ticks at which the notes start and end. A note ends before the next of its class starts."""
     per_second = resolution * 1e6 / _MICROSECONDS_PER_BEAT
     starts = np.rint(onsets.times * per_second).astype(np.int64)
     if resolution < _TICKS_PER_BEAT:
@@ -98,13 +136,14 @@ def _ticks(onsets: Onsets, resolution: int) -> tuple[list[int], list[int]]:
     if onsets.ends is None:
         ends = starts + round(_PLAIN_NOTE_SECONDS * per_second)
     else:
-        ends = np.maximum(np.rint(onsets.ends * per_second).astype(np.int64), starts + 1)
-    ends[:-1] = np.minimum(ends[:-1], starts[1:])
+        ends = np.maximum(np.rint(ends_of(onsets) * per_second).astype(np.int64), starts + 1)
+    for own in _voices(onsets).values():
+        ends[own[:-1]] = np.minimum(ends[own[:-1]], starts[own[1:]])
     return starts.tolist(), ends.tolist()
 
 
 def _tempo_map(ticks: list[int], times: list[float], resolution: int) -> Iterator[tuple[int, int]]:
-    """Small changes of tempo that put each onset of a coarse grid on its exact time."""
+    """Yield the small changes of tempo that put each onset of a coarse grid on its exact time."""
     now, seconds = 0, 0.0
     for tick, time in zip(ticks, times, strict=True):
         if tick - now > _BENT_TICKS:
@@ -116,12 +155,6 @@ def _tempo_map(ticks: list[int], times: list[float], resolution: int) -> Iterato
             yield now, tempo
             now, seconds = tick, seconds + (tick - now) * tempo / resolution / 1e6
     yield now, _MICROSECONDS_PER_BEAT
-
-
-def _keys(onsets: Onsets) -> list[int]:
-    if onsets.pitches is None:
-        return [_MIDDLE_C] * len(onsets.times)
-    return _whole(np.nan_to_num(onsets.pitches, nan=_MIDDLE_C), 0)
 
 
 def _velocities(onsets: Onsets) -> list[int]:

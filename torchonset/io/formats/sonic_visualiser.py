@@ -1,23 +1,24 @@
-"""Sonic Visualiser's layers, as CSV and as its own XML (`.svl`)."""
+"""Write Sonic Visualiser's layers as CSV, and write and read its own XML (`.svl`)."""
 
 import math
-from xml.parsers import expat
+from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
 
 from torchonset.errors import AnnotationError
-from torchonset.io.formats.fields import (
-    join_lines,
-    time_fields,
-)
-from torchonset.io.formats.marks import Contents, Hints, Marks, excerpt, line_error
+from torchonset.io.formats.csv import text_cell
+from torchonset.io.formats.fields import join_lines, mark_texts, time_fields
+from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, excerpt, line_error
 from torchonset.onsets import Onsets
 
 
 def write_csv(onsets: Onsets, units: str) -> bytes:
     # A numeric second column would import as a curve of values; a text label gives time instants.
-    return join_lines(*(f"{time:.9f},onset" for time in onsets.times.tolist()))
+    texts = ["onset"] * len(onsets.times) if onsets.labels is None else map(text_cell, mark_texts(onsets))
+    return join_lines(*map("{:.9f},{}".format, onsets.times, texts))
 
 
 def write_svl(onsets: Onsets, units: str) -> bytes:
+    texts = [""] * len(onsets.times) if onsets.labels is None else mark_texts(onsets)
     return join_lines(
         '<?xml version="1.0" encoding="UTF-8"?>',
         "<!DOCTYPE sonic-visualiser>",
@@ -25,60 +26,51 @@ def write_svl(onsets: Onsets, units: str) -> bytes:
         f'<model id="1" name="onsets" sampleRate="{onsets.sample_rate}" type="sparse" dimensions="1"'
         ' resolution="1" notifyOnAdd="true" dataset="0"/>',
         '<dataset id="0" dimensions="1">',
-        *(f'<point frame="{frame}" label=""/>' for frame in time_fields(onsets, "samples")),
+        *map('<point frame="{}" label={}/>'.format, time_fields(onsets, "samples"), map(quoteattr, texts)),
         "</dataset></data>",
         '<display><layer id="2" type="timeinstants" name="onsets" model="1"/></display></sv>',
     )
 
 
-def recognises_svl(contents: Contents) -> bool:
-    return contents.starts_with(r"<(\?xml|!DOCTYPE sonic|sv>)")
-
-
-def read_svl(contents: Contents, hints: Hints) -> Marks:
-    """The starts of the instants, notes, regions or boxes of the only layer, or of the one that is named."""
+def read_svl(contents: Contents, hints: Hints) -> Marks | None:
+    """Read the instants, notes, regions or boxes of the only layer, or of the one that is named."""
+    if not contents.starts_with(r"<(\?xml|!DOCTYPE sonic|sv>)"):
+        return None
     if "<!ENTITY" in contents.text:
         raise AnnotationError("is XML that defines entities, which no Sonic Visualiser layer does")
-    parser = expat.ParserCreate()
-    models: list[dict[str, str]] = []
-    layer_names: dict[str | None, str] = {}
-    datasets: list[tuple[str | None, Marks]] = []
-
-    def number(attributes: dict[str, str], name: str) -> float:
-        try:
-            return float(attributes.get(name, ""))
-        except ValueError as error:
-            raise line_error(parser.CurrentLineNumber, f"has no number as its {name!r}") from error
-
-    def start_element(tag: str, attributes: dict[str, str]) -> None:
-        if tag == "model" and attributes.get("type") == "sparse":
-            if not 0 < number(attributes, "sampleRate") < math.inf:
-                raise line_error(parser.CurrentLineNumber, "has no valid 'sampleRate'")
-            models.append(attributes)
-        elif tag == "layer":
-            layer_names[attributes.get("model")] = attributes.get("presentationName") or attributes.get(
-                "name", ""
-            )
-        elif tag == "dataset":
-            datasets.append((attributes.get("id"), Marks()))
-        elif tag == "point" and datasets:
-            datasets[-1][1].add(number(attributes, "frame"), parser.CurrentLineNumber)
-
-    parser.StartElementHandler = start_element
     try:
-        parser.Parse(contents.text.strip(), True)
-    except expat.ExpatError as error:
-        raise line_error(error.lineno, f"is not valid XML ({expat.ErrorString(error.code)})") from error
+        root = ElementTree.fromstring(contents.text.strip())
+    except ElementTree.ParseError as error:
+        raise line_error(error.position[0], f"is not valid XML ({error.msg.partition(':')[0]})") from error
+    layers = {
+        each.get("model"): each.get("presentationName") or each.get("name") for each in root.iter("layer")
+    }
+    models = root.findall(".//model[@type='sparse']")
     if not models:
         raise AnnotationError("is XML, but holds no Sonic Visualiser layer of points")
-    names = [layer_names.get(model.get("id")) or model.get("name", "") for model in models]
-    if len(models) > 1:
-        models = [model for model, name in zip(models, names, strict=True) if name == hints.tier]
+    names = [layers.get(model.get("id")) or model.get("name", "") for model in models]
+    models = [
+        model for model, name in zip(models, names, strict=True) if len(names) == 1 or name == hints.tier
+    ]
     if len(models) != 1:
         listed = ", ".join(map(excerpt, names[:10]))
         raise AnnotationError(f"has {len(names)} layers; choose one with --tier (it has {listed})")
-    marks = dict(datasets).get(models[0].get("dataset"))
-    if marks is None:
-        raise AnnotationError("has a layer, but not the dataset with its points")
-    marks.per_second = float(models[0]["sampleRate"])
-    return marks
+    dataset = {each.get("id"): each for each in root.iter("dataset")}.get(models[0].get("dataset"))
+    rate = _number(models[0], "sampleRate", "the layer")
+    if dataset is None or not 0 < rate < math.inf:
+        raise AnnotationError("has a layer that lacks its dataset of points, or a valid 'sampleRate'")
+    marks = []
+    for count, point in enumerate(dataset.iter("point"), 1):
+        start, length = (
+            _number(point, "frame", f"point {count}"),
+            _number(point, "duration", f"point {count}", "0"),
+        )
+        marks.append(Mark(count, start, start + length, point.get("label", "")))
+    return Marks(marks, rate, "point", may_be_numbered=True)
+
+
+def _number(element: ElementTree.Element, name: str, place: str, default: str = "") -> float:
+    try:
+        return float(element.get(name, default))
+    except ValueError as error:
+        raise AnnotationError(f"{place}: has no number as its {name!r}") from error

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import PurePath
 
 from torchonset.errors import UsageError, import_extra
-from torchonset.io.formats import audacity, csv, jams, json, midi, reaper, textgrid, times
+from torchonset.io.formats import csv, editors, jams, json, midi, textgrid, times
 from torchonset.io.formats import sonic_visualiser as sv
 from torchonset.io.formats.marks import Contents, Hints, Marks
 from torchonset.io.formats.units import check_units
@@ -19,8 +19,8 @@ class Format:
 
     Attributes:
         write: Gets the onsets and the units. The same onsets must always give the same bytes.
-        read: None for rows of text, which `io.annotations.tables` reads in all their dialects.
-        recognises: Whether a file is for `read`, from its contents alone.
+        read: Returns None for contents in another format. Rows of text have no reader here, as
+            `io.annotations.tables` reads them in all their dialects.
         any_units: Whether it holds milliseconds and samples as well as seconds.
         notes: Whether it holds each note's end, level and pitch.
         add_channel: Rewrites one channel's text so that several channels can follow one another.
@@ -30,8 +30,7 @@ class Format:
 
     suffix: str
     write: Callable[[Onsets, str], bytes]
-    read: Callable[[Contents, Hints], Marks] | None = None
-    recognises: Callable[[Contents], bool] | None = None
+    read: Callable[[Contents, Hints], Marks | None] | None = None
     _: KW_ONLY
     any_units: bool = False
     notes: bool = True
@@ -43,18 +42,14 @@ class Format:
 TABLE = {
     "times": Format(".onsets", times.write, any_units=True, notes=False, add_channel=times.add_channel),
     "csv": Format(".csv", csv.write, any_units=True, add_channel=csv.add_channel),
-    "json": Format(
-        ".json", json.write, json.read, json.recognises, any_units=True, add_channel=json.add_channel
-    ),
-    "audacity": Format(".txt", audacity.write),
+    "json": Format(".json", json.write, json.read, any_units=True, add_channel=json.add_channel),
+    "audacity": Format(".txt", editors.write_audacity),
     "sonic-visualiser": Format(".sv.csv", sv.write_csv, notes=False),
-    "jams": Format(".jams", jams.write, jams.read, jams.recognises),
-    "textgrid": Format(".TextGrid", textgrid.write, textgrid.read, textgrid.recognises),
-    "midi": Format(
-        ".mid", midi.write, midi.read, midi.recognises, other_suffixes=(".midi",), needs=("mido", "formats")
-    ),
-    "reaper": Format(".reaper.csv", reaper.write),
-    "svl": Format(".svl", sv.write_svl, sv.read_svl, sv.recognises_svl, notes=False),
+    "jams": Format(".jams", jams.write, jams.read),
+    "textgrid": Format(".TextGrid", textgrid.write, textgrid.read),
+    "midi": Format(".mid", midi.write, midi.read, other_suffixes=(".midi",), needs=("mido", "formats")),
+    "reaper": Format(".reaper.csv", editors.write_reaper),
+    "svl": Format(".svl", sv.write_svl, sv.read_svl, notes=False),
 }
 DEFAULT_FORMAT = "times"
 FORMATS = {name: entry.suffix for name, entry in TABLE.items()}
@@ -62,10 +57,10 @@ SUFFIXES = {suffix: name for name, entry in TABLE.items() for suffix in (entry.s
 
 
 def render_onsets(onsets: Onsets, format: str = DEFAULT_FORMAT, units: str = "seconds") -> bytes:
-    """The contents of a file in one of FORMATS. `read_onsets` reads each of them back.
+    """Make the contents of a file in one of FORMATS. `read_onsets` reads each of them back.
 
     Args:
-        onsets: Their ends, levels and pitches are written too, if they have any and the format can.
+        onsets: Their columns, such as classes, ends and levels, are written too, if the format can.
         format: A key of FORMATS.
         units: "seconds", or for times, csv and json also "milliseconds" or "samples".
 
@@ -79,10 +74,9 @@ def render_onsets(onsets: Onsets, format: str = DEFAULT_FORMAT, units: str = "se
 
 def read_marks(contents: Contents, hints: Hints) -> Marks | None:
     """Read a file in the format that recognises it. None if there is none, as for rows of text."""
-    for entry in TABLE.values():
-        if entry.read and entry.recognises and entry.recognises(contents):
-            return entry.read(contents, hints)
-    return None
+    # MIDI goes first, as it alone is not text.
+    readers = dict.fromkeys([midi.read, *(entry.read for entry in TABLE.values() if entry.read)])
+    return next(filter(None, (read(contents, hints) for read in readers)), None)
 
 
 def check_format(format: str, units: str = "seconds") -> None:

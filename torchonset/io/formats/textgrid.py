@@ -1,84 +1,97 @@
-"""Praat's TextGrid, in its long and short text forms."""
+"""Write and read Praat's TextGrid, in its long and short text forms."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchonset.errors import AnnotationError
-from torchonset.io.formats.fields import (
-    join_lines,
-    label_fields,
-    time_fields,
-    total_length,
+from torchonset.io.formats.fields import ends_of, join_lines, mark_texts, total_length
+from torchonset.io.formats.marks import (
+    MAX_LINE_LENGTH,
+    Contents,
+    Hints,
+    Mark,
+    Marks,
+    excerpt,
+    is_pause,
+    line_error,
 )
-from torchonset.io.formats.marks import MAX_LINE_LENGTH, Contents, Hints, Marks, excerpt, is_pause, line_error
 from torchonset.onsets import Onsets
 
 # Praat reads only quoted text and free-standing numbers, so its long and short forms are the same to it.
 # The bound on a label's length also bounds the memory that the search takes.
-_PRAAT_TOKEN = re.compile(
-    rf'"((?:[^"]|""){{0,{MAX_LINE_LENGTH}}})"?|![^\n]*|(?<![^\s=])([-+.\d]\S*|nan\b)', re.I
-)
+_TOKEN = re.compile(rf'"((?:[^"]|""){{0,{MAX_LINE_LENGTH}}})"?|![^\n]*|(?<![^\s=])([-+.\d]\S*|nan\b)', re.I)
 
 
 class _Tier(NamedTuple):
-    """`marks` are the points, or the starts of the intervals but pauses. `size` counts all entries."""
-
     name: str
     has_points: bool
-    marks: Marks
-    size: int
-    labelled: bool
+    entries: list[Mark]
 
 
 def write(onsets: Onsets, units: str) -> bytes:
+    times, texts = onsets.times.round(6), [text.replace('"', '""') for text in mark_texts(onsets)]
+    if onsets.labels is not None:
+        # Praat drops a point at the time of another, so classes that start at once get a microsecond each.
+        steps = np.arange(len(times)) * 1e-6
+        times = (np.maximum.accumulate(times - steps) + steps).round(6)
     # Praat refuses a grid of no length.
-    length = max(total_length(onsets), 0.001)
+    length = float(times.max(initial=max(total_length(onsets), 0.001)))
     span = ["xmin = 0", f"xmax = {length:.6f}"]
-    points = ['class = "TextTier"', 'name = "onsets"', *span, f"points: size = {len(onsets.times)}"]
-    for count, time in enumerate(time_fields(onsets, units), 1):
-        points += [f"points [{count}]:", f"    number = {time}", f'    mark = "{count}"']
-    tiers = [points]
+    tiers = []
     if onsets.ends is not None:
-        intervals = _intervals(onsets.times, onsets.ends, label_fields(onsets), length)
-        notes = ['class = "IntervalTier"', 'name = "notes"', *span, f"intervals: size = {len(intervals)}"]
-        for count, (start, end, label) in enumerate(intervals, 1):
-            notes += [
-                f"intervals [{count}]:",
-                f"    xmin = {start:.6f}",
-                f"    xmax = {end:.6f}",
-                f'    text = "{label}"',
-            ]
-        tiers.insert(0, notes)
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *span, "tiers? <exists>"]
-    lines += [f"size = {len(tiers)}", "item []:"]
-    for count, tier in enumerate(tiers, 1):
-        lines += [f"    item [{count}]:", *(f"        {line}" for line in tier)]
-    return join_lines(*lines)
+        # The intervals of a tier cannot overlap, as the sounds of two classes can.
+        names = np.array(["notes"] * len(texts) if onsets.labels is None else [f"notes: {t}" for t in texts])
+        for name in sorted(set(names)) or ["notes"]:
+            own = np.flatnonzero(names == name)
+            intervals = _intervals(
+                times[own], ends_of(onsets)[own].round(6), [texts[at] for at in own], length
+            )
+            tiers.append(_tier("IntervalTier", name, span, "intervals", intervals))
+    marks = range(1, len(times) + 1) if onsets.labels is None else texts
+    points = [[f"number = {time:.6f}", f'mark = "{mark}"'] for time, mark in zip(times, marks, strict=True)]
+    tiers.append(_tier("TextTier", "onsets", span, "points", points))
+    head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *span, "tiers? <exists>"]
+    items = (f"    {line}" for line in _numbered("item", tiers))
+    return join_lines(*head, f"size = {len(tiers)}", "item []:", *items)
+
+
+def _tier(kind: str, name: str, span: list[str], key: str, entries: list[list[str]]) -> list[str]:
+    return [
+        f'class = "{kind}"',
+        f'name = "{name}"',
+        *span,
+        f"{key}: size = {len(entries)}",
+        *_numbered(key, entries),
+    ]
+
+
+def _numbered(key: str, entries: list[list[str]]) -> Iterator[str]:
+    """Yield a heading for each entry, and its lines indented under it."""
+    for count, lines in enumerate(entries, 1):
+        yield from (f"{key} [{count}]:", *(f"    {line}" for line in lines))
 
 
 def _intervals(
-    starts: NDArray[np.float64], ends: NDArray[np.float64], labels: list[str], length: float
-) -> list[tuple[float, float, str]]:
-    """Praat's intervals cover the whole grid, never overlap, and all have a length."""
-    edges = [*starts.round(6).tolist(), length]
-    intervals = [(0.0, edges[0], "")]
-    for (start, following), end, label in zip(pairwise(edges), ends.round(6).tolist(), labels, strict=True):
+    starts: Iterable[float], ends: Iterable[float], texts: list[str], length: float
+) -> list[list[str]]:
+    """Make the lines of intervals that cover the whole grid, never overlap, and all have a length."""
+    edges = [*starts, length]
+    spans = [(0.0, edges[0], "")]
+    for (start, following), end, text in zip(pairwise(edges), ends, texts, strict=True):
         stop = min(max(end, round(start + 1e-6, 6)), following)
-        intervals += [(start, stop, label), (stop, following, "")]
-    return [interval for interval in intervals if interval[1] > interval[0]]
+        spans += [(start, stop, text), (stop, following, "")]
+    return [[f"xmin = {a:.6f}", f"xmax = {b:.6f}", f'text = "{text}"'] for a, b, text in spans if b > a]
 
 
-def recognises(contents: Contents) -> bool:
-    return contents.starts_with(r'(File type\s*=\s*)?"ooTextFile')
-
-
-def read(contents: Contents, hints: Hints) -> Marks:
-    """The tier that is asked for, or else the only one. Point tiers go first, and those named "onset"."""
+def read(contents: Contents, hints: Hints) -> Marks | None:
+    """Read the tier that is asked for, or else the only one. Point tiers and "onset" tiers go first."""
+    if not contents.starts_with(r'(File type\s*=\s*)?"ooTextFile'):
+        return None
     tiers, wanted = _read_tiers(contents.text), hints.tier
     if wanted is not None:
         found = [tier for tier in tiers if tier.name == wanted]
@@ -87,87 +100,76 @@ def read(contents: Contents, hints: Hints) -> Marks:
         found = [tier for tier in tiers if tier.has_points] or tiers
         named = [tier for tier in found if tier.name.lower().startswith("onset")]
         # Praat offers a point tier with each new grid, and it often stays empty.
-        unused = not any(tier.size for tier in found)
-        found = named or (unused and [tier for tier in tiers if tier.marks.values]) or found
+        unused = not any(tier.entries for tier in found)
+        found = named or (unused and list(filter(_sounds, tiers))) or found
     if len(found) != 1:
         names = ", ".join(excerpt(tier.name) for tier in tiers[:10]) or "none"
-        problem = (
-            f"{len(found)} tiers named {wanted!r}" if wanted else f"{len(found)} tiers that may be onsets"
-        )
-        raise AnnotationError(f"has {problem}; choose one with --tier (it has {names})")
+        problem = f"named {wanted!r}" if wanted else "that may be onsets"
+        raise AnnotationError(f"has {len(found)} tiers {problem}; choose one with --tier (it has {names})")
     (tier,) = found
-    if tier.size > 1 and not tier.labelled:
+    if not tier.has_points and len(tier.entries) > 1 and not any(mark.text for mark in tier.entries):
         raise AnnotationError(
             f"has no label in tier {excerpt(tier.name)}; label each interval that is a sound"
         )
-    return tier.marks
+    # The points that torchonset writes have their ends in the tiers of notes.
+    notes = [each for each in tiers if tier.has_points and each.name.startswith("notes")]
+    ends = {mark.time: mark.end for each in notes for mark in each.entries if mark.text}
+    marks = [mark._replace(end=ends.get(mark.time, mark.end)) for mark in _sounds(tier)]
+    return Marks(marks, 1.0, may_be_numbered=True)
+
+
+def _sounds(tier: _Tier) -> list[Mark]:
+    """List a tier's points, or its labelled intervals but the pauses."""
+    return [mark for mark in tier.entries if tier.has_points or (mark.text and not is_pause(mark.text))]
 
 
 def _read_tiers(text: str) -> list[_Tier]:
-    tokens = _PraatTokens(text)
-    tokens.text()
-    kind = tokens.text()
+    tokens = _Tokens(text)
+    _, kind = tokens.text(), tokens.text()
     if kind != "TextGrid":
         raise AnnotationError(f"is a Praat {excerpt(kind)}, not a TextGrid")
     tokens.number(), tokens.number()
     tiers = []
     for _ in range(tokens.count()):
-        has_points, name, marks = tokens.text() == "TextTier", tokens.text(), Marks(per_second=1.0)
+        has_points, name, entries = tokens.text() == "TextTier", tokens.text(), []
         tokens.number(), tokens.number()
-        size, labelled = tokens.count(), False
-        for _ in range(size):
-            start, line = tokens.number(), tokens.line
-            if not has_points:
-                tokens.number()
-            label = tokens.text().strip()
-            labelled = labelled or has_points or bool(label)
-            if has_points or (label and not is_pause(label)):
-                marks.add(start, line)
-        tiers.append(_Tier(name, has_points, marks, size, labelled))
-    tokens.finish()
+        for _ in range(tokens.count()):
+            start, line, end = tokens.number(), tokens.line, math.nan if has_points else tokens.number()
+            entries.append(Mark(line, start, end, tokens.text().strip()))
+        tiers.append(_Tier(name, has_points, entries))
+    if tokens.next():
+        raise line_error(tokens.line, "holds more entries than its 'size' states")
     return tiers
 
 
-class _PraatTokens:
-    def __init__(self, text: str) -> None:
-        self.line = 1
-        self._tokens = self._scan(text)
+class _Tokens:
+    """The texts and numbers of a Praat file, one after another. `line` is that of the latest."""
 
-    def _scan(self, text: str) -> Iterator[re.Match[str]]:
-        position = 0
-        for match in _PRAAT_TOKEN.finditer(text):
-            self.line += text.count("\n", position, match.start())
-            position = match.start()
+    def __init__(self, text: str) -> None:
+        self.line, self._position = 1, 0
+        self._matches = (match for match in _TOKEN.finditer(text) if match.lastindex)
+
+    def next(self) -> re.Match[str] | None:
+        if match := next(self._matches, None):
+            self.line += match.string.count("\n", self._position, match.start())
+            self._position = match.start()
             if match.end() - match.start() > MAX_LINE_LENGTH:
                 raise line_error(self.line, f"has a label over the limit of {MAX_LINE_LENGTH:,} characters")
-            if match[1] is not None and match.end(1) == match.end():
-                return  # The file ends within a label.
-            if match.lastindex:
-                yield match
+        # A label without its closing quotation mark is where the file was cut off.
+        return None if match and match.end(1) == match.end() else match
 
-    def _next(self, group: int, expected: str) -> str:
-        match = next(self._tokens, None)
-        if match is None or match[group] is None:
+    def text(self) -> str:
+        return self._expect(1, "(?s).*", "quoted text").replace('""', '"')
+
+    def number(self) -> float:
+        return float(self._expect(2, r"(?i)[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan", "a number"))
+
+    def count(self) -> int:
+        return int(float(self._expect(2, r"\d{1,9}(\.0*)?", "a count")))
+
+    def _expect(self, group: int, pattern: str, expected: str) -> str:
+        match = self.next()
+        if match is None or match[group] is None or not re.fullmatch(pattern, match[group]):
             found = excerpt(match[0]) if match else "the end of the file"
             raise line_error(self.line, f"expected {expected}, not {found}")
         return match[group]
-
-    def text(self) -> str:
-        return self._next(1, "quoted text")
-
-    def number(self) -> float:
-        token = self._next(2, "a number")
-        try:
-            return float(token)
-        except ValueError as error:
-            raise line_error(self.line, f"{excerpt(token)} is not a number") from error
-
-    def count(self) -> int:
-        number = self.number()
-        if number < 0 or not number.is_integer():
-            raise line_error(self.line, f"{number:g} is not a count")
-        return int(number)
-
-    def finish(self) -> None:
-        if next(self._tokens, None):
-            raise line_error(self.line, "holds more entries than its 'size' states")

@@ -1,11 +1,8 @@
-"""One time on each line, as madmom and mir_eval read it."""
+"""Write one time on each line, as madmom and mir_eval read it."""
 
 import numpy as np
 
-from torchonset.io.formats.fields import (
-    join_lines,
-    time_fields,
-)
+from torchonset.io.formats.fields import join_lines, time_fields
 from torchonset.io.formats.units import too_sparse_for_seconds
 from torchonset.onsets import Onsets
 

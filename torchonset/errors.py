@@ -1,7 +1,11 @@
 """Errors that a user can act on. Each message is one line that names the input and the cause."""
 
 import importlib
+import re
 from types import ModuleType
+
+# Control characters, the line separators, and the marks that turn the direction of the text after them.
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class TorchonsetError(ValueError):
@@ -41,3 +45,23 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"{error.name} is not installed; it comes with torchonset's [{extra}] extra"
             f' (pip install ".[{extra}]" in the source folder)'
         ) from error
+
+
+def printable(text: str) -> str:
+    r"""Spell out the characters that would move the cursor or command a terminal, so that a name is inert.
+
+    Example:
+        >>> print(printable("take\t1\x1b[2J é.wav"))
+        take\t1\x1b[2J é.wav
+    """
+    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
+def first_sentence(error: BaseException | str) -> str:
+    """Quote a library's error without the rest, which as a rule is advice for those who program with it.
+
+    Example:
+        >>> first_sentence(OSError("The file is locked. Pass `force=True` to open it."))
+        'The file is locked'
+    """
+    return re.split(r"\.\s|\.$|\n", str(error).strip())[0] or type(error).__name__

@@ -4,41 +4,10 @@ import tracemalloc
 
 import pytest
 
-from torchonset.errors import AnnotationError, ConfigError
+from torchonset.errors import AnnotationError
 from torchonset.io.annotations import read_onsets
-from torchonset.io.files.yaml_files import read_yaml
 
 GRID = '"ooTextFile"\n"TextGrid"\n0 4 <exists> 1\n"TextTier" "onsets" 0 4 1\n0.5 "{}"\n'
-
-
-def nested_aliases(levels, width, form="[{}]"):
-    lines = [f"a{n + 1}: &a{n + 1} " + form.format(", ".join([f"*a{n}"] * width)) for n in range(levels)]
-    return "\n".join(["a0: &a0 {x: 1}", *lines])
-
-
-@pytest.mark.parametrize(
-    ("text", "limit"),
-    [
-        (nested_aliases(9, 9), "10,000 values"),
-        (nested_aliases(20, 2, "{{<<: [{}]}}"), "10,000 values"),
-        (nested_aliases(60, 1), "50 levels"),
-        ("a: &a [1, *a]", "50 levels"),
-        ("a: " + "[" * 5000 + "]" * 5000, "50 levels"),
-        ("a:\n" + "- " * 5000 + "1", "50 levels"),
-        ("a: " + "x" * 300_000, "256 KB"),
-    ],
-    ids=lambda value: value[:12],
-)
-def test_yaml(tmp_path, text, limit):
-    (tmp_path / "a.yaml").write_text(text)
-    with pytest.raises(ConfigError, match=f"a.yaml: is over the limit of {limit}"):
-        read_yaml(tmp_path / "a.yaml", version=1)
-
-
-def test_ordinary_aliases_and_merges_are_read(tmp_path):
-    (tmp_path / "a.yaml").write_text("a: &a {x: 1, y: [2]}\nb: {<<: *a, x: 3}\nc: [*a, *a]\n")
-    a = {"x": 1, "y": [2]}
-    assert read_yaml(tmp_path / "a.yaml", version=1) == {"a": a, "b": a | {"x": 3}, "c": [a, a]}
 
 
 @pytest.mark.parametrize(

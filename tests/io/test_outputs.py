@@ -209,7 +209,7 @@ def test_two_writers_of_one_file_do_not_mix(folder):
 _WRITER = """
 import sys
 from torchonset.io.files.outputs import write_output
-from torchonset.parallel.stopping import exit_code, stopping_cleanly
+from torchonset.io.stopping import exit_code, stopping_cleanly
 try:
     with stopping_cleanly(), write_output(sys.argv[1], "model") as file:
         file.write(bytes(100_000))

@@ -17,7 +17,7 @@ import torchonset
 from torchonset.cli.groups import spread_groups
 from torchonset.cli.messages import report_error, reporting
 from torchonset.errors import TorchonsetError, UsageError
-from torchonset.parallel.stopping import exit_code, stopping_cleanly
+from torchonset.io.stopping import exit_code, stopping_cleanly
 
 # In the order of `--help`. Each module has a function `command`, or a typer `app` if it is a group.
 COMMANDS = (

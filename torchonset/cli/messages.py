@@ -7,15 +7,17 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+from torchonset.errors import printable
+
 # What messages call a temporary copy, such as that of stdin.
 ALIASES: dict[str, str] = {}
 
 
 def report(message: str) -> None:
-    """Print one line, even if a file name in it holds line breaks."""
+    """Print one line, whatever line breaks or control characters a name in it holds."""
     for path, alias in ALIASES.items():
         message = message.replace(path, alias)
-    print(" ".join(message.splitlines()), file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 class _Reporter(logging.Handler):
@@ -61,7 +63,7 @@ def warnings_last() -> Iterator[None]:
 def _spell_anyhow(
     error: UnicodeEncodeError | UnicodeDecodeError | UnicodeTranslateError,
 ) -> tuple[str | bytes, int]:
-    """A name's undecodable bytes stay as they are, so that it can be opened; all else is escaped."""
+    """Escape what the console cannot show. A name's undecodable bytes stay, so that it can be opened."""
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
@@ -69,6 +71,7 @@ def _spell_anyhow(
 
 
 def report_error(error: BaseException | str) -> None:
+    """Print the line that says why a command or an input failed."""
     if isinstance(error, OSError) and error.strerror:
         error = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     elif isinstance(error, MemoryError):

@@ -11,18 +11,17 @@ _FADE_FRAMES = 1024
 
 
 class Downmixer:
-    """The mean of the channels, except that a silent one costs no level and an inverted one cancels nothing.
+    """Averages channels, except that a silent one costs no level and an inverted one cancels nothing.
 
     It judges from all the blocks so far, so it needs one pass and soon settles.
     """
 
     def __init__(self, channels: int) -> None:
         self._products = np.zeros((channels, channels))
-        self._signs = np.ones(channels)
         self._weights: NDArray[np.float32] | None = None
 
     def __call__(self, block: NDArray[np.floating]) -> NDArray[np.float32]:
-        """Shape: `(frames, channels)` in, `(frames,)` out."""
+        """Mix the next `(frames, channels)` block down to `(frames,)`."""
         block = np.ascontiguousarray(block, dtype=np.float32)
         if block.shape[1] == 1:
             return block[:, 0]
@@ -31,9 +30,8 @@ class Downmixer:
         if previous is not None and not np.array_equal(previous, weights):
             # A sudden change of weights would click, and a click is an onset.
             head = block[:_FADE_FRAMES]
-            mono[: len(head)] += (head @ (previous - weights)) * np.linspace(
-                1, 0, len(head), dtype=np.float32
-            )
+            fade = np.linspace(1, 0, len(head), dtype=np.float32)
+            mono[: len(head)] += (head @ (previous - weights)) * fade
         return mono
 
     def update(self, products: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -43,13 +41,15 @@ class Downmixer:
         return self._weights
 
     def _choose_weights(self) -> NDArray[np.float32]:
+        """Weigh the channels equally, and flip each that opposes the sum of the others."""
         power = self._products.diagonal()
         sounding = power >= _SILENT_POWER_RATIO * power.max()
+        signs = np.ones(len(power))
         for channel in np.flatnonzero(sounding)[::-1]:
-            others = self._signs * sounding
+            others = signs * sounding
             others[channel] = 0
-            shared = self._signs[channel] * (self._products[channel] @ others)
+            shared = signs[channel] * (self._products[channel] @ others)
             scale = np.sqrt(power[channel] * max(0.0, others @ self._products @ others))
             if shared < _OPPOSED_CORRELATION * scale:
-                self._signs[channel] *= -1
-        return (self._signs / sounding.sum()).astype(np.float32)
+                signs[channel] *= -1
+        return (signs / sounding.sum()).astype(np.float32)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchonset.detector import Detector
-from torchonset.errors import LateStartError, UsageError
+from torchonset.errors import LateStartError, UsageError, printable
 from torchonset.evaluation.figures import literal, new_figure
 from torchonset.evaluation.scoring import DEFAULT_WINDOW, Score, match_onsets
-from torchonset.evaluation.sweep import counted
+from torchonset.evaluation.sweep import scored_times
 from torchonset.inference.analysis import analyse
 from torchonset.inference.inputs import AudioLike, as_input
 from torchonset.inference.models import prepare_detector
@@ -40,6 +40,9 @@ _MARKS = {
     "false alarm": ("X", "#D55E00"),
     "miss": ("^", "#CC79A7"),
 }
+# The rest of that palette comes first. Past its end, classes repeat the colours with other shapes.
+_CLASS_COLOURS = ("#0072B2", "#E69F00", "#56B4E9", "#000000", "#009E73", "#CC79A7", "#D55E00")
+_CLASS_SHAPES = "osDP*"
 
 
 def plot_onsets(
@@ -59,6 +62,8 @@ def plot_onsets(
     slow: float = 1.0,
 ) -> "Figure":
     """Draw the waveform, the spectrogram, and each method's strength, threshold and onsets.
+
+    The onsets of a model with classes have a colour for each class.
 
     Args:
         source, sample_rate, threshold, backtrack, min_gap: As for `detect`.
@@ -109,7 +114,7 @@ def plot_onsets(
     for panel, analysis, onsets in zip(below, analyses, found, strict=True):
         _draw_strength(panel, analysis, onsets, reference, window, span)
     if above:
-        _draw_waveform(above[0], envelope, padded, found[0].times, span)
+        _draw_waveform(above[0], envelope, padded, found[0], detectors[0].classes, span)
         if len(above) > 1:
             _draw_spectrogram(above[1], windows, padded, rate, min(rate * slow, analyses[0].source_rate) / 2)
     for panel in panels:
@@ -132,9 +137,10 @@ def _panels(axes: "Axes | Sequence[Axes] | None", methods: int) -> list["Axes"]:
     return panels
 
 
-def _selected(reference: ArrayLike, selection: Selection) -> NDArray[np.float64]:
-    times = np.asarray(reference, dtype=np.float64)
-    return times[selection.covers(times)] if selection.start or selection.end else times
+def _class_style(classes: Sequence[str], name: str) -> tuple[str, str]:
+    """Give a class its shape and colour, which are the same in every picture of its model."""
+    turn, colour = divmod(classes.index(name), len(_CLASS_COLOURS))
+    return _CLASS_SHAPES[turn % len(_CLASS_SHAPES)], _CLASS_COLOURS[colour]
 
 
 def _within(times: NDArray[np.float64], span: tuple[float, float]) -> NDArray[np.float64]:
@@ -145,15 +151,18 @@ def _draw_waveform(
     axes: "Axes",
     envelope: MinMaxColumns,
     padded: Selection,
-    onsets: NDArray[np.float64],
+    onsets: "Onsets",
+    classes: Sequence[str],
     span: tuple[float, float],
 ) -> None:
     times, lows, highs = envelope.columns()
     axes.fill_between(padded.file_times(times), lows, highs, color="0.4", linewidth=0.5, zorder=2)
     full_height = axes.get_xaxis_transform()
-    axes.vlines(
-        _within(onsets, span), 0, 1, transform=full_height, color=_MARKS["onset"][1], lw=0.7, zorder=1
+    shown = onsets.take(np.isin(onsets.times, _within(onsets.times, span)))
+    colours = (
+        [_MARKS["onset"][1]] if shown.labels is None else [_class_style(classes, c)[1] for c in shown.labels]
     )
+    axes.vlines(shown.times, 0, 1, transform=full_height, colors=colours, lw=0.7, zorder=1)
     axes.set_ylabel("amplitude")
 
 
@@ -191,33 +200,41 @@ def _draw_strength(
     envelope.add(analysis.strength.float().numpy(), 0)
     times, _, strength = envelope.columns()
     axes.plot(analysis.selection.file_times(times), strength, color="0.25", linewidth=0.8)
-    axes.axhline(onsets.threshold, color="0.5", linestyle="--", linewidth=0.9, label="threshold")
     title = onsets.method + (f" ({onsets.selected_method})" if onsets.selected_method else "")
-    if reference is None:
-        marked = {"onset": _within(onsets.times, span)}
-    else:
-        judged = onsets.times
-        if isinstance(reference, Labels):
-            judged = counted(reference, judged)
-            reference = counted(reference)
-        outcomes = match_onsets(_selected(reference, analysis.selection), judged, window=window)
+    classes, marked = analysis.detector.classes, {}
+    if not classes:
+        axes.axhline(onsets.threshold, color="0.5", linestyle="--", linewidth=0.9, label="threshold")
+    for name in classes:
+        own = onsets.take((onsets.labels == name) & np.isin(onsets.times, _within(onsets.times, span)))
+        marker, colour = _class_style(classes, name)
+        # matplotlib leaves a label that begins with an underscore out of the legend.
+        label = f"{' ' * name.startswith('_')}{literal(printable(name))} ({len(own.times)})"
+        axes.plot(own.times, own.strengths, marker, color=colour, markersize=6, label=label, zorder=3)
+    if reference is not None:
+        labels = reference if isinstance(reference, Labels) else Labels(np.asarray(reference, np.float64))
+        if analysis.selection.start or analysis.selection.end:
+            labels = labels.select(analysis.selection.covers(labels.times))
+        outcomes = match_onsets(*scored_times(labels, Labels.from_onsets(onsets)), window=window, merge=0)
         hits, false_alarms, misses = (_within(each, span) for each in outcomes[:3])
         marked = {"hit": hits, "false alarm": false_alarms, "miss": misses}
-        if len(judged) < len(onsets.times):
-            marked["onset"] = _within(np.setdiff1d(onsets.times, judged), span)
         title += f"   F = {Score(len(hits), len(false_alarms), len(misses)).f_measure:.3f}"
+    unjudged = onsets.times if reference is None else onsets.times[~labels.covers(onsets.times)]
+    if not classes and (reference is None or len(unjudged)):
+        marked["onset"] = _within(unjudged, span)
     for kind, seconds in marked.items():
         marker, colour = _MARKS[kind]
-        if kind == "miss":
-            heights = np.full(len(seconds), onsets.threshold)
+        if classes or kind == "miss":
+            # The classes' marks are on the peaks, so the outcomes go under them.
+            heights = np.full(len(seconds), 0 if classes else onsets.threshold)
         else:
             heights = onsets.strengths[np.searchsorted(onsets.times, seconds)]
         axes.plot(seconds, heights, marker, color=colour, markersize=6, label=f"{kind} ({len(seconds)})")
     axes.set_title(title, loc="left", fontsize="medium")
     axes.set_ylabel("strength")
     axes.margins(y=0.1)
+    columns = 8 if classes else 4
     legend = axes.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderpad=0
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize="small", borderpad=0
     )
-    # It shares the title's line, which is already allowed for.
-    legend.set_in_layout(False)
+    # One row of it shares the title's line, which is already allowed for.
+    legend.set_in_layout(len(legend.get_texts()) > columns)

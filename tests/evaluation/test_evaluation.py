@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from torchonset.errors import TorchonsetError
-from torchonset.evaluation.scoring import (
+from torchonset.evaluation import (
     Score,
     match_onsets,
     merge_close,

@@ -1,6 +1,7 @@
 """Score sets of files: estimates that are already written, or detectors run on the recordings."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,15 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchonset.errors import TorchonsetError, UsageError
+from torchonset.evaluation import sweep
+from torchonset.evaluation.classes import count_confusions, score_classes
 from torchonset.evaluation.datasets import LabelledPair
+from torchonset.evaluation.doubts import doubt_about_labels
 from torchonset.evaluation.intervals import Interval, f_interval
-from torchonset.evaluation.scoring import Matching, Score, match_onsets, merge_close, window_curve
-from torchonset.evaluation.sweep import counted, pool_curves, sweep_thresholds, telling_thresholds
-from torchonset.io.annotations import read_labels, read_onsets, same_onsets
-from torchonset.io.annotations.labels import Labels
+from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW, Matching, Score, match_onsets
+from torchonset.io.annotations import Labels, read_labels, same_onsets
 from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
 from torchonset.io.files.ledger import written_as
@@ -25,10 +26,9 @@ from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector
-    from torchonset.inference.analysis import Analysis
 
-Times = NDArray[np.float64]
-OnError = Callable[[TorchonsetError], None]
+# A pair of files, the true labels, and what was found.
+Compared = tuple[Pair, Labels, Labels]
 
 _WINDOWS = tuple(milliseconds / 1000 for milliseconds in range(5, 105, 5))
 # With fewer onsets, a reference and an estimate can agree that closely by chance.
@@ -45,8 +45,10 @@ class Evaluation:
         name: Of the method, the checkpoint or the estimates.
         matchings: Each file, with its hits, false alarms and misses.
         by_window: The pooled score at each window, in seconds.
-        threshold: The one that was used, if a detector was run.
+        threshold: The one that was used, if a detector was run with the same for all of its classes.
         by_threshold: The pooled score at each threshold that was tried.
+        by_class: The pooled score of each class, if both the references and the estimates have classes.
+        confusions: How often each true class was missed where another was found, by the two names.
     """
 
     name: str
@@ -54,6 +56,8 @@ class Evaluation:
     by_window: dict[float, Score]
     threshold: float | None = None
     by_threshold: dict[float, Score] = field(default_factory=dict)
+    by_class: dict[str, Score] = field(default_factory=dict)
+    confusions: Counter[tuple[str, str]] = field(default_factory=Counter)
 
     @cached_property
     def files(self) -> list[tuple[Pair, Score]]:
@@ -95,10 +99,7 @@ class Evaluation:
     @cached_property
     def _by_recording(self) -> dict[Path, Score]:
         """The channels of one recording are not independent, so they are resampled together."""
-        scores: dict[Path, Score] = {}
-        for pair, score in self.files:
-            path = pair.partner.resolve()
-            scores[path] = scores.get(path, Score()) + score
+        scores = sweep.pool_curves({pair.partner.resolve(): score} for pair, score in self.files)
         return dict(sorted(scores.items()))
 
 
@@ -108,32 +109,42 @@ def raise_error(error: TorchonsetError) -> None:
 
 
 def joined(name: str, parts: Sequence[Evaluation]) -> Evaluation:
-    """One evaluation from several on different files, such as the folds of a cross-validation."""
+    """Make one evaluation of several on different files, such as the folds of a cross-validation."""
     matchings = [item for part in parts for item in part.matchings]
-    return Evaluation(name, matchings, pool_curves(part.by_window for part in parts))
+    by_window = sweep.pool_curves(part.by_window for part in parts)
+    by_class = dict(sorted(sweep.pool_curves(part.by_class for part in parts).items()))
+    confusions: Counter[tuple[str, str]] = sum((part.confusions for part in parts), Counter())
+    return Evaluation(name, matchings, by_window, by_class=by_class, confusions=confusions)
 
 
-def evaluate_estimates(
-    name: str,
-    pairs: Iterable[Pair],
-    *,
-    window: float,
-    merge: float,
-    on_error: OnError,
-    selection: Selection = WHOLE,
-    reading: Mapping[str, Any] | None = None,
-) -> Evaluation:
-    """Score written estimates. A pair that cannot be read goes to `on_error` and is left out.
+@dataclass(frozen=True)
+class Scoring:
+    """How files are scored.
 
-    Only the stretch of `selection` counts. `reading` holds keywords of `read_labels`, for the references.
+    Attributes:
+        on_error: Gets the error of a pair that cannot be read, which is then left out.
+        selection: Only its stretch counts.
+        reading: Keywords of `read_labels`, for the references.
     """
-    read = []
+
+    window: float = DEFAULT_WINDOW
+    merge: float = DEFAULT_MERGE
+    on_error: Callable[[TorchonsetError], None] = raise_error
+    selection: Selection = WHOLE
+    reading: Mapping[str, Any] | None = None
+    each_channel: bool = False
+
+
+def evaluate_estimates(name: str, pairs: Iterable[Pair], **options: Any) -> Evaluation:
+    """Score estimates that are already written. The `options` are those of `Scoring`."""
+    scoring, compared = Scoring(**options), []
     for pair in pairs:
         try:
-            read.append((pair, _reference(pair, None, selection, reading), read_onsets(pair.partner)))
+            compared.append((pair, _reference(pair, None, scoring), read_labels(pair.partner)))
         except TorchonsetError as error:
-            on_error(error)
-    return _score(name, read, window, merge)
+            scoring.on_error(error)
+    _warn_of_notes([compared])
+    return _score(name, compared, scoring)
 
 
 def evaluate_detectors(
@@ -141,18 +152,17 @@ def evaluate_detectors(
     pairs: Iterable[Pair],
     *,
     threshold: float | None,
-    window: float,
-    merge: float,
-    on_error: OnError,
-    selection: Selection = WHOLE,
-    each_channel: bool = False,
-    reading: Mapping[str, Any] | None = None,
     names: Sequence[str] = (),
+    **options: Any,
 ) -> list[Evaluation]:
-    """Run every detector on every recording. A failed file is left out for all, so they stay comparable."""
+    """Run every detector on every recording. A failed file is left out for all, so they stay comparable.
+
+    The `options` are those of `Scoring`.
+    """
     from torchonset.inference.analysis import analyse
 
-    done: list[tuple[Pair, Labels, list[Analysis]]] = []
+    scoring, done = Scoring(**options), []
+    selection, each_channel = scoring.selection, scoring.each_channel
     for pair in pairs:
         try:
             info = audio_info(pair.partner, selection) if each_channel or selection.end else None
@@ -160,33 +170,36 @@ def evaluate_detectors(
                 part = replace(selection, channel=channel)
                 analyses = [analyse(detector, pair.partner, selection=part) for detector in detectors]
                 reached = float(analyses[0].selection.file_times(analyses[0].duration))
-                labels = _reference(pair, info.duration if info and selection.end else reached, part, reading)
-                name = f"{pair.name}.ch{channel}" if each_channel else pair.name
-                done.append((replace(pair, name=name), labels, analyses))
+                labels = _reference(pair, info.duration if info and selection.end else reached, scoring)
+                done.append(
+                    (replace(pair, name=pair.name + f".ch{channel}" * each_channel), labels, analyses)
+                )
         except TorchonsetError as error:
-            on_error(error)
-    evaluations = []
+            scoring.on_error(error)
+    evaluations, compared = [], []
     for index, detector in enumerate(detectors):
         level = detector.threshold if threshold is None else threshold
-        found = [(pair, labels, analyses[index].onsets(level).times) for pair, labels, analyses in done]
-        labelled = [(_merged(labels, merge), analyses[index]) for _, labels, analyses in done]
-        levels = sorted({level, *telling_thresholds(labelled)})
-        curve = sweep_thresholds(labelled, levels, window=window, merge=0)
-        scored = _score(names[index] if names else detector.name, found, window, merge)
-        evaluations.append(replace(scored, threshold=level, by_threshold=curve))
+        labelled = [(labels, analyses[index]) for _, labels, analyses in done]
+        levels = sorted({level, *sweep.distinct_thresholds(labelled, scoring.merge)})
+        curve = sweep.sweep_thresholds(labelled, levels, window=scoring.window, merge=scoring.merge)
+        compared.append([(*item[:2], Labels.from_onsets(item[2][index].onsets(threshold))) for item in done])
+        scored = _score(names[index] if names else detector.name, compared[-1], scoring)
+        # By default, each class has a threshold of its own.
+        evaluations.append(
+            replace(scored, threshold=threshold if detector.classes else level, by_threshold=curve)
+        )
+    _warn_of_notes(compared)
     return evaluations
 
 
-def _reference(
-    pair: Pair, duration: float | None, selection: Selection, reading: Mapping[str, Any] | None
-) -> Labels:
+def _reference(pair: Pair, duration: float | None, scoring: Scoring) -> Labels:
+    """Read a pair's true labels, with only the selected stretch marked as checked."""
     if isinstance(pair, LabelledPair):
         return pair.labels
     # An estimate bears the name of its recording.
-    recording = (
-        pair.partner if duration or has_audio_suffix(pair.partner.name) else pair.partner.with_suffix("")
-    )
-    labels = read_labels(pair.reference, duration=duration, recording=recording, **(reading or {}))
+    is_recording, selection = duration or has_audio_suffix(pair.partner.name), scoring.selection
+    recording = pair.partner if is_recording else pair.partner.with_suffix("")
+    labels = read_labels(pair.reference, duration=duration, recording=recording, **(scoring.reading or {}))
     if labels.checked is not None and not len(labels.checked):
         _log.warning("%s: nothing in it is checked, so none of it counts", pair.reference)
     if selection.start or selection.end:
@@ -195,28 +208,42 @@ def _reference(
     return labels
 
 
-def _merged(labels: Labels, distance: float) -> Labels:
-    return replace(labels, times=merge_close(labels.times, distance))
+def _warn_of_notes(compared: Sequence[Sequence[Compared]]) -> None:
+    """Name each reference that agrees with none of the methods. One poor method is no reason for doubt."""
+    for items in zip(*compared, strict=True):
+        doubts = [doubt_about_labels(pair.reference, labels, found.onsets) for pair, labels, found in items]
+        if all(doubts):
+            _log.warning("%s", doubts[0])
 
 
-def _is_copy(pair: Pair, labels: Labels, found: Times) -> bool:
-    """Redirected or copied output bears no stamp, so only its times can tell what it is."""
-    reference = counted(labels)
-    if len(reference) < _LEAST_FOR_A_COPY or isinstance(pair, LabelledPair):
-        return False
-    return same_onsets(reference, np.sort(counted(labels, found))) and not written_as(pair.reference)
+def _is_copy(pair: Pair, labels: Labels, found: Labels) -> bool:
+    """Whether a reference repeats the estimate. Copied output has no record, so only its times can tell."""
+    truth, guesses = sweep.scored_times(labels, found, merge=0)
+    is_file = not isinstance(pair, LabelledPair)
+    return (
+        is_file
+        and len(truth) >= _LEAST_FOR_A_COPY
+        and same_onsets(truth, guesses)
+        and not written_as(pair.reference)
+    )
 
 
-def _score(name: str, given: Sequence[tuple[Pair, Labels, Times]], window: float, merge: float) -> Evaluation:
-    if copies := [pair.reference for pair, labels, found in given if _is_copy(pair, labels, found)]:
-        _log.warning(
-            "%s%s: holds the same onsets as %s; if it is unedited detector output, the score means nothing",
-            copies[0],
-            f" and {len(copies) - 1} more" * (len(copies) > 1),
-            name,
-        )
-    items = [(pair, counted(_merged(labels, merge)), counted(labels, found)) for pair, labels, found in given]
-    matchings = [(pair, match_onsets(truth, found, window=window, merge=0)) for pair, truth, found in items]
-    windows = sorted({*_WINDOWS, window})
-    curves = (window_curve(truth, found, windows, merge=0) for _, truth, found in items)
-    return Evaluation(name, matchings, pool_curves(curves))
+def _score(name: str, compared: Sequence[Compared], scoring: Scoring) -> Evaluation:
+    if copies := [item[0].reference for item in compared if _is_copy(*item)]:
+        files = f"{copies[0]}" + f" and {len(copies) - 1} more" * (len(copies) > 1)
+        caveat = "if it is unedited detector output, the score means nothing"
+        _log.warning("%s: holds the same onsets as %s; %s", files, name, caveat)
+    window, parts = scoring.window, []
+    # Classes are scored only if no file that has onsets lacks them, as the scores would then be partial.
+    sides = [each for _, *both in compared for each in both if len(each.times)]
+    by_class = all(each.classes is not None for each in sides) and any(
+        len(item[2].times) for item in compared
+    )
+    for pair, labels, found in compared:
+        times = sweep.scored_times(labels, found, scoring.merge)
+        curve = sweep.window_curve(*times, sorted({*_WINDOWS, window}), merge=0)
+        parts.append(Evaluation(name, [(pair, match_onsets(*times, window=window, merge=0))], curve))
+        if by_class:
+            parts[-1].by_class.update(score_classes(labels, found, window=window, merge=scoring.merge))
+            parts[-1].confusions.update(count_confusions(labels, found, window=window, merge=scoring.merge))
+    return joined(name, parts)

@@ -35,7 +35,7 @@ def is_dataset(data: object) -> bool:
 def dataset_pairs(
     dataset: Any, audio: str | None = None, annotation: str | None = None
 ) -> list[LabelledPair]:
-    """The annotated tracks of a mirdata dataset, or of a list or dictionary of its tracks.
+    """List the annotated tracks of a mirdata dataset, or of a list or dictionary of its tracks.
 
     `audio` and `annotation` name a track's attributes, where the usual ones are not the right ones. Each pair
     has the tags `set`, which is the dataset's name, and `split`.
@@ -60,15 +60,15 @@ def dataset_pairs(
         labels = Labels(np.concatenate([np.zeros(0), *_start_times(found, name)]))
         pairs.append(LabelledPair(name, Path(path), Path(path), tags, labels=labels))
     if skipped:
+        names = skipped[0] + f" and {len(skipped) - 1} more" * (len(skipped) > 1)
         logging.getLogger("torchonset").warning(
-            "track %s%s: has no audio or no annotation, and is left out",
-            skipped[0],
-            f" and {len(skipped) - 1} more" * (len(skipped) > 1),
+            "track %s: has no audio or no annotation, and is left out", names
         )
     return pairs
 
 
 def _attribute(track: object, name: str, keyword: str, chosen: str | None, usual: tuple[str, ...]) -> Any:
+    """Get the attribute of a track that the user has `chosen`, or else the first of the `usual` ones."""
     # `dir` does not load anything, as `hasattr` would.
     names = [each for each in dir(track) if not each.startswith("_")]
     for attribute in [chosen] if chosen else usual:
@@ -80,7 +80,7 @@ def _attribute(track: object, name: str, keyword: str, chosen: str | None, usual
 
 
 def _start_times(annotation: Any, name: str) -> Iterator[NDArray[np.float64]]:
-    """In seconds, from notes, events or beats, or from a dictionary of those."""
+    """Yield the starts in seconds of notes, events or beats, or of a dictionary of those."""
     if isinstance(annotation, Mapping):
         for part in filter(None, annotation.values()):
             yield from _start_times(part, name)

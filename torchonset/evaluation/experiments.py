@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchonset.errors import AnnotationError
-from torchonset.evaluation.comparison import Evaluation, evaluate_detectors, raise_error
+from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
 from torchonset.evaluation.datasets import dataset_pairs, is_dataset
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW
 from torchonset.io.annotations.pairing import Pair, pair_with_audio
@@ -59,17 +59,14 @@ def evaluate(
     pairs = dataset_pairs(data, audio, annotation) if is_dataset(data) else _pairs_in(Path(data))
     if not pairs:
         raise AnnotationError(f"{'the dataset' if is_dataset(data) else data}: found nothing to score")
-    detectors, names = [], []
-    for method in methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]:
-        if isinstance(method, Detector):
-            detectors.append(prepare_detector(method, None, device))
-            names.append(method.name)
-        else:
-            detectors.append(prepare_detector(*method_and_checkpoint(os.fspath(method)), device))
-            names.append(os.fspath(method))
-    return evaluate_detectors(
-        detectors, pairs, threshold=threshold, window=window, merge=merge, on_error=raise_error, names=names
-    )
+    listed = methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
+    names = [each.name if isinstance(each, Detector) else os.fspath(each) for each in listed]
+    models = [
+        (each, None) if isinstance(each, Detector) else method_and_checkpoint(os.fspath(each))
+        for each in listed
+    ]
+    detectors = [prepare_detector(*model, device) for model in models]
+    return evaluate_detectors(detectors, pairs, threshold=threshold, names=names, window=window, merge=merge)
 
 
 def _pairs_in(path: Path) -> list[Pair]:

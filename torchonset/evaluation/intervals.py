@@ -1,11 +1,9 @@
 """Confidence intervals for pooled F, by the bootstrap over files."""
 
-import inspect
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchonset.errors import UsageError
 from torchonset.evaluation.scoring import Score
@@ -19,7 +17,7 @@ _BATCH_ITEMS = 1 << 19
 
 
 def f_interval(scores: Sequence[Score], baseline: Sequence[Score] | None = None) -> Interval | None:
-    """The 95% interval of the pooled F, from resampling the files. None for fewer than two files.
+    """Estimate the 95% interval of the pooled F by resampling the files. None for fewer than two files.
 
     The resampling is seeded, so the same scores give the same interval.
 
@@ -39,31 +37,17 @@ def f_interval(scores: Sequence[Score], baseline: Sequence[Score] | None = None)
         raise UsageError("a paired difference needs both detectors' scores for the same files")
     if (size := len(scores)) < 2:
         return None
-    own, other = _counts(scores), None if baseline is None else _counts(baseline)
-
-    def statistic(files: NDArray[np.intp], axis: int) -> NDArray[np.float64]:
-        return _pooled_f(own, files) - (0 if other is None else _pooled_f(other, files))
-
+    # `(2, 3, files)`: the hits, false alarms and misses of both. No baseline is one whose F is always 0.
+    sides = (scores, baseline or [Score()] * size)
+    counts = np.array(
+        [[(each.hits, each.false_alarms, each.misses) for each in side] for side in sides]
+    ).swapaxes(1, 2)
+    random, batch, values = np.random.default_rng(0), max(_BATCH_ITEMS // size, 1), []
+    for done in range(0, _RESAMPLES, batch):
+        drawn = counts[..., random.integers(size, size=(min(batch, _RESAMPLES - done), size))].sum(-1)
+        own, other = 2 * drawn[:, 0] / np.maximum(drawn.sum(1) + drawn[:, 0], 1)
+        values.append(own - other)
     # Plain percentiles are too narrow for few files. This is the expanded interval of Hesterberg (2015).
-    reach = math.sqrt(size / (size - 1)) * stats.t.ppf((1 + CONFIDENCE) / 2, size - 1)
-    seed = "rng" if "rng" in inspect.signature(stats.bootstrap).parameters else "random_state"
-    low, high = stats.bootstrap(
-        (np.arange(size),),
-        statistic,
-        n_resamples=_RESAMPLES,
-        batch=max(_BATCH_ITEMS // size, 1),
-        confidence_level=min(2 * stats.norm.cdf(reach) - 1, 1 - 1e-9),
-        method="percentile",
-        **{seed: np.random.default_rng(0)},
-    ).confidence_interval
+    tail = stats.norm.sf(math.sqrt(size / (size - 1)) * stats.t.ppf((1 + CONFIDENCE) / 2, size - 1))
+    low, high = np.quantile(np.concatenate(values), [tail, 1 - tail])
     return float(low), float(high)
-
-
-def _counts(scores: Sequence[Score]) -> NDArray[np.int64]:
-    """`(2, files)`: the numerator and the denominator of each F."""
-    return np.array([[2 * each.hits, 2 * each.hits + each.false_alarms + each.misses] for each in scores]).T
-
-
-def _pooled_f(counts: NDArray[np.int64], files: NDArray[np.intp]) -> NDArray[np.float64]:
-    """`(..., files)` indices -> `(...)`."""
-    return counts[0][files].sum(-1) / np.maximum(counts[1][files].sum(-1), 1)

@@ -6,10 +6,10 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torchonset.errors import printable
 from torchonset.evaluation.comparison import Evaluation
 from torchonset.evaluation.intervals import Interval
 from torchonset.evaluation.scoring import Score
-from torchonset.io.annotations.pairing import Pairing
 from torchonset.io.formats.csv import escape_formula
 
 REPORT_FORMAT = "torchonset.evaluation"
@@ -27,7 +27,7 @@ def render_table(
     curves: bool = False,
     intervals: bool = False,
 ) -> str:
-    """The table that `torchonset evaluate` prints.
+    """Make the tables that `torchonset evaluate` prints, with those of classes and confusions.
 
     Args:
         evaluations: Several get a row each.
@@ -46,39 +46,32 @@ def render_table(
         tables = [_overview(evaluations, intervals)]
         tables += [_by_group(evaluations, by, intervals)] if by else []
         tables += [_differences(evaluations, by)] if intervals else []
-    for each in evaluations if curves else ():
-        if each.by_threshold:
-            rows = [[f"{level:g}", *_cells(score)] for level, score in each.by_threshold.items()]
-            tables.append(_align([f"{each.name}: threshold", *_HEADINGS], rows))
-        rows = [[f"{1000 * window:g}", *_cells(score)] for window, score in each.by_window.items()]
-        tables.append(_align([f"{each.name}: window ms", *_HEADINGS], rows))
-    return "\n\n".join(tables)
+    for each in evaluations:
+        listed = {"class": each.by_class}
+        if curves:
+            listed["threshold"] = {f"{level:g}": score for level, score in each.by_threshold.items()}
+            listed["window ms"] = {f"{1000 * window:g}": score for window, score in each.by_window.items()}
+        for title, scores in listed.items():
+            rows = [[key, *_cells(score)] for key, score in scores.items()]
+            if rows and title == "class":
+                mean = sum(score.f_measure for score in scores.values()) / len(scores)
+                rows.append(["mean of the classes", *[""] * _HEADINGS.index("F"), f"{mean:.3f}"])
+            tables.append(_align([f"{each.name}: {title}", *_HEADINGS], rows))
+        rows = [[*names, str(count)] for names, count in each.confusions.most_common()]
+        tables.append(_align([f"{each.name}: true class", "taken for", "times"], rows))
+    return "\n\n".join(filter(None, tables))
 
 
-def render_json(
-    evaluations: Sequence[Evaluation],
-    pairing: Pairing,
-    errors: Sequence[str],
-    *,
-    window: float,
-    merge: float,
-    by: str | None,
-    intervals: bool = False,
-) -> str:
-    document = {
-        "format": REPORT_FORMAT,
-        "version": REPORT_VERSION,
-        "window": window,
-        "merge": merge,
-        "results": [_result(each, by, evaluations[0] if intervals else None) for each in evaluations],
-        "unpaired": [str(path) for path in (*pairing.lone_references, *pairing.lone_partners)],
-        "errors": list(errors),
-    }
-    return json.dumps(document, indent=2)
+def render_json(evaluations: Sequence[Evaluation], by: str | None, intervals: bool, **run: Any) -> str:
+    """Make the JSON report. `run` holds its other keys: the settings, and the files that were left out."""
+    results = [_result(each, by, evaluations[0] if intervals else None) for each in evaluations]
+    return json.dumps(
+        {"format": REPORT_FORMAT, "version": REPORT_VERSION, **run, "results": results}, indent=2
+    )
 
 
 def render_pairs(evaluations: Sequence[Evaluation]) -> bytes:
-    """CSV with a row for each hit. The deviation is the estimate minus the reference, in seconds."""
+    """Make a CSV table with a row for each hit. The deviation is the estimate minus the reference, in seconds."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["method", "file", "reference", "estimate", "deviation"])
@@ -100,7 +93,7 @@ def _detail(evaluation: Evaluation, by: str | None, per_file: bool, intervals: b
     rows.append(row("pooled", evaluation))
     if evaluation.by_threshold:
         best = evaluation.best_threshold
-        rows[-1][0] += f" at threshold {evaluation.threshold:g}"
+        rows[-1][0] += "" if evaluation.threshold is None else f" at threshold {evaluation.threshold:g}"
         rows.append([f"best, at threshold {best:g}", *_cells(evaluation.by_threshold[best])])
     return _align(["file", *_HEADINGS, *[_INTERVAL] * intervals], rows)
 
@@ -151,13 +144,11 @@ def _cells(score: Score) -> list[str]:
 
 
 def _align(headings: list[str], rows: list[list[str]]) -> str:
-    """A row may lack its last cells."""
-    rows = [row + [""] * (len(headings) - len(row)) for row in rows]
-    first, *others = (max(map(len, column)) for column in zip(headings, *rows, strict=True))
-    return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip()
-        for row in (headings, *rows)
-    )
+    """Line up the cells of a table, whose rows may lack their last cells. With no rows, it is empty."""
+    lines = [[*map(printable, row), *[""] * (len(headings) - len(row))] for row in (headings, *rows)]
+    first, *others = (max(map(len, column)) for column in zip(*lines, strict=True))
+    aligned = ("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]).rstrip() for row in lines)
+    return "\n".join(aligned) if rows else ""
 
 
 def _fields(score: Score) -> dict[str, float | None]:
@@ -173,7 +164,7 @@ def _listed(key: str, scores: Mapping[Any, Score]) -> list[dict[str, Any]]:
 
 
 def _pooled_fields(evaluation: Evaluation, baseline: Evaluation | None) -> dict[str, Any]:
-    """With a `baseline`, also the interval of F, and the difference from any baseline but itself."""
+    """Give the pooled score. A `baseline` adds the interval of F, and the difference if it is another."""
     fields: dict[str, Any] = _fields(evaluation.pooled)
     if baseline is not None:
         fields["f_interval"] = evaluation.interval()
@@ -196,6 +187,10 @@ def _result(evaluation: Evaluation, by: str | None, baseline: Evaluation | None)
         result["groups"] = [
             {"group": value, **_pooled_fields(group, baselines.get(value))} for value, group in groups.items()
         ]
+    if evaluation.by_class:
+        confusions = evaluation.confusions.most_common()
+        result["classes"] = _listed("class", evaluation.by_class)
+        result["confusions"] = [{"true": true, "found": found, "count": n} for (true, found), n in confusions]
     if evaluation.by_threshold:
         best = evaluation.best_threshold
         result["threshold"] = evaluation.threshold

@@ -1,6 +1,5 @@
-"""Scoring onsets against a reference, as MIREX and madmom do."""
+"""Match the onsets of one recording to its reference, and count the outcomes."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,13 +54,7 @@ class Score:
         return self.absolute_error_sum / max(1, self.hits)
 
     def __add__(self, other: "Score") -> "Score":
-        return Score(
-            self.hits + other.hits,
-            self.false_alarms + other.false_alarms,
-            self.misses + other.misses,
-            self.error_sum + other.error_sum,
-            self.absolute_error_sum + other.absolute_error_sum,
-        )
+        return Score(*(own + vars(other)[name] for name, own in vars(self).items()))
 
     def __radd__(self, start: int) -> "Score":
         """Let `sum` start from its 0."""
@@ -160,52 +153,13 @@ def score_onsets(
     return match_onsets(reference, estimated, window=window, merge=merge).score
 
 
-def threshold_curve(
-    reference: ArrayLike,
-    estimate_at: Callable[[float], ArrayLike],
-    thresholds: Iterable[float],
-    *,
-    window: float = DEFAULT_WINDOW,
-    merge: float = DEFAULT_MERGE,
-) -> dict[float, Score]:
-    """The precision/recall curve: a score for each threshold.
-
-    Args:
-        reference, window, merge: As for `score_onsets`.
-        estimate_at: Gives the onsets at a threshold.
-        thresholds: Those to try.
-
-    Example:
-        >>> times, strengths = np.array([0.5, 0.8]), np.array([0.9, 0.2])
-        >>> curve = threshold_curve([0.5], lambda least: times[strengths >= least], [0.1, 0.5])
-        >>> [score.precision for score in curve.values()]
-        [0.5, 1.0]
-    """
-    truth = merge_close(reference, merge)
-    return {level: score_onsets(truth, estimate_at(level), window=window, merge=0) for level in thresholds}
-
-
-def window_curve(
-    reference: ArrayLike, estimated: ArrayLike, windows: Iterable[float], *, merge: float = DEFAULT_MERGE
-) -> dict[float, Score]:
-    """The F/tolerance curve: a score for each window.
-
-    Args:
-        reference, estimated, merge: As for `score_onsets`.
-        windows: The tolerances to try, in seconds.
-
-    Example:
-        >>> [score.hits for score in window_curve([0.5], [0.53], [0.025, 0.05]).values()]
-        [0, 1]
-    """
-    truth = merge_close(reference, merge)
-    return {window: score_onsets(truth, estimated, window=window, merge=0) for window in windows}
-
-
 def _prefer_nearest(
     times: NDArray[np.float64], matched: NDArray[np.intp], partners: NDArray[np.float64]
 ) -> NDArray[np.intp]:
-    """mir_eval pairs the earliest time in a window; take the nearest if it is free, or errors look early."""
+    """Move each match to the nearest of `times` if that is free.
+
+    mir_eval pairs the earliest time in a window, which would make the errors look early.
+    """
     nearest = np.searchsorted((times[:-1] + times[1:]) / 2, partners)
     taken = np.zeros(len(times), dtype=bool)
     taken[matched] = True

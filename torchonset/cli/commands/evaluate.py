@@ -1,7 +1,7 @@
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -73,6 +73,7 @@ def command(
 
     Give ESTIMATES to score files that are already written, or --method to run detectors on the recordings
     and also find their best thresholds. A checkpoint can stand among the methods: -m learned,own.safetensors.
+    Where both sides have classes, each class is scored too, and confusions are counted.
     """
     from tqdm import tqdm
 
@@ -116,40 +117,24 @@ def command(
                 report_error(error)
 
         pairs = tqdm(pairing.pairs, unit="file", disable=None, leave=False, delay=1)
+        scoring: dict[str, Any] = {
+            "window": window,
+            "merge": merge,
+            "on_error": note,
+            "selection": selection,
+            "reading": keywords,
+        }
         if estimates:
-            name = estimates.absolute().name
-            results = [
-                comparison.evaluate_estimates(
-                    name,
-                    pairs,
-                    window=window,
-                    merge=merge,
-                    on_error=note,
-                    selection=selection,
-                    reading=keywords,
-                )
-            ]
+            results = [comparison.evaluate_estimates(estimates.absolute().name, pairs, **scoring)]
         else:
-            detectors = models.load_all(hardware)
-            results = comparison.evaluate_detectors(
-                detectors,
-                pairs,
-                threshold=threshold,
-                window=window,
-                merge=merge,
-                on_error=note,
-                selection=selection,
-                each_channel=part.channel == "each",
-                reading=keywords,
-            )
+            scoring |= {"threshold": threshold, "each_channel": part.channel == "each"}
+            results = comparison.evaluate_detectors(models.load_all(hardware), pairs, **scoring)
     if not results[0].files:
         raise typer.Exit(1)
     if as_json:
-        print(
-            reports.render_json(
-                results, pairing, errors, window=window, merge=merge, by=by, intervals=intervals
-            )
-        )
+        unpaired = [str(path) for path in (*pairing.lone_references, *pairing.lone_partners)]
+        run = {"window": window, "merge": merge, "unpaired": unpaired, "errors": errors}
+        print(reports.render_json(results, by, intervals, **run))
     else:
         print(reports.render_table(results, by=by, per_file=not summary, curves=curves, intervals=intervals))
     with forced(force):
@@ -178,7 +163,7 @@ def _report_leftovers(pairing: "Pairing", partner: str) -> bool:
 
 
 def _holds_onsets(path: Path) -> bool:
-    """A README.txt among the references is no reason to fail."""
+    """Whether a file can be read as onsets. A README.txt among the references is no reason to fail."""
     from torchonset.io.annotations import read_onsets
 
     try:

@@ -31,6 +31,7 @@ def command(
     """Draw a recording with its onsets.
 
     Shows the waveform, the spectrogram, and for each method the strength, the threshold and the onsets.
+    Each class of a model with classes has a colour.
     """
     from torchonset.evaluation.figures import check_picture, save_figure
     from torchonset.io.annotations import read_labels

@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, so without cached bytecode every process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test lint peers
+.PHONY: demo quick test lint peers gpu gpu-wheels
 
 demo: .venv/base
 	$(BIN)/torchonset demo
@@ -18,6 +18,16 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Checks and measures an accelerator with the packages that $(PYTHON) has, and no network; see docs/gpu.md.
+DEVICE ?= cuda
+SIZE ?= full
+REPORT ?= out/gpu.json
+gpu:
+	$(PYTHON) benchmarks/gpu.py --device $(DEVICE) --size $(SIZE) --only "$(ONLY)" --data "$(DATA)" --report "$(REPORT)"
+
+gpu-wheels:
+	$(PYTHON) benchmarks/gpu.py --download --python-version "$(FOR_PYTHON)"
 
 # The peers for benchmarks/, apart from torchonset as their requirements clash. Those of basic-pitch would
 # bring TensorFlow.

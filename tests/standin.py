@@ -13,6 +13,10 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 _setup_privateuseone_for_python_backend("standin")
 DEVICE = torch.device("standin", 0)
+# Autocast may be turned on for the device, and changes nothing there.
+torch.standin.get_amp_supported_dtype = lambda: [torch.bfloat16, torch.float16]
+_AUTOCAST = torch.library.Library("_", "IMPL")
+_AUTOCAST.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
 _MAY_MIX = torch.ops.aten.copy_.default, torch.ops.aten.index.Tensor
 
 
@@ -42,6 +46,10 @@ class OnDevice(torch.Tensor):
 
     def __repr__(self):
         return f"OnDevice({self.held})"
+
+    def __reduce_ex__(self, protocol):
+        """Saved as a CPU tensor, which is what `torch.load` can make of a real device's."""
+        return self.held.__reduce_ex__(protocol)
 
     def __format__(self, spec):
         return format(self.held, spec)
@@ -93,6 +101,14 @@ class Mode(TorchDispatchMode):
             with self:
                 return op.decompose(*args, **(options or {}))
         return _run(op, args, dict(options or {}))
+
+
+def move_script(model):
+    """Move a loaded TorchScript module to the device. Its own `to` cannot change the class of a tensor."""
+    for module in model.modules():
+        for name, tensor in (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)):
+            setattr(module, name, tensor.detach().to(DEVICE))
+    return model
 
 
 def register_accelerator():

@@ -21,6 +21,7 @@ LAYERS = [
     "recipes",
     "stored.methods",
     "methods",
+    "notes",
     "inference",
     "api loss",
     "corpus",

@@ -19,6 +19,7 @@ LAYERS = [
     "fusion",
     "families",
     "recipes",
+    "stored.novelties",
     "stored.methods",
     "methods",
     "notes",

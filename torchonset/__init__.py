@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchonset.fusion.cue import Cue
     from torchonset.loss import OnsetLoss
     from torchonset.methods import create_detector, list_methods, register_method
+    from torchonset.networks.registry import register_network
     from torchonset.stream.onset_stream import OnsetStream
 
 __version__ = "0.4.0"
@@ -37,6 +38,7 @@ _HOMES = {
     "list_methods": "methods",
     "load_classifier": "families.classifier",
     "register_method": "methods",
+    "register_network": "networks.registry",
     "save_detector": "export",
 }
 
@@ -58,6 +60,7 @@ __all__ = [
     "list_methods",
     "load_classifier",
     "register_method",
+    "register_network",
     "save_detector",
 ]
 

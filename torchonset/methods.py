@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from functools import partial
 from importlib.metadata import entry_points
 from os import PathLike
 from typing import Any
@@ -20,7 +19,7 @@ from torchonset.fusion.head import load_head
 from torchonset.fusion.inputs import INPUTS
 from torchonset.recipes import bello, benetos, boeck, holzapfel, zhu
 from torchonset.recipes.entries import Method, Plugin, RegisteredMethod, as_build, registered_in
-from torchonset.recipes.recipe import check_revision
+from torchonset.stored.methods import first_revision, has_changed
 from torchonset.strength.curve import FRAME_RATE
 from torchonset.strength.revision import REVISION
 
@@ -43,14 +42,17 @@ def _learned(name: str, summary: str) -> Method:
     return Method(build, summary, rule_based=False)
 
 
-def create_rule_based(method: str, **options: Any) -> Detector:
-    """A method that can be part of the head's input."""
+def create_rule_based(method: str, *, revision: int = REVISION, **options: Any) -> Detector:
+    """Build a method as the input of a head. A stored head names the `revision` that it was trained on."""
     if method not in METHODS or not METHODS[method].rule_based:
         advice = "" if method in METHODS else f" ({_HOW_TO_REGISTER})"
         names = ", ".join(name for name, entry in METHODS.items() if entry.rule_based)
         raise ConfigError(f"{method!r} is not one of the rule-based methods{advice}, {names}")
-    if "revision" not in METHODS[method].options:  # a registered method has no revisions
-        options.pop("revision", None)
+    if revision not in range(1, REVISION + 1):
+        raise ConfigError(f"revision {revision!r} of {method} is unknown; a newer torchonset may have it")
+    if revision == 1 and has_changed(method, options.get("paper", False)):
+        with float32_by_default():
+            return first_revision(method, **options)
     return create_detector(method, **options)
 
 
@@ -84,12 +86,9 @@ def _adaptive(
     table: str | PathLike[str] | None = None,
     checkpoint: str | PathLike[str] | None = None,
     soft: bool = False,
-    revision: int = REVISION,
 ) -> Detector:
-    check_revision(revision)
     # The thresholds of a user's table are on the scales of the defaults, so those are what it runs.
-    as_printed = paper and table is None and revision > 1
-    members: Callable[..., Detector] = zhu.member if as_printed else partial(table_member, revision=revision)
+    members: Callable[..., Detector] = zhu.member if paper and table is None else table_member
     path = table or shipped_config("adaptive-paper" if paper else "adaptive")
     routes, classifier = read_table(path), load_classifier(checkpoint)
     try:
@@ -114,31 +113,15 @@ METHODS: dict[str, Method] = {
     "fusion": Method(holzapfel.fusion, "votes of spectral-flux, phase-slope and pitch-yin"),
     "superflux": Method(boeck.superflux, "log spectral flux that ignores vibrato"),
     "complexflux": Method(boeck.complexflux, "superflux that also ignores tremolo"),
-    "auditory-flux": Method(
-        benetos.FLUX.build, "rise of the auditory spectrogram", published=benetos.FLUX.published
-    ),
-    "auditory-group-delay": Method(
-        benetos.GROUP_DELAY.build,
-        "changes of the cochlear group delay",
-        published=benetos.GROUP_DELAY.published,
-    ),
-    "pitch-hps": Method(
-        benetos.PITCH_HPS.build,
-        "changes of the harmonic-product pitch",
-        published=benetos.PITCH_HPS.published,
-    ),
-    "auditory-fusion": Method(
-        benetos.auditory_fusion, "votes of the three auditory methods", published=benetos.FLUX.published
-    ),
+    "auditory-flux": Method(benetos.FLUX.build, "rise of the auditory spectrogram"),
+    "auditory-group-delay": Method(benetos.GROUP_DELAY.build, "changes of the cochlear group delay"),
+    "pitch-hps": Method(benetos.PITCH_HPS.build, "changes of the harmonic-product pitch"),
+    "auditory-fusion": Method(benetos.auditory_fusion, "votes of the three auditory methods"),
     "log-energy": Method(bello.LOG_ENERGY.build, "relative rise of the energy"),
     "hfc": Method(bello.HFC.build, "high-frequency content"),
     "spectral-difference": Method(bello.SPECTRAL_DIFFERENCE.build, "squared rise of the magnitude spectrum"),
     "phase-deviation": Method(bello.PHASE_DEVIATION.build, "phases that deviate from a steady advance"),
-    "complex-domain": Method(
-        bello.COMPLEX_DOMAIN.build,
-        "distance from the predicted complex spectrum",
-        published=bello.COMPLEX_DOMAIN.published,
-    ),
+    "complex-domain": Method(bello.COMPLEX_DOMAIN.build, "distance from the predicted complex spectrum"),
     "wavelet": Method(bello.WAVELET.build, "the Haar regularity modulus"),
     "ica": Method(bello.ica, "surprise under a conditional ICA model"),
     "energy": Method(zhu.ENERGY.build, "the envelope through the derivative of a Gaussian"),

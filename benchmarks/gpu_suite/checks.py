@@ -99,7 +99,7 @@ def corpus_run(bench: Bench, inputs: list[Any], *options: object) -> tuple[list[
     parts = sorted(folder.glob("*.parquet"))
     rows = [row for part in parts for row in pyarrow.parquet.read_table(part).to_pylist()]
     return [part.read_bytes() for part in parts], [
-        row["times"] for row in sorted(rows, key=lambda r: r["key"])
+        row["times"] for row in sorted(rows, key=lambda r: (r["source"], r["key"] or ""))
     ]
 
 

@@ -23,7 +23,7 @@ def unusable_card(monkeypatch):
 def test_auto_passes_over_a_card_that_does_not_work_and_says_so_once(unusable_card, caplog):
     assert [devices.resolve_device().type for _ in range(3)] == ["cpu"] * 3
     (message,) = caplog.messages
-    assert "using the CPU" in message and message.endswith("too old (found version 9000).")
+    assert "using the CPU" in message and message.endswith("too old (found version 9000)")
 
 
 def test_asking_for_that_card_names_the_cause(unusable_card):

@@ -25,6 +25,15 @@ def test_own_and_published_settings_find_plucked_notes(method, paper):
     assert plucks_found(create_detector(method, paper=paper)) >= 6
 
 
+# These rates have an odd hop, and a frame at the same sample as the usual rate after 0.4 s.
+@pytest.mark.parametrize("frame_rate", [100, 140, 300])
+def test_ica_runs_at_any_frame_rate_and_so_beside_a_network(frame_rate):
+    usual, other = (create_detector("ica", frame_rate=rate).feature for rate in (175, frame_rate))
+    sound = torch.from_numpy(PHRASE[:RATE])
+    assert other(sound)[round(0.4 * frame_rate)] == pytest.approx(usual(sound)[70], rel=0.005)
+    assert plucks_found(create_detector("ica", frame_rate=frame_rate)) >= 7
+
+
 @pytest.mark.parametrize("method", ["phase-slope", "pitch-yin", "fusion"])
 def test_soft_forms_find_them_too_and_have_a_gradient(method):
     detector = create_detector(method, soft=True)

@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 from torch import nn
 
-from torchonset.errors import UsageError
+from torchonset.errors import UsageError, first_sentence
 
 
 def resolve_device(device: str | torch.device = "auto") -> torch.device:
@@ -57,5 +57,5 @@ def _cuda_fault(device: torch.device) -> str | None:
             warnings.simplefilter("ignore")
             torch.ones(1, device=device).add(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
-        return str(error).strip().partition("\n")[0] or type(error).__name__
+        return first_sentence(error)
     return None

@@ -1,5 +1,7 @@
 """Family-adaptive selection: recognise the instrument, then use the detector that suits it (Zhu 2014)."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -45,6 +47,7 @@ class Candidate(Detector):
             tile=detector.tile,
         )
         self.detector, self.name, self.curve_count = detector, detector.name, detector.curve_count
+        self.stride = detector.stride
         self.set_reach(detector.reach_before, detector.reach_after)
 
     def local(self, waveform: Tensor) -> Tensor:
@@ -123,6 +126,7 @@ class AdaptiveDetector(Detector):
         self.counts = [each.curve_count for each in candidates] + [len(routes) + classifier.open_set]
         self.curve_count = sum(self.counts)
         parts = [classifier, *candidates]
+        self.stride = math.lcm(*(each.stride for each in candidates))
         self.set_reach(
             max(part.frames_before * part.hop for part in parts) + classifier.hop,
             max(part.reach_after for part in parts),

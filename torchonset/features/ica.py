@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchonset.core.checkpoint import load_model
+from torchonset.core.filters import FrameFilter
 from torchonset.core.framewise import SAMPLE_RATE
 from torchonset.core.resources import shipped_checkpoint
-from torchonset.features.windows import WindowedFeature
+from torchonset.features.windows import Decimator, WindowedFeature
 
 
 def component_cost(components: Tensor, softness: float) -> Tensor:
@@ -48,15 +49,24 @@ class IcaSurprise(WindowedFeature):
 
     def __init__(self, frame_rate: float, *, window: float, max_frequency: float, known: int) -> None:
         super().__init__(SAMPLE_RATE, frame_rate, window, max_frequency)
-        self.register_buffer("whole", torch.eye(self.size))
+        # The bases are for windows as they are decimated at 175 frames a second. Where the hop does not
+        # divide by that factor, the audio is only filtered, and each window then takes every `skip`th sample.
+        self.skip = max(Decimator(SAMPLE_RATE, 252, max_frequency).factor // self.decimate.factor, 1)
+        reach = 24 * (self.skip - 1)
+        taps = torch.sinc(torch.arange(-reach, reach + 1) / self.skip)
+        taps = taps * torch.kaiser_window(len(taps), periodic=False, beta=6.5)
+        self.low_pass = FrameFilter(taps / taps.sum())
+        self.set_reach(self.reach_before + reach, self.reach_after + reach)
+        self.register_buffer("whole", torch.eye(self.size // self.skip))
         self.register_buffer("start", torch.eye(known))
         self.known, self.channels = known, 1
 
     def interior(self, segment: Tensor) -> Tensor:
-        windows = self.windows(segment).contiguous()
+        filtered = self.low_pass(segment.unsqueeze(-1)).squeeze(-1)
+        windows = self.windows(filtered)[..., :: self.skip].contiguous()
         whole = component_cost(windows @ self.whole, 0.01).sum(-1, keepdim=True)
         start = component_cost(windows[..., : self.known] @ self.start, 0.01).sum(-1, keepdim=True)
-        return (whole - start) / (self.size - self.known)
+        return (whole - start) / (self.whole.size(0) - self.known)
 
 
 def load_ica(frame_rate: float, path: str | PathLike[str] | None = None) -> IcaSurprise:

@@ -150,6 +150,7 @@ class DetectorCurves(Feature):
         source = detector.feature if isinstance(detector, Cue) else detector
         super().__init__(source.sample_rate, source.frame_rate, tile=source.tile)
         self.detector = copy.deepcopy(source).requires_grad_(False).eval()
+        self.stride = source.stride
         self.set_reach(source.reach_before, source.reach_after)
         self.channels = detector.feature.channels if isinstance(detector, Cue) else detector.curve_count
 

@@ -12,15 +12,13 @@ from torchonset.features.energy import (
 from torchonset.features.ica import load_ica
 from torchonset.features.prediction import BinDeviations, ComplexDeviation, PhaseDeviation
 from torchonset.features.stft import Spectrogram
-from torchonset.recipes import retired
 from torchonset.recipes.recipe import Forms, Recipe
-from torchonset.strength.curve import FRAME_RATE, CurveDetector
+from torchonset.strength.curve import CurveDetector
 from torchonset.strength.envelope import Total, TotalRise
 from torchonset.strength.flux import Flux
 from torchonset.strength.phase import DeviationRise
 from torchonset.strength.picking import CurveSettings
 from torchonset.strength.recording import AbsoluteBaselineDetector
-from torchonset.strength.revision import REVISION
 
 # Section IV-C: a median over 100 ms, and every local maximum above it. No filter or threshold is printed.
 _PRINTED = partial(CurveSettings, before=0.05, after=0.05, normalise="max", spacing=0.0, gap=0.0)
@@ -34,7 +32,6 @@ LOG_ENERGY = Forms(
     Recipe(
         partial(RmsEnvelope, window=0.0464), partial(TotalRise, depth=60), _PRINTED(0.0445, smoothing=0.015)
     ),
-    first_published=retired.LOG_ENERGY_PAPER,
 )
 
 HFC = Forms(
@@ -44,8 +41,6 @@ HFC = Forms(
         CurveSettings(1.13, smoothing=0.055, lag=-0.0057, before=0.25, gain=2.6),
     ),
     Recipe(HighFrequencyContent, partial(Total, squared=True), _PRINTED(0.0437, smoothing=0.04)),
-    retired.HFC,
-    retired.HFC_PAPER,
 )
 
 SPECTRAL_DIFFERENCE = Forms(
@@ -57,8 +52,6 @@ SPECTRAL_DIFFERENCE = Forms(
     Recipe(
         partial(Spectrogram, window=0.0232), partial(Flux, squared=True), _PRINTED(0.0402, smoothing=0.06)
     ),
-    retired.SPECTRAL_DIFFERENCE,
-    retired.SPECTRAL_DIFFERENCE_PAPER,
 )
 
 # The features lie at the middle of the three frames that eq. 8 compares; the lag moves them to the last.
@@ -74,8 +67,6 @@ PHASE_DEVIATION = Forms(
         _PRINTED(0.0835, smoothing=0.025, lag=-0.0057),
         AbsoluteBaselineDetector,
     ),
-    retired.PHASE_DEVIATION,
-    retired.PHASE_DEVIATION_PAPER,
 )
 
 COMPLEX_DOMAIN = Forms(
@@ -90,8 +81,6 @@ COMPLEX_DOMAIN = Forms(
         _PRINTED(0.029, smoothing=0.1, lag=-0.0116),
         frame_rate=44100 / 512,
     ),
-    retired.COMPLEX_DOMAIN,
-    retired.COMPLEX_DOMAIN_PAPER,
 )
 
 WAVELET = Forms(
@@ -103,8 +92,6 @@ WAVELET = Forms(
         ),
     ),
     Recipe(partial(RegularityModulus, scales=3), Total, _PRINTED(0.0919, smoothing=0.015)),
-    retired.WAVELET,
-    retired.WAVELET_PAPER,
 )
 
 ICA = Forms(
@@ -112,18 +99,15 @@ ICA = Forms(
         load_ica, partial(TotalRise, span=0.017), CurveSettings(0.639, smoothing=0.04, before=0.25, gain=1.05)
     ),
     Recipe(load_ica, Total, _PRINTED(0.0545, smoothing=0.04)),
-    retired.ICA,
-    retired.ICA_PAPER,
 )
 
 
 def ica(
     *,
-    frame_rate: float = FRAME_RATE,
+    frame_rate: float | None = None,
     paper: bool = False,
     baseline: str | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    revision: int = REVISION,
 ) -> CurveDetector:
     """The `ica` method. The arguments are the options of `create_detector`.
 
@@ -131,4 +115,4 @@ def ica(
         >>> ica(paper=True).normalise
         'max'
     """
-    return ICA.choose(paper, revision).build(frame_rate, baseline, path=checkpoint)
+    return ICA.choose(paper).with_feature(path=checkpoint).build(frame_rate, baseline)

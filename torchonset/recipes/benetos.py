@@ -1,22 +1,21 @@
 """Benetos and Stylianou (2010): flux, group delay and pitch of the auditory spectrogram, and their fusion."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from torchonset.core.framewise import Feature
 from torchonset.features.auditory import CHANNELS, AuditorySpectrogram
 from torchonset.fusion.decision import DecisionFusion, SharedFeatureFusion
-from torchonset.recipes import retired
 from torchonset.recipes.recipe import Forms, Recipe
 from torchonset.strength.arrival import HarmonicPitchArrival
 from torchonset.strength.cochlear_delay import DelayChange, DelayPeaks
-from torchonset.strength.curve import FRAME_RATE, CurveDetector
+from torchonset.strength.curve import CurveDetector
 from torchonset.strength.flux import Flux
 from torchonset.strength.novelty import Novelty
 from torchonset.strength.picking import CurveSettings
 from torchonset.strength.pitch import HarmonicPitchSteps
 from torchonset.strength.recording import RecordingLevelDetector
-from torchonset.strength.revision import REVISION
 
 # The model's range for 8 kHz audio, as in the paper: 92 Hz to 3.6 kHz.
 _AUDITORY = partial(AuditorySpectrogram, min_frequency=440 * 2 ** (-54 / 24))
@@ -57,8 +56,6 @@ FLUX = Forms(
         _with_margin,
     ),
     Recipe(_SATURATING, partial(Flux, bands=CHANNELS), _PRINTED(1.04, lag=0.032), frame_rate=_PRINTED_RATE),
-    retired.AUDITORY_FLUX,
-    retired.AUDITORY_FLUX_PAPER,
 )
 
 GROUP_DELAY = Forms(
@@ -75,8 +72,6 @@ GROUP_DELAY = Forms(
         RecordingLevelDetector,
         frame_rate=1 / 0.0045,
     ),
-    retired.AUDITORY_GROUP_DELAY,
-    retired.AUDITORY_GROUP_DELAY_PAPER,
 )
 
 PITCH_HPS = Forms(
@@ -94,8 +89,6 @@ PITCH_HPS = Forms(
         RecordingLevelDetector,
         frame_rate=_PRINTED_RATE,
     ),
-    retired.PITCH_HPS,
-    retired.PITCH_HPS_PAPER,
 )
 
 VOTING: dict[str, Any] = {
@@ -105,25 +98,20 @@ VOTING: dict[str, Any] = {
     "graded": True,
     "sharpness": 2,
 }
-PRINTED_VOTING: dict[str, Any] = {"threshold": 1.3, "smoothing": 0.08, "spacing": 0.04}
 
 
-def auditory_fusion(
-    *, frame_rate: float = FRAME_RATE, paper: bool = False, revision: int = REVISION
-) -> DecisionFusion:
+def auditory_fusion(*, frame_rate: float | None = None, paper: bool = False) -> DecisionFusion:
     """The `auditory-fusion` method. The arguments are the options of `create_detector`.
 
     Example:
         >>> auditory_fusion(paper=True).graded
         False
     """
+    if paper:
+        # The group delay runs at the others' rate, where this is its best threshold.
+        delays = replace(GROUP_DELAY.published.with_picking(threshold=1.47), frame_rate=_PRINTED_RATE)
+        members = [recipe.build(frame_rate) for recipe in (delays, FLUX.published, PITCH_HPS.published)]
+        return DecisionFusion(members, threshold=1.3, smoothing=0.08, spacing=0.04)
     # The group delay comes first, as its feature holds the others'.
-    recipes = [forms.choose(paper, revision) for forms in (GROUP_DELAY, FLUX, PITCH_HPS)]
-    if recipes[0] is GROUP_DELAY.published:  # its best threshold at the others' rate
-        recipes[0] = recipes[0].with_picking(threshold=1.47)
-    members = [recipe.build(frame_rate) for recipe in recipes]
-    if revision == 1:
-        return SharedFeatureFusion(
-            members, **retired.AUDITORY_FUSION_PAPER if paper else retired.AUDITORY_FUSION
-        )
-    return DecisionFusion(members, **PRINTED_VOTING) if paper else SharedFeatureFusion(members, **VOTING)
+    members = [forms.default.build(frame_rate) for forms in (GROUP_DELAY, FLUX, PITCH_HPS)]
+    return SharedFeatureFusion(members, **VOTING)

@@ -6,7 +6,6 @@ from torchonset.features.semitones import LocalGroupDelay, OctaveSpectrogram
 from torchonset.recipes.recipe import Forms, Recipe
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.picking import CurveSettings
-from torchonset.strength.revision import REVISION
 from torchonset.strength.superflux import SuperFlux
 
 _PRINTED = partial(CurveSettings, baseline="mean", before=0.1, after=0.07, normalise="none")  # section 2.3
@@ -33,12 +32,11 @@ def _build(
     paper: bool = False,
     baseline: str | None = None,
     online: bool = False,
-    revision: int = REVISION,
 ) -> CurveDetector:
-    recipe = forms.choose(paper, revision)
+    recipe = forms.choose(paper)
     if online:  # neither the maximum nor the mean looks ahead
         recipe = recipe.with_picking(after=0.0, lookahead=0.0)
-    detector = recipe.build(frame_rate or None, baseline)
+    detector = recipe.build(frame_rate, baseline)
     detector.causal = online
     return detector
 

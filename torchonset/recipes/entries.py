@@ -14,8 +14,7 @@ from torch import nn
 from torchonset.core.checkpoint import load_model, read_checkpoint
 from torchonset.core.framewise import SAMPLE_RATE, hop_length
 from torchonset.detector import Detector
-from torchonset.errors import UsageError
-from torchonset.recipes.recipe import Recipe
+from torchonset.errors import UsageError, first_sentence
 
 # The kind of checkpoint that holds the weights of a registered method.
 REGISTERED_KIND = "method"
@@ -29,19 +28,17 @@ class Method:
         build: Takes the method's options as keywords.
         summary: What it responds to.
         rule_based: It can run at any frame rate, which a network cannot.
-        published: The recipe whose frame rate `paper=True` brings, where that is not the method's usual one.
         edition: Rises whenever a rule-based method finds other onsets, so that a resumed run redoes them.
 
     Example:
         >>> from torchonset.methods import METHODS
         >>> METHODS["hfc"].options
-        ['frame_rate', 'paper', 'baseline', 'revision']
+        ['frame_rate', 'paper', 'baseline']
     """
 
     build: Callable[..., Detector]
     summary: str
     rule_based: bool = True
-    published: Recipe | None = None
     edition: int = 2
 
     @property
@@ -49,8 +46,6 @@ class Method:
         return list(inspect.signature(self.build).parameters)
 
     def create(self, options: dict[str, Any]) -> Detector:
-        if self.published and options.get("paper") and options.get("revision") != 1:
-            options = {"frame_rate": self.published.frame_rate, **options}
         return self.build(**options)
 
 
@@ -121,7 +116,9 @@ class Plugin:
         try:
             return as_build(self._entry.load())
         except Exception as error:  # importing a package can raise anything
-            raise UsageError(f"{self._entry.name}: {self._entry.value} cannot be loaded ({error})") from error
+            raise UsageError(
+                f"{self._entry.name}: {self._entry.value} cannot be loaded ({first_sentence(error)})"
+            ) from error
 
     def __call__(self, **options: Any) -> Detector:
         return self.build(**options)

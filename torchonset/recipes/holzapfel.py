@@ -7,7 +7,6 @@ from torchonset.features.group_delay import PhaseSlope
 from torchonset.features.stft import Spectrogram
 from torchonset.features.yin import Yin, YinPitches
 from torchonset.fusion.decision import DecisionFusion
-from torchonset.recipes import retired
 from torchonset.recipes.recipe import Forms, Recipe
 from torchonset.strength.arrival import PitchArrival
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
@@ -16,7 +15,6 @@ from torchonset.strength.phase import ZeroCrossings
 from torchonset.strength.picking import CurveSettings
 from torchonset.strength.pitch import PitchSteps
 from torchonset.strength.recording import RecordingLevelDetector
-from torchonset.strength.revision import REVISION
 
 # Section V. The paper divides by the variance, so its thresholds depend on units that it does not give.
 _PRINTED = partial(
@@ -30,8 +28,6 @@ SPECTRAL_FLUX = Forms(
         CurveSettings(1.21, smoothing=0.055, lag=-0.0114, spacing=0.045, gain=1.55),
     ),
     Recipe(Spectrogram, Flux, _PRINTED(0.476)),
-    retired.SPECTRAL_FLUX,
-    retired.SPECTRAL_FLUX_PAPER,
 )
 
 PHASE_SLOPE = Forms(
@@ -48,8 +44,6 @@ PHASE_SLOPE = Forms(
         _PRINTED(1.46, baseline="fixed"),
         RecordingLevelDetector,
     ),
-    retired.PHASE_SLOPE,
-    retired.PHASE_SLOPE_PAPER,
 )
 
 PITCH_YIN = Forms(
@@ -59,8 +53,6 @@ PITCH_YIN = Forms(
         CurveSettings(0.0825, smoothing=0.09, before=0.15, normalise="none", gain=1.46),
     ),
     Recipe(Yin, partial(PitchSteps, voicing=0.6, nearby=0.017), _PRINTED(0.511), RecordingLevelDetector),
-    retired.PITCH_YIN,
-    retired.PITCH_YIN_PAPER,
 )
 
 VOTING: dict[str, Any] = {
@@ -75,12 +67,7 @@ PRINTED_VOTING: dict[str, Any] = {"threshold": 1.38, "smoothing": 0.08}
 
 
 def phase_slope(
-    *,
-    frame_rate: float = FRAME_RATE,
-    paper: bool = False,
-    baseline: str | None = None,
-    soft: bool = False,
-    revision: int = REVISION,
+    *, frame_rate: float = FRAME_RATE, paper: bool = False, baseline: str | None = None, soft: bool = False
 ) -> CurveDetector:
     """The `phase-slope` method. The arguments are the options of `create_detector`.
 
@@ -88,17 +75,12 @@ def phase_slope(
         >>> phase_slope(paper=True).feature.channels
         21
     """
-    recipe = PHASE_SLOPE.choose(paper, revision)
-    return recipe.with_novelty(softness=0.02 * soft).build(frame_rate, baseline, soft=soft)
+    recipe = PHASE_SLOPE.choose(paper).with_feature(soft=soft).with_novelty(softness=0.02 * soft)
+    return recipe.build(frame_rate, baseline)
 
 
 def pitch_yin(
-    *,
-    frame_rate: float = FRAME_RATE,
-    paper: bool = False,
-    baseline: str | None = None,
-    soft: bool = False,
-    revision: int = REVISION,
+    *, frame_rate: float = FRAME_RATE, paper: bool = False, baseline: str | None = None, soft: bool = False
 ) -> CurveDetector:
     """The `pitch-yin` method. The arguments are the options of `create_detector`.
 
@@ -106,16 +88,12 @@ def pitch_yin(
         >>> pitch_yin(paper=True, soft=True).feature.soft
         True
     """
-    recipe = PITCH_YIN.choose(paper, revision)
     # The default has no discrete step to soften.
-    return (recipe if recipe is PITCH_YIN.default else recipe.with_feature(soft=soft)).build(
-        frame_rate, baseline
-    )
+    recipe = PITCH_YIN.published.with_feature(soft=soft) if paper else PITCH_YIN.default
+    return recipe.build(frame_rate, baseline)
 
 
-def fusion(
-    *, frame_rate: float = FRAME_RATE, paper: bool = False, soft: bool = False, revision: int = REVISION
-) -> DecisionFusion:
+def fusion(*, frame_rate: float = FRAME_RATE, paper: bool = False, soft: bool = False) -> DecisionFusion:
     """The `fusion` method. The arguments are the options of `create_detector`.
 
     Example:
@@ -123,10 +101,8 @@ def fusion(
         [1.0, 1.0, 1.0]
     """
     members = [
-        SPECTRAL_FLUX.build(frame_rate=frame_rate, paper=paper, revision=revision),
-        phase_slope(frame_rate=frame_rate, paper=paper, soft=soft, revision=revision),
-        pitch_yin(frame_rate=frame_rate, paper=paper, soft=soft, revision=revision),
+        SPECTRAL_FLUX.build(frame_rate=frame_rate, paper=paper),
+        phase_slope(frame_rate=frame_rate, paper=paper, soft=soft),
+        pitch_yin(frame_rate=frame_rate, paper=paper, soft=soft),
     ]
-    if revision == 1:
-        return DecisionFusion(members, **retired.FUSION_PAPER if paper else retired.FUSION)
     return DecisionFusion(members, **PRINTED_VOTING if paper else VOTING)

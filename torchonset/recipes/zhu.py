@@ -6,7 +6,6 @@ from torchonset.features.energy import RmsEnvelope
 from torchonset.features.ica import load_ica
 from torchonset.features.prediction import ComplexDeviation
 from torchonset.features.stft import BandMagnitudes, Spectrogram
-from torchonset.recipes import retired
 from torchonset.recipes.recipe import Forms, Recipe
 from torchonset.strength.correlation import InverseCorrelation
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
@@ -23,7 +22,6 @@ ENERGY = Forms(
         CurveSettings(0.101, lag=-0.0171, after=0.2, normalise="max"),
     ),
     Recipe(RmsEnvelope, partial(GaussianSlope, deviation=0.01, exponent=1.0), _PRINTED(0.0788)),
-    first_published=retired.ENERGY_PAPER,
 )
 
 CORRELATION = Forms(
@@ -38,7 +36,6 @@ CORRELATION = Forms(
         InverseCorrelation,
         _PRINTED(0.161, lag=-0.0229, spacing=0.05),
     ),
-    first_published=retired.CORRELATION_PAPER,
 )
 
 # All five as this paper has them. Three come from other papers, whose picking is not that of eq. 2.

@@ -1,4 +1,4 @@
-"""The version number of the rule-based methods, by which a stored head gets those it was trained on."""
+"""The version number of the rule-based methods' curves, by which a stored head gets those it learnt from."""
 
-# Raise it whenever a method's curves change, and keep the old recipe in recipes/retired.py.
+# Raise it whenever the local stage of a method changes, and keep the old recipe in stored/methods.py.
 REVISION = 2

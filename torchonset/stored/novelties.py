@@ -1,4 +1,4 @@
-"""Novelties that only revision 1 of the methods uses. Stored heads were trained on them: change nothing."""
+"""Novelties that only the methods of version 0.1.0 use. Stored heads were trained on them: change nothing."""
 
 import math
 from collections.abc import Sequence
@@ -156,9 +156,6 @@ class AuditoryDelayPeaks(BandEvents):
         now = (timed + self.resting * floor) / (plain + floor)
         earlier = (delay(timed, self.lag) + self.resting * floor) / (delay(plain, self.lag) + floor)
         return self.smooth((earlier / now).log())
-
-    def size(self, bands: Tensor) -> Tensor:
-        return bands.relu()
 
     def events(self, bands: Tensor, level: Tensor) -> Tensor:
         peaks = bands > torch.maximum(torch.maximum(delay(bands, 1), delay(bands, -1)), level + 1e-5)

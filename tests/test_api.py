@@ -5,6 +5,7 @@ import os
 import tarfile
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,11 +17,6 @@ import torchonset
 from torchonset import TorchonsetError, classify, classify_stretches, detect, detect_notes
 from torchonset.corpus import analyse_file
 from torchonset.inference import models
-from torchonset.inference.decoders import Decoders
-from torchonset.inference.inputs import AudioInput
-from torchonset.inference.pipeline import Pipeline
-from torchonset.inference.settings import Settings
-from torchonset.io.selection import Selection
 
 FAST = {"method": "superflux"}
 
@@ -75,22 +71,6 @@ def test_every_kind_of_source_gives_the_same_notes(stereo):
             assert_same_notes(detect_notes(source, **FAST), expected)
         assert not file.closed
     assert_same_notes(detect_notes(torch.from_numpy(STEREO), RATE, **FAST), expected)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["superflux", "adaptive"])
-def test_a_corpus_gets_the_notes_of_each_file(stereo, method):
-    detector, right = torchonset.create_detector(method), Selection(end=2.0, channel=2)
-    settings = Settings(notes=True, selection=replace(right, channel=1))
-    groups = [(0, [stereo.with_name("gone.wav"), stereo]), (1, [stereo.with_name("gone.wav")])]
-    done = dict(
-        filter(
-            None, Pipeline(detector, settings, Decoders(0)).run([*groups, (2, [AudioInput(stereo, right)])])
-        )
-    )
-    assert all("no such file" in str(done[number][0]) for number in (0, 1))
-    assert_same_notes(done[0][1], detect_notes(stereo, method=detector, end=2.0, channel=1))
-    assert done[2][0].pitches[0] == pytest.approx(72, abs=0.1)
 
 
 @pytest.mark.parametrize("from_file", [True, False])
@@ -188,6 +168,18 @@ def test_sound_above_the_bandwidth_names_slow(hertz, rate, method, slow, tmp_pat
     assert len(caplog.messages) == 3
 
 
+@pytest.mark.parametrize("rate", [44_100, 96_000, 250_000])
+@pytest.mark.parametrize("method", ["superflux", "spectral-flux"])
+def test_steady_hiss_gets_no_advice_but_a_high_tone_in_it_does(rate, method, caplog):
+    white = 0.01 * np.random.default_rng(0).standard_normal(rate)
+    for hiss in (white, np.diff(white), 1e-3 * white[: rate // 10]):
+        detect(hiss, rate, method=method)
+    detect(white + 0.01 * np.sin(2 * np.pi * 440 * np.arange(rate) / rate), rate, method=method)
+    assert not caplog.messages
+    detect(white + 0.05 * np.sin(2 * np.pi * 0.45 * np.arange(rate)), rate, method=method)
+    assert "--slow" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -266,6 +258,52 @@ def test_a_detector_in_any_state_or_at_any_rate_is_left_as_it_is(change):
         detect(sound, RATE).numpy(), abs=1e-5
     )
     assert (detector.training, next(detector.parameters()).dtype) == before
+
+
+class Decoder:
+    """What current versions of `datasets` give for a cell: torchcodec's `AudioDecoder`."""
+
+    def get_all_samples(self):
+        return SimpleNamespace(data=torch.from_numpy(STEREO), sample_rate=RATE)
+
+
+def test_a_hugging_face_cell_is_a_source(stereo):
+    cells = [
+        {"array": STEREO.astype(np.float64), "sampling_rate": RATE, "path": None},
+        {"bytes": stereo.read_bytes(), "path": "elsewhere.wav"},
+        {"bytes": None, "path": str(stereo)},
+        Decoder(),
+    ]
+    for cell in cells:
+        assert torch.equal(detect(cell, channel=2, **FAST), detect(stereo, channel=2, **FAST))
+        assert classify(cell, end=1) == pytest.approx(classify(stereo, end=1), abs=1e-5)
+    wrong = {
+        "this one has text": ({"text": "la", "bytes": None},),
+        "need their sample_rate": ({"array": STEREO},),
+        "carries its own sample rate": (cells[0], RATE),
+        "^bad.wav: ": ({"bytes": b"no audio at all", "path": "bad.wav"},),
+    }
+    for cause, source in wrong.items():
+        with pytest.raises(TorchonsetError, match=cause):
+            detect(*source, **FAST)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_a_tensor_gives_what_its_array_gives_and_is_checked_alike(dtype):
+    sound = torch.from_numpy(STEREO[0, : 2 * RATE]).to(dtype).requires_grad_()
+    array = sound.detach().float().numpy()
+    for rate, options in [(RATE, {}), (48_000, {"start": 1.0}), (RATE, {"slow": 2, "channel": 1})]:
+        assert torch.equal(
+            detect(sound[None], rate, **options, **FAST), detect(array, rate, **options, **FAST)
+        )
+    wrong = {
+        "NaN at 2.000 s": torch.cat([sound, sound[:1] * torch.nan]),
+        "must have the shape": sound[None, None],
+        "transpose them": sound[:, None],
+    }
+    for cause, samples in wrong.items():
+        with pytest.raises(TorchonsetError, match=cause):
+            detect(samples, RATE, **FAST)
 
 
 def test_a_member_of_a_tar_that_is_read_as_a_stream(stereo):

@@ -13,63 +13,60 @@ from torchonset.inference.analysis import analyse as analyse
 from torchonset.inference.analysis import find_onsets
 from torchonset.inference.classification import probabilities
 from torchonset.inference.inputs import AudioInput, AudioLike, Channel, as_input, select
-from torchonset.inference.models import prepare_classifier, prepare_detector
+from torchonset.inference.models import Device, prepare_classifier, prepare_detector
 from torchonset.inference.settings import PickOptions
 from torchonset.io.formats.units import check_units, from_seconds
 from torchonset.methods import DEFAULT_METHOD
 from torchonset.onsets import Onsets
 
 Each = Literal["each"]
+Rate = int | None
 Families = dict[str, float]
 Result = TypeVar("Result")
 
 
 @overload
-def detect(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
-) -> list[Tensor]: ...
+def detect(source: AudioLike, sample_rate: Rate = ..., *, channel: Each, **options: Any) -> list[Tensor]: ...
 @overload
-def detect(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
-) -> Tensor: ...
+def detect(source: AudioLike, sample_rate: Rate = ..., **options: Any) -> Tensor: ...
 def detect(  # type: ignore[misc]
     source: AudioLike,
     sample_rate: int | None = None,
     *,
     method: str | Detector = DEFAULT_METHOD,
-    threshold: float | None = None,
-    device: str | torch.device = "auto",
+    device: Device = "auto",
     checkpoint: str | PathLike[str] | None = None,
     paper: bool = False,
-    backtrack: bool = False,
-    min_gap: float | None = None,
-    min_level: float | None = None,
-    count: int | None = None,
     units: str = "seconds",
     start: float = 0.0,
     end: float | None = None,
     channel: Channel = None,
     slow: float = 1.0,
+    **picking: Any,
 ) -> Tensor | list[Tensor]:
-    """The onsets of a recording of any length, as a 1-D CPU tensor.
+    """Find the onsets of a recording of any length, as a 1-D CPU tensor.
 
     Args:
-        source: An audio or video file, by its name or open in binary mode; or a tensor or array of
-            `(time,)` or `(channels, time)`.
+        source: An audio or video file, by its name or open in binary mode; a tensor or array of `(time,)` or
+            `(channels, time)`; or a cell of a Hugging Face audio column.
         sample_rate: In hertz, for samples only.
         method: One of `list_methods()`, or a detector that you built.
-        threshold: The least strength of an onset; by default the method's own.
-        device: "cpu", "cuda", "cuda:N" or "mps". "auto" tries CUDA, then MPS, then the CPU.
+        device: "cpu", "cuda", "cuda:N" or "mps". "auto" leaves a tensor on the accelerator that it is on, and
+            otherwise tries CUDA, then MPS, then the CPU.
         checkpoint: Weights to use in place of the shipped ones.
         paper: Use a rule-based method as its paper describes it, without the changes that improve it.
-        backtrack: Move each onset back to the dip in strength before it.
-        min_gap: Drop onsets that follow another within this many seconds.
-        min_level: Drop onsets whose note peaks below this many dBFS, such as -40.
-        count: Keep only this many, the strongest.
         units: "seconds" or "milliseconds" (float64), or "samples" (int64, at the source's rate).
         start, end: Use only this stretch, in seconds. Times still count from the recording's start.
         channel: Use one channel, counted from 1. "each" gives a list, with a result for each channel.
         slow: Slow the recording down by this factor, which lowers it too. Times remain the real ones.
+        picking: Any of the options below.
+        threshold: The least strength of an onset; by default the method's own, or that of each class.
+        backtrack: Move each onset back to the dip in strength before it.
+        precise: Place each sharp attack at its first sample. A soft one keeps its time.
+        min_gap: Drop onsets that follow another of their class within this many seconds.
+        min_level: Drop onsets whose note peaks below this many dBFS, such as -40.
+        only: For a model with classes, keep these alone: a list of names, or "kick,snare".
+        count: Keep only this many, the strongest.
 
     Example:
         >>> detect("take.flac")[:3].round(decimals=1)
@@ -78,8 +75,8 @@ def detect(  # type: ignore[misc]
         tensor([0.6000, 0.9000], dtype=torch.float64)
     """
     check_units(units)
-    options = PickOptions(threshold, backtrack, min_gap, min_level, count)
-    detector = prepare_detector(method, checkpoint, device, paper=paper)
+    options = PickOptions(notes=False, **picking)
+    detector = prepare_detector(method, checkpoint, _device_for(source, device), paper=paper)
 
     def times(audio: AudioInput) -> Tensor:
         found = find_onsets(detector, audio, options)
@@ -90,72 +87,63 @@ def detect(  # type: ignore[misc]
 
 @overload
 def detect_notes(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
+    source: AudioLike, sample_rate: Rate = ..., *, channel: Each, **more: Any
 ) -> list[Onsets]: ...
 @overload
-def detect_notes(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
-) -> Onsets: ...
+def detect_notes(source: AudioLike, sample_rate: Rate = ..., **more: Any) -> Onsets: ...
 def detect_notes(  # type: ignore[misc]
     source: AudioLike,
     sample_rate: int | None = None,
     *,
     method: str | Detector = DEFAULT_METHOD,
-    threshold: float | None = None,
-    device: str | torch.device = "auto",
+    device: Device = "auto",
     checkpoint: str | PathLike[str] | None = None,
     paper: bool = False,
-    backtrack: bool = False,
-    min_gap: float | None = None,
-    min_level: float | None = None,
-    count: int | None = None,
     start: float = 0.0,
     end: float | None = None,
     channel: Channel = None,
     slow: float = 1.0,
+    **picking: Any,
 ) -> Onsets | list[Onsets]:
-    """The onsets that `detect` finds, each with the end, peak level and pitch of its note.
+    """Find the onsets that `detect` finds, each with the end, peak level and pitch of its note.
 
     Pitch is for one voice at a time.
 
     Args:
-        source, sample_rate, method, threshold, device, checkpoint, paper: As for `detect`.
-        backtrack, min_gap, min_level, count, start, end, channel, slow: The same.
+        source, sample_rate, method, device, checkpoint, paper: As for `detect`.
+        start, end, channel, slow, picking: The same.
 
     Returns:
         NumPy arrays of `(notes,)`: `times` and `ends` in seconds, `levels` in dBFS, `pitches` as fractional
-        MIDI numbers (NaN where there is no single pitch), and `strengths`.
+        MIDI numbers (NaN where there is no single pitch), and `strengths`. A model with classes also gives
+        `labels`. `columns` has them all by name, with "precise" if that was asked for.
 
     Example:
         >>> notes = detect_notes("take.flac", end=1.0)
         >>> notes.pitches.round().tolist(), notes.ends.round(1).tolist()
         ([57.0, 60.0, 64.0], [0.6, 0.9, 1.0])
     """
-    options = PickOptions(threshold, backtrack, min_gap, min_level, count, notes=True)
-    notes = partial(find_onsets, prepare_detector(method, checkpoint, device, paper=paper), options=options)
+    detector = prepare_detector(method, checkpoint, _device_for(source, device), paper=paper)
+    notes = partial(find_onsets, detector, options=PickOptions(notes=True, **picking))
     return _for_each_channel(notes, source, sample_rate, start, end, channel, slow)
 
 
 @overload
-def classify(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
-) -> list[Families]: ...
+def classify(source: AudioLike, sample_rate: Rate = ..., *, channel: Each, **more: Any) -> list[Families]: ...
 @overload
-def classify(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
-) -> Families: ...
+def classify(source: AudioLike, sample_rate: Rate = ..., **more: Any) -> Families: ...
 def classify(  # type: ignore[misc]
     source: AudioLike,
     sample_rate: int | None = None,
     *,
-    device: str | torch.device = "auto",
+    device: Device = "auto",
     checkpoint: str | PathLike[str] | None = None,
     start: float = 0.0,
     end: float | None = None,
     channel: Channel = None,
     slow: float = 1.0,
 ) -> Families | list[Families]:
-    """Each instrument family's probability, the likeliest first.
+    """Give each instrument family's probability, the likeliest first.
 
     Args:
         source, sample_rate, device, start, end, channel, slow: As for `detect`.
@@ -165,33 +153,25 @@ def classify(  # type: ignore[misc]
         >>> sorted(classify("take.flac"))
         ['bowed', 'drums', 'mixture', 'piano', 'plucked', 'voice', 'wind']
     """
-    model = prepare_classifier(checkpoint, device)
+    model = prepare_classifier(checkpoint, _device_for(source, device))
     return _for_each_channel(
         lambda audio: probabilities(model, audio)[0], source, sample_rate, start, end, channel, slow
     )
 
 
-@overload
 def classify_stretches(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: Each, **options: Any
-) -> list[list[Families]]: ...
-@overload
-def classify_stretches(
-    source: AudioLike, sample_rate: int | None = ..., *, channel: int | None = ..., **options: Any
-) -> list[Families]: ...
-def classify_stretches(  # type: ignore[misc]
     source: AudioLike,
     sample_rate: int | None = None,
     *,
     seconds: float = 5.0,
-    device: str | torch.device = "auto",
+    device: Device = "auto",
     checkpoint: str | PathLike[str] | None = None,
     start: float = 0.0,
     end: float | None = None,
     channel: Channel = None,
     slow: float = 1.0,
-) -> list[Families] | list[list[Families]]:
-    """What `classify` gives, for each stretch of a recording in turn, from `start` on.
+) -> list[Any]:
+    """Give a list of what `classify` gives, for each stretch of a recording in turn, from `start` on.
 
     Args:
         source, sample_rate, device, checkpoint, start, end, channel, slow: As for `classify`.
@@ -201,8 +181,14 @@ def classify_stretches(  # type: ignore[misc]
         >>> len(classify_stretches("take.flac", seconds=2.5))
         3
     """
-    stretches = partial(probabilities, prepare_classifier(checkpoint, device), seconds=seconds)
+    stretches = partial(
+        probabilities, prepare_classifier(checkpoint, _device_for(source, device)), seconds=seconds
+    )
     return _for_each_channel(stretches, source, sample_rate, start, end, channel, slow)
+
+
+def _device_for(source: AudioLike, device: Device) -> Device:
+    return source.device if device == "auto" and isinstance(source, Tensor) and not source.is_cpu else device
 
 
 def _for_each_channel(

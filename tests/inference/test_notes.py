@@ -6,9 +6,9 @@ import torch
 from clean_sounds import RATE, TIMBRES, single_notes, tone
 
 from torchonset.inference.frames import source_frames
-from torchonset.inference.notes import measures
-from torchonset.inference.notes.curves import NoteCurves
-from torchonset.inference.notes.measures import SILENCE, measure_notes
+from torchonset.notes import measures
+from torchonset.notes.curves import NoteCurves
+from torchonset.notes.measures import SILENCE, measure_notes
 
 CURVES = NoteCurves()
 TIME = np.arange(RATE // 4) / RATE

@@ -10,7 +10,7 @@ from corpus_support import PHRASE, SAMPLE_RATE, write_clip, write_clips
 
 from torchonset import OnsetStream, classify, create_detector, detect, detect_many, export_model, list_methods
 from torchonset.cli import main
-from torchonset.inference import batches
+from torchonset.inference import global_stage, local_stage
 
 pytestmark = [pytest.mark.standin, pytest.mark.slow]
 
@@ -50,11 +50,9 @@ def test_each_method_gives_the_cpus_onsets_and_gradients(method):
     assert detector.pick(strength).device.type == "standin" and waveform.grad.cpu().any()
 
 
-@pytest.mark.parametrize("method", list_methods())
-def test_a_row_is_20_seconds_whatever_the_cpus_tile(method):
-    detector = create_detector(method)
-    assert 10 < batches.row_frames(detector) / detector.frame_rate <= 40
-    assert batches.row_frames(detector.to("standin")) == round(20 * detector.frame_rate)
+def shrink_batches(monkeypatch):
+    monkeypatch.setattr(local_stage, "ROW_SECONDS", 1)
+    monkeypatch.setattr(local_stage, "_ACCELERATOR_ROWS", 2)
 
 
 COMMANDS = {
@@ -71,8 +69,7 @@ COMMANDS = {
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_no_tensor_of_a_command_grows_with_the_recording(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "_ROW_SECONDS", 1)
-    monkeypatch.setattr(batches, "_ACCELERATOR_ROWS", 2)
+    shrink_batches(monkeypatch)
     sizes = []
     for seconds in (6, 12):
         audio = write_clip(tmp_path / str(seconds) / "take.wav", seconds)
@@ -84,19 +81,33 @@ def test_no_tensor_of_a_command_grows_with_the_recording(command, tmp_path, monk
 
 @pytest.mark.parametrize("call", [detect, classify])
 def test_no_tensor_grows_with_an_array(call, monkeypatch):
-    monkeypatch.setattr(batches, "_ROW_SECONDS", 1)
-    monkeypatch.setattr(batches, "_ACCELERATOR_ROWS", 2)
+    shrink_batches(monkeypatch)
     short, long = (
         largest_tensor(lambda n=n: call(np.tile(PHRASE, n), SAMPLE_RATE, device="standin")) for n in (1, 2)
     )
     assert 0 < long <= short
 
 
-def test_the_global_stage_stays_on_the_cpu():
+def test_the_curves_of_a_long_recording_leave_the_device(monkeypatch):
+    shrink_batches(monkeypatch)
+    monkeypatch.setattr(global_stage, "HELD_SECONDS", 1)
     detector, devices = create_detector("fusion").to("standin"), []
     detector.smooth.register_forward_pre_hook(lambda module, inputs: devices.append(inputs[0].device.type))
-    assert len(detect(PHRASE[:50_000], SAMPLE_RATE, method=detector, device="standin"))
-    assert devices == ["cpu"]
+    for seconds in (1, 5):
+        assert len(detect(PHRASE[: seconds * SAMPLE_RATE], SAMPLE_RATE, method=detector, device="standin"))
+    assert devices == ["standin", "cpu"]
+
+
+@pytest.mark.parametrize(("channels", "rate"), [(1, SAMPLE_RATE), (2, SAMPLE_RATE), (2, 48_000), (1, 16_000)])
+def test_a_tensor_stays_on_its_device(channels, rate, monkeypatch):
+    import standin
+
+    sound, fetched = torch.from_numpy(PHRASE[:60_000]) * torch.tensor([[1.0], [-0.5]])[:channels], []
+    expected, there, to_host = detect(sound, rate), sound.to("standin"), torch.Tensor.cpu
+    detect(there, rate)  # the device is compared with the CPU on its first use
+    monkeypatch.setattr(standin.OnDevice, "cpu", lambda self: fetched.append(self.numel()) or to_host(self))
+    torch.testing.assert_close(detect(there, rate), expected, rtol=0, atol=1e-4)
+    assert 0 < sum(fetched) < 1000
 
 
 def test_a_corpus_with_decoding_processes(tmp_path):

@@ -17,6 +17,7 @@ from torchonset.errors import UsageError
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector
+    from torchonset.inference.settings import PickOptions
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,34 @@ class Engine(Batching):
 class Picking:
     threshold: options.Threshold = None
     min_gap: options.MinGap = None
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How onsets are picked. The fields are those of `PickOptions`."""
+
+    threshold: options.Threshold = None
+    min_gap: options.MinGap = None
+    min_level: Annotated[
+        float | None,
+        typer.Option(
+            callback=options.finite, metavar="DB", help="Drop notes that peak below this, such as -40 dBFS."
+        ),
+    ] = None
+    count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep the N strongest onsets.")] = None
+    only: Annotated[
+        str | None,
+        typer.Option(metavar="CLASSES", help="For a model with classes: keep these, such as kick,snare."),
+    ] = None
+    backtrack: options.Backtrack = False
+    precise: Annotated[
+        bool, typer.Option("--precise", help="Place sharp attacks at their first sample; soft ones stay.")
+    ] = False
+
+    def options(self, notes: bool = False) -> "PickOptions":
+        from torchonset.inference.settings import PickOptions
+
+        return PickOptions(notes=notes, **vars(self))
 
 
 @dataclass(frozen=True)

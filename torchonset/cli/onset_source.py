@@ -63,7 +63,7 @@ def _given(audio: Path, onsets: Path, selection: "Selection", reading: Reading) 
 def _measured(audio: Path, found: "Onsets", selection: "Selection", hardware: Hardware) -> "Onsets":
     from torchonset.inference.frames import source_frames
     from torchonset.inference.models import prepare_note_curves
-    from torchonset.inference.notes import measure_notes
+    from torchonset.notes import measure_notes
 
     padded = selection.with_margin()
     curves, extent = source_frames(prepare_note_curves(hardware.device), audio, None, padded)

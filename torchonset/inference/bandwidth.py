@@ -4,51 +4,95 @@ import logging
 import math
 from weakref import WeakKeyDictionary
 
+import torch
+from torch import Tensor
+
 from torchonset.core.framewise import Feature, Framewise
-from torchonset.errors import AudioError
 from torchonset.features.auditory import AuditorySpectrogram
-from torchonset.inference.curves import FileCurves
+from torchonset.inference.inputs import AudioInput, ReadPart
 from torchonset.io.selection import MAX_SLOW
 
 # The centre of the highest cochlear filter.
 _AUDITORY_HERTZ = 7250.0
+_WINDOW, _MOST_WINDOWS = 512, 1024
 _MOSTLY = 0.5
+# Steady noise is smooth over this many bins. A sound stands out of it by this factor of power.
+_SMOOTH_BINS, _OVER_NOISE = 33, 4.0
 
-_log = logging.getLogger("torchonset")
 # Walking a model's modules would take a twentieth of a short call.
 _HIGHEST: WeakKeyDictionary[Framewise, float] = WeakKeyDictionary()
 
 
 def highest_frequency(model: Framewise) -> float:
-    """The top of the widest band that any of a model's features covers, in hertz."""
-    nyquist = model.sample_rate / 2
-    tops = [
-        getattr(each, "max_frequency", _AUDITORY_HERTZ if isinstance(each, AuditorySpectrogram) else nyquist)
-        for each in model.modules()
-        if isinstance(each, Feature)
-    ]
-    return min(max(tops, default=nyquist), nyquist)
-
-
-def warn_of_high_sound(model: Framewise, name: str, file: FileCurves) -> None:
-    """Warn, on the `torchonset` logger, if most of a recording's energy is too high for `model`."""
+    """Find the top of the widest band that any of a model's features covers, in hertz."""
     if model not in _HIGHEST:
-        _HIGHEST[model] = highest_frequency(model)
-    top, selection, source_rate = _HIGHEST[model], file.input.selection, file.extent.source_rate
-    energy, weighted = file.energies
-    # Probing decodes the file again, so first try the energies that are known. Resampling may have removed
-    # the high sound from them, but from 48 kHz or less, what is left is still high, or is silence.
-    whole_band = source_rate / selection.slow <= 1.1 * model.sample_rate
-    if whole_band and 0 < weighted < energy * _MOSTLY * math.sin(math.pi * top / model.sample_rate) ** 2:
-        return
-    try:
-        share = file.input.share_above(top)
-    except (AudioError, OSError):  # it was read a moment ago, and its result stands
-        return
-    if share > _MOSTLY:
-        slow = min(math.ceil(source_rate / 2 / top), MAX_SLOW)
-        where = f"{file.input}, channel {selection.channel}" if selection.channel else file.input
-        _log.warning(
+        nyquist = model.sample_rate / 2
+        tops = [
+            _AUDITORY_HERTZ
+            if isinstance(each, AuditorySpectrogram)
+            else getattr(each, "max_frequency", nyquist)
+            for each in model.modules()
+            if isinstance(each, Feature)
+        ]
+        _HIGHEST[model] = min(max(tops, default=nyquist), nyquist)
+    return _HIGHEST[model]
+
+
+class SpectrumProbe:
+    """Counts the samples of a recording as they pass, and keeps short windows from all over it.
+
+    Args:
+        edge: The highest frequency that a model uses, as a share of the sample rate.
+    """
+
+    def __init__(self, edge: float) -> None:
+        self.samples, self._edge = 0, edge
+        self._kept: list[Tensor] = []
+        # Of the `_seen` windows, every `_step`-th is kept.
+        self._seen, self._step = 0, 1
+
+    def add(self, block: Tensor) -> Tensor:
+        """Take note of the next `(time,)` samples, and return them."""
+        self.samples += block.size(0)
+        if self._edge < 0.5 and block.size(0) >= _WINDOW:
+            windows = block.unfold(0, _WINDOW, _WINDOW)
+            while self._seen + windows.size(0) > _MOST_WINDOWS * self._step:
+                self._kept, self._step = [torch.cat(self._kept)[::2]] if self._kept else [], 2 * self._step
+            self._kept.append(windows[-self._seen % self._step :: self._step].clone())
+            self._seen += windows.size(0)
+        return block
+
+    def high_share(self) -> float:
+        """Give the share of the energy above the edge if that is most of it and no steady hiss; else 0."""
+        if not self._kept:
+            return 0.0
+        windows = self._kept[0] if len(self._kept) == 1 else torch.cat(self._kept)
+        # The differences of neighbouring samples weigh high sound most, and clear nearly every recording.
+        changes, energy = (float(torch.linalg.vector_norm(each)) ** 2 for each in (windows.diff(), windows))
+        if changes <= 4 * energy * _MOSTLY * math.sin(math.pi * self._edge) ** 2:
+            return 0.0
+        taper = torch.hann_window(_WINDOW, dtype=torch.float64, device="cpu")
+        windows = windows.cpu().double()
+        powers = torch.fft.rfft((windows - windows.mean(1, keepdim=True)) * taper).abs().square()
+        spectrum, first = powers.mean(0), int(self._edge * _WINDOW) + 1
+        # Calls stand out of the median over time, and tones out of that over frequency. Hiss does neither.
+        typical = powers.median(0).values
+        mirrored = torch.nn.functional.pad(typical[None], [_SMOOTH_BINS // 2] * 2, "replicate")[0]
+        noise = mirrored.unfold(0, _SMOOTH_BINS, 1).median(1).values
+        sound = (spectrum - _OVER_NOISE * noise).clamp(min=0)
+        share = float(spectrum[first:].sum() / spectrum.sum())
+        stands_out = sound[first:].sum() > max(_MOSTLY * sound.sum(), 0.05 * spectrum.sum())
+        return share if share > _MOSTLY and stands_out else 0.0
+
+
+def warn_of_high_share(source: AudioInput, part: ReadPart, model: Framewise) -> None:
+    """Advise `--slow`, on the `torchonset` logger, if most of what was read is too high for `model`."""
+    selection, (_, rate, _), share = part
+    if share:
+        top, name = highest_frequency(model), getattr(model, "name", "the classifier")
+        slow = min(math.ceil(rate / 2 / top), MAX_SLOW)
+        where = f"{source}, channel {selection.channel}" if selection.channel else source
+        logging.getLogger("torchonset").warning(
             f"{where}: {share:.0%} of the energy lies above {top * selection.slow / 1000:.3g} kHz,"
             f" the highest frequency that {name} uses; try --slow {slow} (in Python, slow={slow})"
         )

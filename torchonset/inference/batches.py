@@ -31,7 +31,8 @@ def row_frames(framewise: Framewise) -> int:
     """20 seconds, or on a CPU the nearest whole number of tiles, which is at most twice that."""
     frames = max(round(_ROW_SECONDS * framewise.frame_rate), 1)
     tiles = round(frames / framewise.tile) if device_of(framewise).type == "cpu" else 0
-    return tiles * framewise.tile or frames
+    frames = tiles * framewise.tile or frames
+    return frames + -frames % getattr(framewise, "stride", 1)
 
 
 class Transfer:
@@ -68,6 +69,7 @@ class BatchRunner:
             row_frames(framewise),
             framewise.frames_after,
             framewise.frames_between(),
+            getattr(framewise, "stride", 1),
         )
         self._fixed_shape = settings.compile
         self._forward: Callable[[Tensor], Tensor] = (

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import torch
 
+from torchonset.core.devices import device_of
 from torchonset.errors import UsageError
 from torchonset.families.classifier import FamilyClassifier
-from torchonset.inference.bandwidth import warn_of_high_sound
-from torchonset.inference.curves import FileCurves
-from torchonset.inference.frames import LocalStage
+from torchonset.inference.bandwidth import highest_frequency, warn_of_high_share
+from torchonset.inference.frames import curves_of
+from torchonset.inference.global_stage import Curves
 from torchonset.inference.inputs import AudioLike, as_input
+from torchonset.inference.local_stage import LocalStage
 from torchonset.io.selection import WHOLE, Selection
 
 
@@ -28,17 +30,16 @@ def check_stretch(seconds: float, selection: Selection) -> None:
 
 
 @torch.inference_mode()
-def classification_of(classifier: FamilyClassifier, file: FileCurves, seconds: float) -> Classification:
+def pool(classifier: FamilyClassifier, evidence: Curves, seconds: float) -> Classification:
     """Pool a recording's evidence over each `seconds`, which may be infinite."""
-    selection = file.input.selection
-    warn_of_high_sound(classifier, "the classifier", file)
-    rows = classifier.stretches(torch.from_numpy(file.curves.frames), seconds * selection.slow).tolist()
+    selection, extent, _ = evidence.part
+    check_stretch(seconds, selection)
+    rows = classifier.stretches(evidence.frames().to(device_of(classifier)), seconds * selection.slow)
     stretches = [
-        dict(sorted(zip(classifier.classes, row, strict=True), key=lambda item: -item[1])) for row in rows
+        dict(sorted(zip(classifier.classes, row, strict=True), key=lambda item: -item[1]))
+        for row in rows.cpu().tolist()
     ]
-    return Classification(
-        stretches, file.extent.source_rate, float(selection.file_times(file.extent.duration))
-    )
+    return Classification(stretches, extent.source_rate, float(selection.file_times(extent.duration)))
 
 
 def probabilities(
@@ -48,7 +49,17 @@ def probabilities(
     seconds: float = math.inf,
     selection: Selection = WHOLE,
 ) -> list[dict[str, float]]:
-    """The `stretches` of one recording, found in this process."""
+    """Find the `stretches` of one recording, in this process."""
     with as_input(source, sample_rate, selection) as audio:
         check_stretch(seconds, audio.selection)
-        return classification_of(classifier, LocalStage(classifier).run(audio), seconds).stretches
+        (evidence,) = curves_of(audio, [LocalStage(classifier, highest=highest_frequency(classifier))])
+    warn_of_high_share(audio, evidence.part, classifier)
+    return pool(classifier, evidence, seconds).stretches
+
+
+def __getattr__(name: str) -> object:  # FORMER
+    if name not in ("classification_of",):
+        raise AttributeError(name)
+    from torchonset.inference import former
+
+    return getattr(former, name)

@@ -1,126 +1,47 @@
-"""A model's local stage over whole recordings: packed rows in, each recording's frames out."""
+"""A model's local stage over one whole recording, a chunk at a time."""
 
-from collections import defaultdict, deque
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import BinaryIO
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchonset.core.framewise import Framewise
-from torchonset.detector import Detector, for_recordings
-from torchonset.errors import AudioError
-from torchonset.inference.batches import BatchRunner, Transfer
-from torchonset.inference.curves import Curves, FileCurves
-from torchonset.inference.inputs import AudioInput, AudioLike, as_input
-from torchonset.inference.packing import Extent, GroupEnd, PackedRow, Span, pack_rows
-from torchonset.inference.settings import Settings
+from torchonset.detector import for_recordings
+from torchonset.inference import local_stage
+from torchonset.inference.chunks import Chunker
+from torchonset.inference.global_stage import Curves
+from torchonset.inference.inputs import AudioInput, AudioLike, Extent, as_input
+from torchonset.inference.reading import read_chunks, readers_for
 from torchonset.io.selection import WHOLE, Selection
 
 
-class GroupCurves:
-    """The frames of a group's inputs so far. `pending` rows are still waiting for the device."""
-
-    def __init__(self, finisher: Detector | None) -> None:
-        self.pending = 0
-        self._curves: list[dict[int, Curves]] = [defaultdict(lambda: Curves(finisher)), defaultdict(Curves)]
-
-    def add(self, model: int, spans: Sequence[Span], frames: NDArray[np.float32]) -> None:
-        for number, start, stop in spans:
-            self._curves[model][number].append(frames[start:stop])
-
-    def files(self, inputs: Sequence[AudioInput], end: GroupEnd) -> list[FileCurves | AudioError]:
-        curves, notes = self._curves
-        return [
-            result
-            if isinstance(result, AudioError)
-            else FileCurves(audio, curves[at], notes[at].frames if at in notes else None, *result)
-            for at, (audio, result) in enumerate(zip(inputs, end.inputs, strict=True))
-        ]
-
-
-class LocalStage:
-    """Sends rows through a model in batches, on the model's device.
-
-    Args:
-        notes: A second model, which gets its rows from the same decoding.
-        finisher: See `Curves`.
-    """
-
-    def __init__(
-        self,
-        model: Framewise,
-        settings: Settings | None = None,
-        *,
-        notes: Framewise | None = None,
-        finisher: Detector | None = None,
-    ) -> None:
-        self.model, self.settings, self.notes = model, settings or Settings(), notes
-        self.finisher = finisher
-        self.runners = [BatchRunner(model, self.settings)]
-        if notes:  # compiling it would take longer than it ever saves
-            self.runners.append(BatchRunner(notes, replace(self.settings, compile=False)))
-        self.layouts = [runner.layout for runner in self.runners]
-        self._waiting: list[list[tuple[PackedRow, GroupCurves]]] = [[] for _ in self.runners]
-        self._running: deque[tuple[int, list[tuple[list[Span], GroupCurves]], list[Transfer]]] = deque()
-
-    def run(self, audio: AudioInput) -> FileCurves:
-        """Decode one input in this process, and return its curves."""
-        group = GroupCurves(self.finisher)
-        for item in pack_rows([audio], self.layouts):
-            if isinstance(item, PackedRow):
-                self.add(item, group)
-        assert isinstance(item, GroupEnd)
-        if isinstance(item.inputs[0], AudioError):
-            raise item.inputs[0]
-        self.flush()
-        (file,) = group.files([audio], item)
-        assert isinstance(file, FileCurves)
-        return file
-
-    def add(self, row: PackedRow, group: GroupCurves) -> None:
-        """Queue a row, whose frames go to `group` when they are ready."""
-        if row.values.ndim == 2:
-            group.add(row.model, row.spans, row.values)
-            return
-        group.pending += 1
-        self._waiting[row.model].append((row, group))
-        runner = self.runners[row.model]
-        if len(self._waiting[row.model]) >= runner.size:
-            self._submit(row.model)
-            # An accelerator keeps one batch queued, so that it never waits for the host.
-            self._collect(keep=int(runner.asynchronous))
-
-    def flush(self) -> None:
-        """Finish every row that was added."""
-        for model, waiting in enumerate(self._waiting):
-            if waiting:
-                self._submit(model)
-        self._collect(keep=0)
-
-    def _submit(self, model: int) -> None:
-        batch, self._waiting[model] = self._waiting[model], []
-        transfers = self.runners[model].submit([row.values for row, _ in batch])
-        self._running.append((model, [(row.spans, group) for row, group in batch], transfers))
-
-    def _collect(self, keep: int) -> None:
-        while len(self._running) > keep:
-            model, targets, transfers = self._running.popleft()
-            rows = chain.from_iterable(transfer.wait() for transfer in transfers)
-            for (spans, group), frames in zip(targets, rows, strict=True):
-                group.add(model, spans, frames)
-                group.pending -= 1
+@torch.inference_mode()
+def curves_of(
+    audio: AudioInput,
+    stages: Sequence[local_stage.LocalStage],
+    progress: Callable[[], object] | None = None,
+    finish_early: bool = True,
+) -> list[Curves]:
+    """Read a recording once, and gather the frames of each stage. `progress` is called after each chunk."""
+    readers = readers_for(audio, [stage.layout for stage in stages])
+    chunkers = [Chunker(stage.layout, reader.device) for stage, reader in zip(stages, readers, strict=True)]
+    curves = [Curves(stage.model, finish_early) for stage in stages]
+    for number, chunk in read_chunks(readers, chunkers):
+        curves[number].append(stages[number](chunk))
+        if progress:
+            progress()
+    for stage, reader, chunker, gathered in zip(stages, readers, chunkers, curves, strict=True):
+        gathered.append(stage(chunker.last()))
+        gathered.part = reader.part
+    return curves
 
 
 def file_frames(
     framewise: Framewise, path: str | PathLike[str] | BinaryIO, selection: Selection = WHOLE
 ) -> tuple[Tensor, Extent]:
-    """What `framewise.frames` gives for a whole file, without ever holding its audio.
+    """Give what `framewise.frames` gives for a whole file, without ever holding its audio.
 
     Args:
         framewise: A feature, or a detector for its local stage. It runs on the device that it is on.
@@ -142,7 +63,15 @@ def file_frames(
 def source_frames(
     framewise: Framewise, source: AudioLike, sample_rate: int | None = None, selection: Selection = WHOLE
 ) -> tuple[Tensor, Extent]:
-    """`file_frames` for any source."""
+    """Do what `file_frames` does, for any source."""
     with as_input(source, sample_rate, selection) as audio:
-        file = LocalStage(for_recordings(framewise)).run(audio)
-    return torch.from_numpy(file.curves.frames), file.extent
+        (curves,) = curves_of(audio, [local_stage.LocalStage(for_recordings(framewise))], finish_early=False)
+    return curves.frames().cpu(), curves.part.extent
+
+
+def __getattr__(name: str) -> object:  # FORMER
+    if name not in ("LocalStage", "GroupCurves"):
+        raise AttributeError(name)
+    from torchonset.inference import former
+
+    return getattr(former, name)

@@ -1,28 +1,28 @@
-"""`AudioInput`, the one type for audio from any source. Decoders import this, so it uses no torch."""
+"""`AudioInput`, the one type for audio from any source."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, Protocol, Union
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, Protocol, Union
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import Audio, AudioReader, audio_info, conform, energy_share_above
+from torchonset.io.audio import Audio, AudioReader, audio_info, conform
 from torchonset.io.audio.decode import as_path, is_open_file, name_of
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from torchonset.detector import Detector
-
 # What the public calls take.
-AudioLike = Union[str, PathLike[str], BinaryIO, "Tensor", NDArray[Any], Audio, "AudioInput"]
+AudioLike = Union[
+    str, PathLike[str], BinaryIO, "Tensor", NDArray[Any], Mapping[str, Any], Audio, "AudioInput"
+]
 Channel = int | Literal["each"] | None
 
 
@@ -30,7 +30,23 @@ class Openable(Protocol):
     """A file that is not on the local disk. Messages name it by its `str`."""
 
     def open(self) -> AbstractContextManager[BinaryIO]:
-        """A seekable binary file, as often as it is asked for."""
+        """Open it as a seekable binary file, as often as it is asked for."""
+
+
+class Extent(NamedTuple):
+    """An input's length in samples at the model's rate, its own sample rate, and its length in seconds."""
+
+    samples: int
+    source_rate: int
+    duration: float
+
+
+class ReadPart(NamedTuple):
+    """What was read of an input. `high_share` is what `SpectrumProbe.high_share` found in it."""
+
+    selection: Selection
+    extent: Extent
+    high_share: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,26 +55,48 @@ class AudioInput:
 
     Attributes:
         source: A path, a file's contents, an `Openable`, an open file (which cannot go to another process),
-            an array of samples, or an `Audio` that has the model's sample rate already.
-        sample_rate: That of an array.
+            an array or a tensor of samples, or an `Audio` that has the model's sample rate already. Among
+            many inputs, it may also be the error that kept a recording from being fetched.
+        sample_rate: The sample rate, if the source is an array or a tensor.
         name: What messages call it, in place of the source's own name.
+        key: Anything by which the caller knows the recording. Its result has the same.
     """
 
-    source: Path | bytes | Openable | BinaryIO | NDArray[Any] | Audio
+    source: Any
     selection: Selection = WHOLE
     sample_rate: int | None = None
     name: str | None = None
+    key: Any = None
 
     def __str__(self) -> str:
         if self.name is not None:
             return self.name
-        if isinstance(self.source, np.ndarray | Audio):
+        if self._in_memory:
             return "the samples"
-        if isinstance(self.source, bytes):
-            return name_of(io.BytesIO())
-        return name_of(self.source) if is_open_file(self.source) else str(self.source)
+        is_file = isinstance(self.source, bytes) or is_open_file(self.source)
+        return name_of(self.source) if is_file else str(self.source)
 
-    def with_margin(self, detector: "Detector") -> "AudioInput":
+    @property
+    def _in_memory(self) -> bool:
+        return self.sample_rate is not None or isinstance(self.source, Audio)
+
+    def part(self, selection: Selection) -> "AudioInput":
+        """Give the same recording with another selection."""
+        if selection == self.selection:
+            return self
+        if isinstance(self.source, Audio):
+            raise UsageError("loaded audio is used whole; give the selection to load_audio or conform")
+        return replace(self, selection=selection)
+
+    def size(self) -> int:
+        """Count the source's bytes, or give 0 if that is unknown."""
+        if isinstance(self.source, Path):
+            with suppress(OSError, ValueError):
+                return self.source.stat().st_size
+        return len(self.source) if isinstance(self.source, bytes) else getattr(self.source, "nbytes", 0)
+
+    # FORMER
+    def with_margin(self, detector: Any) -> "AudioInput":
         """The same, read with the context that `detector` needs around the selection.
 
         Three seconds keep a cut through a note from being an onset. A level gate may read further.
@@ -67,19 +105,14 @@ class AudioInput:
         selection = self.selection.with_margin(max(3.0, reach + 0.5))
         return self if selection is self.selection else replace(self, selection=selection)
 
-    def size(self) -> int:
-        """In bytes; 0 if unknown."""
-        if isinstance(self.source, Path):
-            with suppress(OSError, ValueError):
-                return self.source.stat().st_size
-        return len(self.source) if isinstance(self.source, bytes) else getattr(self.source, "nbytes", 0)
-
     @contextmanager
     def open(self, sample_rate: int) -> Iterator["AudioReader | _MemoryReader"]:
         """The selection as mono blocks at `sample_rate`."""
         with self.opened() as source:
-            if isinstance(source, np.ndarray):
-                source = conform(source, self.sample_rate or 0, sample_rate, self.selection)
+            if self.sample_rate:
+                source = conform(
+                    as_samples(source, self.sample_rate), self.sample_rate or 0, sample_rate, self.selection
+                )
             if isinstance(source, Audio):
                 yield _MemoryReader(source)
             else:
@@ -87,23 +120,16 @@ class AudioInput:
                     yield reader
 
     def channel_count(self) -> int:
+        if self._in_memory:
+            return max(len(self.source), 1) if getattr(self.source, "ndim", 1) == 2 else 1
         with self.opened() as source:
-            if isinstance(source, np.ndarray | Audio):
-                return max(len(source), 1) if getattr(source, "ndim", 1) == 2 else 1
             return audio_info(source, Selection(slow=self.selection.slow)).channels
-
-    def share_above(self, hertz: float) -> float:
-        """The share of the selection's energy above a frequency, from a few probes. 0 for an `Audio`."""
-        with self.opened() as source:
-            if isinstance(source, Audio):
-                return 0.0
-            return energy_share_above(source, hertz, self.selection, source_rate=self.sample_rate)
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """The source as `io.audio` takes it. An AudioError in the block gets this input's name."""
-        source: Any = io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source
-        ready = isinstance(source, Path | np.ndarray | Audio) or is_open_file(source)
+        """Give the source as `io.audio` takes it. An AudioError in the block gets this input's name."""
+        source = io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source
+        ready = self._in_memory or isinstance(source, Path) or is_open_file(source)
         try:
             with nullcontext(source) if ready else source.open() as source:
                 yield source
@@ -116,37 +142,26 @@ class AudioInput:
             raise type(error)(f"{self}: {cause}") from error
 
 
-# The unit of work in a corpus: a number, and inputs that are packed into the same rows.
-Group = tuple[int, Sequence[AudioInput | Path]]
-
-
-class _MemoryReader:
-    """Audio in memory, with the interface of an `AudioReader`."""
-
-    def __init__(self, audio: Audio) -> None:
-        self._samples, self.source_rate, self.duration = audio
-
-    def __iter__(self) -> Iterator[NDArray[np.float32]]:
-        yield self._samples
-
-
 @contextmanager
 def as_input(
     source: AudioLike, sample_rate: int | None = None, selection: Selection = WHOLE
 ) -> Iterator[AudioInput]:
-    """Whatever a caller gives, checked. A pipe is copied to a temporary file, which lasts for the block."""
+    """Check whatever a caller gives. A pipe is copied to a temporary file, which lasts for the block."""
+    is_cell = isinstance(source, Mapping) or hasattr(source, "get_all_samples")
     if isinstance(source, AudioInput):
         yield source
     elif isinstance(source, Audio):
-        yield _selected(AudioInput(source), selection)
-    elif not (isinstance(source, str | PathLike) or is_open_file(source)):
-        yield AudioInput(as_samples(source, sample_rate), selection, sample_rate)
+        yield AudioInput(source).part(selection)
+    elif not (is_cell or isinstance(source, str | PathLike) or is_open_file(source)):
+        yield _samples_input(source, sample_rate).part(selection)
     elif sample_rate is not None:
-        raise UsageError("a file carries its own sample rate; pass sample_rate with samples only")
+        kind = "an audio cell" if is_cell else "a file"
+        raise UsageError(f"{kind} carries its own sample rate; pass sample_rate with samples only")
     elif isinstance(source, str | PathLike):
         yield AudioInput(Path(source), selection)
+    elif not is_open_file(source):
+        yield cell_input(source).part(selection)
     elif getattr(source, "closed", False) or _can_seek(source):
-        audio_info(source, selection)  # so that a file in the wrong mode raises UsageError, not AudioError
         yield AudioInput(source, selection)
     else:
         with as_path(source) as path:
@@ -160,8 +175,31 @@ def _can_seek(file: BinaryIO) -> bool:
         return False
 
 
+def cell_input(cell: Any) -> AudioInput:
+    """Take a cell of a Hugging Face audio column: decoded, as a file's bytes or path, or as a decoder."""
+    if hasattr(cell, "get_all_samples"):
+        decoded = cell.get_all_samples()
+        return _samples_input(decoded.data, decoded.sample_rate)
+    name = cell.get("path") and str(cell["path"])
+    if cell.get("array") is not None:
+        return replace(_samples_input(cell["array"], cell.get("sampling_rate")), name=name or None)
+    if cell.get("bytes") is not None:
+        return AudioInput(bytes(cell["bytes"]), name=name or None)
+    if name:
+        return AudioInput(Path(name))
+    raise UsageError(
+        "an audio cell has array and sampling_rate, or bytes, or a path; this one has"
+        f" {', '.join(str(key) for key, value in cell.items() if value is not None) or 'nothing'}"
+    )
+
+
+def _samples_input(values: Any, sample_rate: int | None) -> AudioInput:
+    is_tensor = hasattr(values, "detach") and sample_rate is not None
+    return AudioInput(values.detach() if is_tensor else as_samples(values, sample_rate), WHOLE, sample_rate)
+
+
 def as_samples(values: Any, sample_rate: int | None) -> NDArray[Any]:
-    """A tensor on any device, an array or a list, as an array."""
+    """Turn a tensor on any device, an array or a list into an array."""
     if isinstance(values, bytes | bytearray):
         raise UsageError("bytes are not samples; to read the contents of a file, pass io.BytesIO(contents)")
     if sample_rate is None:
@@ -180,19 +218,27 @@ def select(
     channel: Channel = None,
     slow: float = 1.0,
 ) -> list[AudioInput]:
-    """The selected part of `audio`: one input, or with the channel "each", one for each channel.
+    """Give the selected part of `audio`: one input, or with the channel "each", one for each channel.
 
     A file whose header cannot be read stays one input, which raises the error when it is decoded.
     """
-    whole = _selected(audio, Selection(start, end, None if channel == "each" else channel, slow))
-    if channel == "each" and not isinstance(audio.source, Audio):
+    whole = audio.part(Selection(start, end, None if channel == "each" else channel, slow))
+    if channel == "each" and not isinstance(audio.source, Audio | Exception):
         with suppress(AudioError):
             numbers = range(1, whole.channel_count() + 1)
-            return [_selected(audio, replace(whole.selection, channel=number)) for number in numbers]
+            return [audio.part(replace(whole.selection, channel=number)) for number in numbers]
     return [whole]
 
 
-def _selected(audio: AudioInput, selection: Selection) -> AudioInput:
-    if isinstance(audio.source, Audio) and selection != WHOLE:
-        raise UsageError("loaded audio is used whole; give the selection to load_audio or conform")
-    return replace(audio, selection=selection)
+# FORMER
+Group = tuple[int, Sequence[AudioInput | Path]]
+
+
+class _MemoryReader:
+    """Audio in memory, with the interface of an `AudioReader`."""
+
+    def __init__(self, audio: Audio) -> None:
+        self._samples, self.source_rate, self.duration = audio
+
+    def __iter__(self) -> Iterator[NDArray[np.float32]]:
+        yield self._samples

@@ -17,11 +17,11 @@ from torchonset.core.framewise import Framewise
 from torchonset.core.phrase import synthesise_phrase
 from torchonset.core.precision import float32_by_default, full_precision
 from torchonset.detector import Detector, for_recordings
-from torchonset.errors import UsageError
+from torchonset.errors import UsageError, first_sentence
 from torchonset.families.classifier import FamilyClassifier, load_classifier
-from torchonset.fusion.network import fold_once
-from torchonset.inference.notes import NoteCurves
 from torchonset.methods import DEFAULT_METHOD, create_detector, is_registered
+from torchonset.networks.layers import fold_once
+from torchonset.notes import NoteCurves
 
 Model = TypeVar("Model", bound=nn.Module)
 Result = TypeVar("Result")
@@ -124,7 +124,7 @@ def _fault(model: Framewise, name: str, device: torch.device) -> str | None:
         try:
             found = trial.to(device).frames(sound.to(device)).cpu()
         except RuntimeError as error:
-            return f"{name} fails there ({str(error).strip().partition(chr(10))[0]})"
+            return f"{name} fails there ({first_sentence(error)})"
     difference = _relative_error(found, expected)
     return None if difference <= _MOST_ERROR else f"{name} differs there from the CPU by {difference:.0%}"
 

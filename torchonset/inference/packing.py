@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     frames: int
     after: int
     between: int
+    stride: int = 1
 
     def samples(self, frames: int) -> int:
         """The length of a row that gives `frames` frames."""
@@ -117,7 +118,9 @@ class RowPacker:
         if self._spans[-1].stop > _OPEN_END // 2:
             hop = self.layout.hop
             self._spans[-1] = self._spans[-1]._replace(stop=max(self._frames_filled(), 0) + 1)
-            yield from self.write(np.zeros((1 + self.layout.between) * hop - self._filled % hop, np.float32))
+            gap = 1 + self.layout.between
+            gap += -(self._frames_filled() + gap) % self.layout.stride
+            yield from self.write(np.zeros(gap * hop - self._filled % hop, np.float32))
 
     def flush(self) -> Iterator[PackedRow]:
         while self._spans:

@@ -1,11 +1,17 @@
 """How a run picks onsets and uses the hardware."""
 
+import csv
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import TYPE_CHECKING
 
 from torchonset.errors import UsageError
 from torchonset.io.selection import WHOLE, Selection
+
+if TYPE_CHECKING:
+    from torchonset.detector import Detector
 
 ENGINES = ("local", "ray")
 
@@ -20,8 +26,19 @@ class PickOptions:
     min_level: float | None = None
     count: int | None = None
     notes: bool = False
+    only: str | Sequence[str] | None = None
+    precise: bool = False
 
     def __post_init__(self) -> None:
+        if self.only is not None:
+            names = (
+                next(csv.reader([self.only], skipinitialspace=True))
+                if isinstance(self.only, str)
+                else self.only
+            )
+            object.__setattr__(self, "only", tuple(name for name in map(str, names) if name))
+            if not self.only:
+                raise UsageError("only names no class; give one or more, such as kick,snare")
         for name, value in (("threshold", self.threshold), ("min_gap", self.min_gap)):
             if value is not None and not (math.isfinite(value) and value >= 0):
                 raise UsageError(f"{name} must be a finite number, zero or more, not {value}")
@@ -34,6 +51,25 @@ class PickOptions:
     @property
     def needs_note_curves(self) -> bool:
         return self.notes or self.min_level is not None
+
+    def wanted_classes(self, detector: "Detector") -> list[int] | None:
+        """Give the numbers of the detector's classes to keep, or None if it has none. Check `only` too."""
+        classes = detector.classes
+        if self.only and not classes:
+            raise UsageError(f"{detector.name} has no classes; --only is for a model that has, such as drums")
+        wanted = []
+        for name in self.only or classes:
+            alike = [each for each in classes if each.casefold() == name.strip().casefold()]
+            if name not in classes and len(alike) != 1:
+                raise UsageError(f"unknown class {name!r}; choose from {', '.join(classes)}")
+            wanted.append(classes.index(name if name in classes else alike[0]))
+        return wanted or None
+
+    def columns(self, detector: "Detector") -> list[str]:
+        """Name the columns that the onsets of `detector` will have."""
+        notes = ["end", "level", "pitch"] if self.notes else []
+        label = ["label"] if self.wanted_classes(detector) else []
+        return [*label, *notes, *(["precise"] if self.precise else [])]
 
 
 @dataclass(frozen=True)

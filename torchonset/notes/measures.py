@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.inference.notes.curves import FRAME_RATE, STEPS
+from torchonset.notes.curves import FRAME_RATE, STEPS
 
 # The level of digital silence, in dBFS.
 SILENCE = -200.0
@@ -53,7 +53,7 @@ def measure_notes(curves: NDArray[np.float32], times: Floats, duration: float) -
 
     Example:
         >>> import torch
-        >>> from torchonset.inference.notes.curves import NoteCurves
+        >>> from torchonset.notes.curves import NoteCurves
         >>> tone = 0.5 * torch.sin(2 * torch.pi * 440 * torch.arange(22050) / 44100)
         >>> curves = NoteCurves()(torch.nn.functional.pad(tone, (22050, 22050)))
         >>> np.round(measure_notes(curves.numpy(), np.array([0.5]), 1.5), 1).ravel().tolist()

@@ -66,3 +66,22 @@ def test_an_onset_at_the_first_sample_is_found_and_none_where_the_audio_is_cut(m
 def test_silence_nothing_and_5_ms_give_no_onsets(method, samples):
     found = detect(samples, RATE, method=method)
     assert found.shape == (0,) and found.dtype == torch.float64
+
+
+@torch.no_grad()
+def test_without_lengths_the_step_to_zeros_that_last_to_the_end_is_no_onset(method):
+    detector = shipped(method)
+    # Plucked and bowed notes, cut while they sound.
+    items = [PHRASE[:22_001], PHRASE[10_000:36_500], 0.1 * PHRASE[115_000:140_000]]
+    batch = torch.stack([torch.nn.functional.pad(item, [0, 38_000 - len(item)]) for item in items])
+    found = detector.pick(detector(batch))
+    assert found.any()
+    assert torch.equal(found, detector.pick(detector(batch, torch.tensor([*map(len, items)]))))
+
+
+@torch.no_grad()
+def test_a_lone_short_sound_before_such_zeros_is_still_found(method):
+    detector = shipped(method)
+    batch = np.stack([placed(click, [0.3], 0.7) for click in CLICKS.values()])
+    for row in detector.pick(detector(batch)):
+        assert errors(row.nonzero()[:, 0] / detector.frame_rate, [0.3]) < 0.025

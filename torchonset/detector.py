@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torchonset.core.context import warn_of_short_context
 from torchonset.core.framewise import Framewise, as_batch, in_type, length_mask
@@ -123,13 +124,38 @@ class Detector(Framewise):
         """
         return {"onset": self.finish(curves, lengths)}
 
+    @torch.jit.export
+    def unpadded_lengths(self, batch: Tensor) -> Tensor:
+        """Return the length of each item of `(batch, time)`, without digital silence that lasts to the end.
+
+        The step to that silence then falls under the end guard. So would a click just before it, so an
+        item whose level rises by 12 dB that late keeps as much of the silence as its onset needs.
+        """
+        size, block = batch.size(1), 32
+        count = size // block + 1
+        blocks = F.pad(batch.detach(), [0, count * block - size]).reshape(batch.size(0), count, block)
+        peaks, places = blocks.abs().amax(-1), torch.arange(count, device=batch.device)
+        end = ((places + 1) * (peaks != 0)).amax(-1)
+        # 30 ms hold the peak of an onset, and a period of a low note.
+        margin = int(0.03 * self.sample_rate) // block
+        needed = self.end_guard // block + margin
+        last = peaks.masked_fill(places < (end - needed - margin).unsqueeze(-1), 0.0)
+        rise = (places + count * (last <= 0.25 * last.amax(-1, keepdim=True))).amin(-1)
+        return (torch.maximum(end, rise + needed) * block).clamp(max=size)
+
+    def batch_with_lengths(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Flatten the arguments of `forward` to `(batch, time)` and `(batch,)`."""
+        batch, given = as_batch(waveform, lengths)
+        return batch, self.unpadded_lengths(batch) if lengths is None else given
+
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Onset strength: `(..., time)` -> `(..., time // hop + 1)`.
 
         `lengths` gives each item's true length in samples; the strength past it is zero. A `(batch,)`
-        of lengths also serves a `(batch, stems, time)` waveform.
+        of lengths also serves a `(batch, stems, time)` waveform. Without it, zeros that last to the end
+        of an item count as padding.
         """
-        batch, lengths = as_batch(waveform, lengths)
+        batch, lengths = self.batch_with_lengths(waveform, lengths)
         strength = self.finish(self.frames(batch), lengths)
         return strength.reshape(list(waveform.shape[:-1]) + list(strength.shape[1:]))
 
@@ -164,6 +190,7 @@ class Resampled(Detector):
         frame_rate = resampler.output_rate / detector.hop
         super().__init__(resampler.input_rate, frame_rate, threshold=0.0, picker=detector.picker)
         self.name, self.threshold, self.frame_rate = detector.name, detector.threshold, frame_rate
+        self.end_guard = round(detector.end_guard * self.sample_rate / detector.sample_rate)
         self.resampler = resampler.to(detector._empty)
         self.detector: Detector = detector
         self.classes, self.class_thresholds = detector.classes, detector.class_thresholds
@@ -186,7 +213,7 @@ class Resampled(Detector):
         return self.detector.outputs(curves, self.resampler.lengths(lengths))
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        batch, lengths = as_batch(waveform, lengths)
+        batch, lengths = self.batch_with_lengths(waveform, lengths)
         if not torch.jit.is_scripting():
             batch = in_type(batch, self.resampler.kernel.dtype)
         strength = self.detector(self.resampler(batch), self.resampler.lengths(lengths))

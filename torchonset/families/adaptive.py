@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchonset.core.framewise import SAMPLE_RATE, as_batch, hop_length
+from torchonset.core.framewise import SAMPLE_RATE, hop_length
 from torchonset.core.picking import PeakPicker
 from torchonset.detector import ChosenDetector, Detector
 from torchonset.errors import ConfigError, UsageError
@@ -47,7 +47,7 @@ class Candidate(Detector):
             tile=detector.tile,
         )
         self.detector, self.name, self.curve_count = detector, detector.name, detector.curve_count
-        self.stride = detector.stride
+        self.stride, self.end_guard = detector.stride, detector.end_guard
         self.set_reach(detector.reach_before, detector.reach_after)
 
     def local(self, waveform: Tensor) -> Tensor:
@@ -126,6 +126,7 @@ class AdaptiveDetector(Detector):
         self.counts = [each.curve_count for each in candidates] + [len(routes) + classifier.open_set]
         self.curve_count = sum(self.counts)
         parts = [classifier, *candidates]
+        self.end_guard = max(each.end_guard for each in candidates)
         self.stride = math.lcm(*(each.stride for each in candidates))
         self.set_reach(
             max(part.frames_before * part.hop for part in parts) + classifier.hop,
@@ -174,7 +175,7 @@ class AdaptiveDetector(Detector):
         return self.spaced(strength, probabilities)
 
     def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
-        batch, lengths = as_batch(waveform, lengths)
+        batch, lengths = self.batch_with_lengths(waveform, lengths)
         if batch.is_meta:  # there are no values to route by
             strength = self.finish(self.local(batch), lengths)
         else:

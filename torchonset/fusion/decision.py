@@ -68,6 +68,7 @@ class DecisionFusion(Detector):
         self.smooth = hann_smoother(smoothing, self.frame_rate)
         # So that a lone vote of 1 still peaks at 1.
         self.gain = 1 / float(self.smooth.taps.max())
+        self.end_guard = max(member.end_guard for member in members)
         self.stride = math.lcm(*(member.stride for member in members))
         self.set_reach(max(m.reach_before for m in members), max(m.reach_after for m in members))
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from praatio import textgrid
 
 from torchonset.errors import AnnotationError, UsageError
-from torchonset.io.annotations import MAX_MEGABYTES, find_annotation, read_onsets
+from torchonset.io.annotations import find_annotation, read_onsets
+from torchonset.io.annotations.reading import MAX_MEGABYTES
 from torchonset.io.formats import FORMATS, TABLE, format_of, render_onsets
 from torchonset.onsets import Onsets
 
@@ -120,7 +121,7 @@ def test_textgrids_as_praat_saves_them(save, style):
     title=st.sampled_from([[], ["Take 3"], ["Piano onsets"], ["# a comment, 1.5"], ["Été 2024", ""]]),
     header=st.sampled_from([None, "time", "Onset (s)", "start"]),
     gap=st.sampled_from([[], [""], ["  "], ["# checked"]]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
 )
 def test_tables_as_people_save_them(save, times, dialect, extra, title, header, gap, encoding, newline):

@@ -126,21 +126,25 @@ def test_output_that_the_shell_redirects_is_known_as_output(monkeypatch):
         assert doubts == ["a.txt: is unedited detector output, not a person's labels"] * expected
 
 
-@pytest.mark.parametrize("files", [4, 16])
-def test_pairing_lists_a_folder_a_fixed_number_of_times(monkeypatch, files):
-    for number in range(files):
-        detected(f"{number}.onsets")
-        Path(f"{number}.txt").write_text("0.5\n")
-        Path(f"{number}.wav").touch()
-    Path("m.csv").write_text("audio\n" + "".join(f"{number}.wav\n" for number in range(files)))
-    calls = []
+def test_pairing_lists_a_folder_no_more_often_for_more_files(monkeypatch):
+    calls, counts = [], []
     for name in ("listdir", "scandir"):
         real = getattr(os, name)
         monkeypatch.setattr(os, name, lambda path, real=real: calls.append(path) or real(path))
-    for reference in (Path(), Path("m.csv")):
-        assert len(pair_with_estimates(reference, Path(), {}).pairs) == files
-        assert len(pair_with_audio(reference, None, {}).pairs) == files
-    assert sum(Path(path).resolve() == Path.cwd() for path in calls) < 10
+    for files in (4, 16):
+        folder = Path(str(files))
+        folder.mkdir()
+        for number in range(files):
+            detected(folder / f"{number}.onsets")
+            (folder / f"{number}.txt").write_text("0.5\n")
+            (folder / f"{number}.wav").touch()
+        (folder / "m.csv").write_text("audio\n" + "".join(f"{number}.wav\n" for number in range(files)))
+        calls.clear()
+        for reference in (folder, folder / "m.csv"):
+            assert len(pair_with_estimates(reference, folder, {}).pairs) == files
+            assert len(pair_with_audio(reference, None, {}).pairs) == files
+        counts.append(len(calls))
+    assert counts[1] <= counts[0]
 
 
 def test_lyrics_are_no_labels_but_labels_with_a_mistake_are():

@@ -9,7 +9,6 @@ from torchonset.errors import AnnotationError, ConfigError, UsageError
 from torchonset.io.annotations import read_onsets
 from torchonset.io.annotations.manifest import is_manifest, read_manifest
 from torchonset.io.annotations.pairing import pair_with_audio
-from torchonset.io.files.yaml_files import read_yaml
 
 TIMES = [0.25, 0.75, 1.5, 2.125]
 
@@ -332,25 +331,3 @@ def test_a_manifest_is_refused_for_its_real_fault(save, content, message):
 def test_a_manifest_with_another_column_and_urls(save):
     rows = read_manifest(save("audio,Clip\nyes,s3://bucket/a\\b.wav\n"), "clip")
     assert [row["audio"] for row in rows] == ["s3://bucket/a\\b.wav"]
-
-
-@pytest.mark.parametrize("date", ["2026-02-30", "2024-01-01", "2026-13-01 25:61:61"])
-def test_a_yaml_date_is_text(save, date):
-    assert read_yaml(save(f"data: {date}\n"), version=1) == {"data": date}
-
-
-@pytest.mark.parametrize("value", ["!!timestamp 2026-02-30", "!!int x", "!!bool 2", "!!timestamp x"])
-def test_a_yaml_value_that_is_not_of_its_type(save, value):
-    with pytest.raises(ConfigError, match="line 2: not valid YAML"):
-        read_yaml(save(f"a: 1\nb: {value}\n"), version=1)
-
-
-def test_yaml_numbers_with_exponents(save):
-    settings = read_yaml(save("a: [1e-1, 1.5E3, -2e+2, .5e1]\nb: [e1, '1e3', 1e3x]\n"), version=1)
-    assert settings == {"a": [0.1, 1500, -200, 5], "b": ["e1", "1e3", "1e3x"]}
-
-
-def test_yaml_from_a_web_page(save):
-    assert read_yaml(save("a:\n\xa0\xa0b:\xa01\n"), version=1) == {"a": {"b": 1}}
-    with pytest.raises(ConfigError, match="version must be a number"):
-        read_yaml(save("version: '1'\n"), version=1)

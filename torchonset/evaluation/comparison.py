@@ -1,7 +1,6 @@
 """Score sets of files: estimates that are already written, or detectors run on the recordings."""
 
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,12 +11,13 @@ import numpy as np
 
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.evaluation import sweep
-from torchonset.evaluation.classes import count_confusions, score_classes
+from torchonset.evaluation.classes import Confusions, count_confusions, score_classes
 from torchonset.evaluation.datasets import LabelledPair
 from torchonset.evaluation.doubts import doubt_about_labels
 from torchonset.evaluation.intervals import Interval, f_interval
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW, Matching, Score, match_onsets
-from torchonset.io.annotations import Labels, read_labels, same_onsets
+from torchonset.io.annotations import Labels, read_labels
+from torchonset.io.annotations.choice import same_onsets
 from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
 from torchonset.io.files.ledger import written_as
@@ -57,7 +57,7 @@ class Evaluation:
     threshold: float | None = None
     by_threshold: dict[float, Score] = field(default_factory=dict)
     by_class: dict[str, Score] = field(default_factory=dict)
-    confusions: Counter[tuple[str, str]] = field(default_factory=Counter)
+    confusions: Confusions = field(default_factory=Confusions)
 
     @cached_property
     def files(self) -> list[tuple[Pair, Score]]:
@@ -113,7 +113,7 @@ def joined(name: str, parts: Sequence[Evaluation]) -> Evaluation:
     matchings = [item for part in parts for item in part.matchings]
     by_window = sweep.pool_curves(part.by_window for part in parts)
     by_class = dict(sorted(sweep.pool_curves(part.by_class for part in parts).items()))
-    confusions: Counter[tuple[str, str]] = sum((part.confusions for part in parts), Counter())
+    confusions = sum((part.confusions for part in parts), Confusions())
     return Evaluation(name, matchings, by_window, by_class=by_class, confusions=confusions)
 
 
@@ -125,6 +125,7 @@ class Scoring:
         on_error: Gets the error of a pair that cannot be read, which is then left out.
         selection: Only its stretch counts.
         reading: Keywords of `read_labels`, for the references.
+        each_channel, threshold: How detectors are run. By default each has its own threshold.
     """
 
     window: float = DEFAULT_WINDOW
@@ -133,6 +134,7 @@ class Scoring:
     selection: Selection = WHOLE
     reading: Mapping[str, Any] | None = None
     each_channel: bool = False
+    threshold: float | None = None
 
 
 def evaluate_estimates(name: str, pairs: Iterable[Pair], **options: Any) -> Evaluation:
@@ -148,12 +150,7 @@ def evaluate_estimates(name: str, pairs: Iterable[Pair], **options: Any) -> Eval
 
 
 def evaluate_detectors(
-    detectors: Sequence["Detector"],
-    pairs: Iterable[Pair],
-    *,
-    threshold: float | None,
-    names: Sequence[str] = (),
-    **options: Any,
+    models: Sequence["Detector"], pairs: Iterable[Pair], **options: Any
 ) -> list[Evaluation]:
     """Run every detector on every recording. A failed file is left out for all, so they stay comparable.
 
@@ -162,32 +159,30 @@ def evaluate_detectors(
     from torchonset.inference.analysis import analyse
 
     scoring, done = Scoring(**options), []
-    selection, each_channel = scoring.selection, scoring.each_channel
+    selection, each_channel, threshold = scoring.selection, scoring.each_channel, scoring.threshold
     for pair in pairs:
         try:
             info = audio_info(pair.partner, selection) if each_channel or selection.end else None
             for channel in range(1, info.channels + 1) if info and each_channel else [selection.channel]:
                 part = replace(selection, channel=channel)
-                analyses = [analyse(detector, pair.partner, selection=part) for detector in detectors]
+                analyses = [analyse(detector, pair.partner, selection=part) for detector in models]
                 reached = float(analyses[0].selection.file_times(analyses[0].duration))
                 labels = _reference(pair, info.duration if info and selection.end else reached, scoring)
-                done.append(
-                    (replace(pair, name=pair.name + f".ch{channel}" * each_channel), labels, analyses)
-                )
+                name = f"{pair.name}.ch{channel}" if each_channel else pair.name
+                done.append((replace(pair, name=name), labels, analyses))
         except TorchonsetError as error:
             scoring.on_error(error)
     evaluations, compared = [], []
-    for index, detector in enumerate(detectors):
+    for index, detector in enumerate(models):
         level = detector.threshold if threshold is None else threshold
         labelled = [(labels, analyses[index]) for _, labels, analyses in done]
         levels = sorted({level, *sweep.distinct_thresholds(labelled, scoring.merge)})
         curve = sweep.sweep_thresholds(labelled, levels, window=scoring.window, merge=scoring.merge)
         compared.append([(*item[:2], Labels.from_onsets(item[2][index].onsets(threshold))) for item in done])
-        scored = _score(names[index] if names else detector.name, compared[-1], scoring)
         # By default, each class has a threshold of its own.
-        evaluations.append(
-            replace(scored, threshold=threshold if detector.classes else level, by_threshold=curve)
-        )
+        used = threshold if detector.classes else level
+        scored = _score(detector.name, compared[-1], scoring)
+        evaluations.append(replace(scored, threshold=used, by_threshold=curve))
     _warn_of_notes(compared)
     return evaluations
 
@@ -219,13 +214,8 @@ def _warn_of_notes(compared: Sequence[Sequence[Compared]]) -> None:
 def _is_copy(pair: Pair, labels: Labels, found: Labels) -> bool:
     """Whether a reference repeats the estimate. Copied output has no record, so only its times can tell."""
     truth, guesses = sweep.scored_times(labels, found, merge=0)
-    is_file = not isinstance(pair, LabelledPair)
-    return (
-        is_file
-        and len(truth) >= _LEAST_FOR_A_COPY
-        and same_onsets(truth, guesses)
-        and not written_as(pair.reference)
-    )
+    agrees = len(truth) >= _LEAST_FOR_A_COPY and same_onsets(truth, guesses)
+    return agrees and not isinstance(pair, LabelledPair) and not written_as(pair.reference)
 
 
 def _score(name: str, compared: Sequence[Compared], scoring: Scoring) -> Evaluation:
@@ -235,10 +225,7 @@ def _score(name: str, compared: Sequence[Compared], scoring: Scoring) -> Evaluat
         _log.warning("%s: holds the same onsets as %s; %s", files, name, caveat)
     window, parts = scoring.window, []
     # Classes are scored only if no file that has onsets lacks them, as the scores would then be partial.
-    sides = [each for _, *both in compared for each in both if len(each.times)]
-    by_class = all(each.classes is not None for each in sides) and any(
-        len(item[2].times) for item in compared
-    )
+    by_class = all(each.class_names for _, *both in compared for each in both if len(each.times))
     for pair, labels, found in compared:
         times = sweep.scored_times(labels, found, scoring.merge)
         curve = sweep.window_curve(*times, sorted({*_WINDOWS, window}), merge=0)

@@ -61,9 +61,7 @@ def dataset_pairs(
         pairs.append(LabelledPair(name, Path(path), Path(path), tags, labels=labels))
     if skipped:
         names = skipped[0] + f" and {len(skipped) - 1} more" * (len(skipped) > 1)
-        logging.getLogger("torchonset").warning(
-            "track %s: has no audio or no annotation, and is left out", names
-        )
+        logging.getLogger("torchonset").warning("track %s: is left out, as it lacks audio or labels", names)
     return pairs
 
 
@@ -74,9 +72,8 @@ def _attribute(track: object, name: str, keyword: str, chosen: str | None, usual
     for attribute in [chosen] if chosen else usual:
         if attribute in names:
             return getattr(track, attribute)
-    raise UsageError(
-        f"track {name}: has no {chosen or ' or '.join(usual)}; pass {keyword}= one of {', '.join(names)}"
-    )
+    wanted = chosen or " or ".join(usual)
+    raise UsageError(f"track {name}: has no {wanted}; pass {keyword}= one of {', '.join(names)}")
 
 
 def _start_times(annotation: Any, name: str) -> Iterator[NDArray[np.float64]]:
@@ -86,14 +83,12 @@ def _start_times(annotation: Any, name: str) -> Iterator[NDArray[np.float64]]:
             yield from _start_times(part, name)
         return
     if hasattr(annotation, "intervals"):
-        times, unit = (
-            np.reshape(annotation.intervals, (-1, 2))[:, 0],
-            getattr(annotation, "interval_unit", "s"),
-        )
+        times = np.reshape(annotation.intervals, (-1, 2))[:, 0]
     elif hasattr(annotation, "times") and not hasattr(annotation, "frequencies"):
-        times, unit = np.asarray(annotation.times), getattr(annotation, "time_unit", "s")
+        times = np.asarray(annotation.times)
     else:
         raise AnnotationError(f"track {name}: a {type(annotation).__name__} holds no notes or events")
+    unit = getattr(annotation, "interval_unit", getattr(annotation, "time_unit", "s"))
     if unit not in _PER_SECOND:
         raise AnnotationError(f"track {name}: its times are in {unit}, not in seconds or milliseconds")
     yield np.unique(times) / _PER_SECOND[unit]

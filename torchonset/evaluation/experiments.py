@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,13 +61,12 @@ def evaluate(
     if not pairs:
         raise AnnotationError(f"{'the dataset' if is_dataset(data) else data}: found nothing to score")
     listed = methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
-    names = [each.name if isinstance(each, Detector) else os.fspath(each) for each in listed]
-    models = [
-        (each, None) if isinstance(each, Detector) else method_and_checkpoint(os.fspath(each))
-        for each in listed
-    ]
-    detectors = [prepare_detector(*model, device) for model in models]
-    return evaluate_detectors(detectors, pairs, threshold=threshold, names=names, window=window, merge=merge)
+    detectors, names = [], [each.name if isinstance(each, Detector) else os.fspath(each) for each in listed]
+    for each, name in zip(listed, names, strict=True):
+        model = (each, None) if isinstance(each, Detector) else method_and_checkpoint(name)
+        detectors.append(prepare_detector(*model, device))
+    results = evaluate_detectors(detectors, pairs, threshold=threshold, window=window, merge=merge)
+    return [replace(result, name=name) for result, name in zip(results, names, strict=True)]
 
 
 def _pairs_in(path: Path) -> list[Pair]:

@@ -37,15 +37,13 @@ def f_interval(scores: Sequence[Score], baseline: Sequence[Score] | None = None)
         raise UsageError("a paired difference needs both detectors' scores for the same files")
     if (size := len(scores)) < 2:
         return None
-    # `(2, 3, files)`: the hits, false alarms and misses of both. No baseline is one whose F is always 0.
+    # `(2, files, 3)`: the hits, false alarms and misses of both. No baseline is one whose F is always 0.
     sides = (scores, baseline or [Score()] * size)
-    counts = np.array(
-        [[(each.hits, each.false_alarms, each.misses) for each in side] for side in sides]
-    ).swapaxes(1, 2)
+    counts = np.array([[(each.hits, each.false_alarms, each.misses) for each in side] for side in sides])
     random, batch, values = np.random.default_rng(0), max(_BATCH_ITEMS // size, 1), []
     for done in range(0, _RESAMPLES, batch):
-        drawn = counts[..., random.integers(size, size=(min(batch, _RESAMPLES - done), size))].sum(-1)
-        own, other = 2 * drawn[:, 0] / np.maximum(drawn.sum(1) + drawn[:, 0], 1)
+        drawn = counts[:, random.integers(size, size=(min(batch, _RESAMPLES - done), size))].sum(-2)
+        own, other = 2 * drawn[..., 0] / np.maximum(drawn.sum(-1) + drawn[..., 0], 1)
         values.append(own - other)
     # Plain percentiles are too narrow for few files. This is the expanded interval of Hesterberg (2015).
     tail = stats.norm.sf(math.sqrt(size / (size - 1)) * stats.t.ppf((1 + CONFIDENCE) / 2, size - 1))

@@ -65,13 +65,12 @@ def render_table(
 def render_json(evaluations: Sequence[Evaluation], by: str | None, intervals: bool, **run: Any) -> str:
     """Make the JSON report. `run` holds its other keys: the settings, and the files that were left out."""
     results = [_result(each, by, evaluations[0] if intervals else None) for each in evaluations]
-    return json.dumps(
-        {"format": REPORT_FORMAT, "version": REPORT_VERSION, **run, "results": results}, indent=2
-    )
+    document = {"format": REPORT_FORMAT, "version": REPORT_VERSION, **run, "results": results}
+    return json.dumps(document, indent=2)
 
 
 def render_pairs(evaluations: Sequence[Evaluation]) -> bytes:
-    """Make a CSV table with a row for each hit. The deviation is the estimate minus the reference, in seconds."""
+    """Make a CSV table of the hits. The deviation is the estimate minus the reference, in seconds."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["method", "file", "reference", "estimate", "deviation"])
@@ -153,10 +152,8 @@ def _align(headings: list[str], rows: list[list[str]]) -> str:
 
 def _fields(score: Score) -> dict[str, float | None]:
     counts = ("hits", "false_alarms", "misses", "precision", "recall", "f_measure")
-    errors = {
-        name: getattr(score, name) if score.hits else None for name in ("mean_error", "mean_absolute_error")
-    }
-    return {name: getattr(score, name) for name in counts} | errors
+    errors = ("mean_error", "mean_absolute_error")
+    return {name: getattr(score, name) if score.hits or name in counts else None for name in counts + errors}
 
 
 def _listed(key: str, scores: Mapping[Any, Score]) -> list[dict[str, Any]]:

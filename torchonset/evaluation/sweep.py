@@ -102,9 +102,8 @@ def pool_curves(curves: Iterable[Mapping[Key, Score]]) -> dict[Key, Score]:
 def distinct_thresholds(recordings: Sequence[tuple[Labels, "Analysis"]], merge: float) -> list[float]:
     """Choose thresholds worth trying from the peaks' own strengths, as every method has another scale."""
     found = [(labels, analysis.onsets(0.0)) for labels, analysis in recordings]
-    peaks = -np.sort(
-        -np.concatenate([[], *(each.strengths[labels.covers(each.times)] for labels, each in found)])
-    )
+    strengths = [each.strengths[labels.covers(each.times)] for labels, each in found]
+    peaks = np.sort(np.concatenate([np.zeros(0), *strengths]))[::-1]
     references = sum(len(scored_times(labels, labels, merge)[0]) for labels, _ in found)
     counts = np.rint(_DETECTION_RATIOS * references).astype(int)
     # Between two peaks, and rounded, so that the printed figure gives the same onsets again.

@@ -13,8 +13,6 @@ from torchonset.io.formats.fields import join_lines, one_line
 from torchonset.io.formats.marks import excerpt, line_error
 from torchonset.onsets import Onsets
 
-__all__ = ["Labels", "write_labels"]
-
 VERSION = 2
 
 _VERSION_LINE = re.compile(r"# *torchonset\.labels +version +(\d+)", re.I)
@@ -118,9 +116,8 @@ def render_labels(labels: Labels) -> bytes:
         return join_lines(*lines, *(f"{time:.6f}" for time in labels.times))
     ends = labels.times if labels.ends is None else np.fmax(labels.times, labels.ends)
     texts = [""] * len(ends) if labels.classes is None else map(one_line, labels.classes)
-    return join_lines(
-        *lines, "start\tend\tlabel", *map("{:.6f}\t{:.6f}\t{}".format, labels.times, ends, texts)
-    )
+    rows = map("{:.6f}\t{:.6f}\t{}".format, labels.times, ends, texts)
+    return join_lines(*lines, "start\tend\tlabel", *rows)
 
 
 def write_labels(path: str | os.PathLike[str], labels: Labels) -> None:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from itertools import filterfalse
 from pathlib import Path, PurePosixPath
 
 from torchonset.io.annotations.reading import MAX_MEGABYTES
@@ -14,16 +15,7 @@ _RAVEN = (".selections.txt", ".Table.1.selections.txt")
 # In order of preference.
 ANNOTATION_SUFFIXES = tuple(dict.fromkeys([*_PREFERRED, *SUFFIXES, *_RAVEN]))
 # In lower case. A file with any other suffix may as well hold notes, metadata or a track list.
-LABEL_SUFFIXES = (
-    ".onsets",
-    ".onsets.txt",
-    ".jams",
-    ".textgrid",
-    ".sv.csv",
-    ".svl",
-    ".lab",
-    ".selections.txt",
-)
+LABEL_SUFFIXES = (".onsets", ".onsets.txt", ".jams", ".textgrid", ".sv.csv", ".svl", ".lab", _RAVEN[0])
 
 _ANNOTATION_FOLDERS = ("annotations", "annotation", "onsets", "labels", "midi")
 # Such as `audio`, `wavs`, or GuitarSet's `audio_mono-mic`.
@@ -35,7 +27,7 @@ _REVIEWED_SUFFIX = re.compile(rb"^# torchonset\.review version \d+\s+# suffix: (
 
 
 def annotations_of(audio: Path) -> list[Path]:
-    """The files that may hold a recording's labels, in order of preference."""
+    """List the files that may hold a recording's labels, in order of preference."""
     names = [(stem, suffix) for suffix in ANNOTATION_SUFFIXES for stem in (audio.name, audio.stem)]
     names.append((_GUITARSET_ENDING.sub("", audio.stem), ".jams"))
     found: list[Path] = []
@@ -49,20 +41,17 @@ def annotations_of(audio: Path) -> list[Path]:
 
 
 def reviewed_recording(labels: Path, audio: Path) -> Path | None:
-    """Which of `take.wav`, `take.mp3`... a review saved `take.onsets` for, if it says so and that exists."""
-    if labels.name != f"{audio.stem}.onsets":
+    """Tell which of `take.wav` and `take.mp3` a review saved `take.onsets` for, if that still exists."""
+    if labels.name != f"{audio.stem}.onsets" or not (labels.is_file() and os.access(labels, os.R_OK)):
         return None
-    try:
-        with labels.open("rb") as file:
-            stated = _REVIEWED_SUFFIX.search(file.read(MAX_MEGABYTES << 20))
-    except OSError:
-        return None
+    with labels.open("rb") as file:
+        stated = _REVIEWED_SUFFIX.search(file.read(MAX_MEGABYTES << 20))
     recording = stated and audio.with_suffix(stated[1].decode())
     return recording if recording and recording.is_file() else None
 
 
 def audio_folders_beside(folder: Path) -> list[Path]:
-    """The folders of recordings that belong to a folder such as `annotations` or `annotations/onsets`."""
+    """List the folders of recordings that belong to a folder such as `annotations` or `annotations/onsets`."""
     for level, name in zip(_upwards(folder), reversed(Path(os.path.abspath(folder)).parts), strict=False):  # noqa: PTH100
         if name.lower() in _ANNOTATION_FOLDERS:
             siblings = sorted(level.iterdir())
@@ -72,16 +61,14 @@ def audio_folders_beside(folder: Path) -> list[Path]:
 
 
 def layout_free(name: str) -> str:
-    """A relative name without what only the layout adds: `a/x` for `audio/a/x_mic.wav` and `labels/a/x`."""
+    """Strip a name of what only the layout adds: `audio/a/x_mic.wav` and `labels/a/x` are `a/x`."""
     *folders, stem = PurePosixPath(without_audio_suffix(name)).parts or ("",)
-    kept = [
-        each for each in folders if not (_AUDIO_FOLDER.fullmatch(each) or each.lower() in _ANNOTATION_FOLDERS)
-    ]
-    return "/".join([*kept, _GUITARSET_ENDING.sub("", stem)])
+    kept = [each for each in folders if each.lower() not in _ANNOTATION_FOLDERS]
+    return "/".join([*filterfalse(_AUDIO_FOLDER.fullmatch, kept), _GUITARSET_ENDING.sub("", stem)])
 
 
 def _annotation_folders(folder: Path) -> Iterator[Path]:
-    """The folders that mirror one: `annotations/onsets/a` and `annotations/a` for `audio/a`."""
+    """Yield the folders that mirror one: `annotations/onsets/a` and `annotations/a` for `audio/a`."""
     names = Path(os.path.abspath(folder)).parts  # noqa: PTH100
     for depth, root in enumerate(_upwards(folder), 1):
         if depth < len(names) and _AUDIO_FOLDER.fullmatch(names[-depth]):
@@ -92,5 +79,5 @@ def _annotation_folders(folder: Path) -> Iterator[Path]:
 
 
 def _upwards(folder: Path) -> Iterator[Path]:
-    """The nearest folders above one. They are relative if it is, as they appear in messages."""
+    """Yield the nearest folders above one. They are relative if it is, as they appear in messages."""
     return (Path(os.path.normpath(folder.joinpath(*[".."] * (up + 1)))) for up in range(_MOST_FOLDERS_UP))

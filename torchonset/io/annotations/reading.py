@@ -4,6 +4,7 @@ import math
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,36 +62,27 @@ def read_labels(
         scale = marks.per_second or hints.per_second
         ends = np.array([mark.end for mark in marks.items]) / (scale or 1)
         return Labels(_to_seconds(marks, scale, duration), checked, marks.classes(), ends)
-    except FileNotFoundError as error:
-        raise AnnotationError(f"{path}: no such file") from error
     except OSError as error:
-        raise AnnotationError(f"{path}: {error.strerror}") from error
+        cause = "no such file" if isinstance(error, FileNotFoundError) else error.strerror
+        raise AnnotationError(f"{path}: {cause}") from error
     except AnnotationError as error:
         raise AnnotationError(f"{path}: {error}") from error
 
 
-def read_onsets(
-    path: str | os.PathLike[str],
-    *,
-    duration: float | None = None,
-    recording: str | os.PathLike[str] | None = None,
-    column: str | int | None = None,
-    units: str | float | None = None,
-    tier: str | None = None,
-) -> NDArray[np.float64]:
+def read_onsets(path: str | os.PathLike[str], **options: Any) -> NDArray[np.float64]:
     """Read every onset time in a file, checked or not, in seconds and ascending.
 
     Several classes that start at once are one onset.
 
     Args:
-        path, duration, recording, column, units, tier: As for `read_labels`.
+        path: The annotation file.
+        options: `duration`, `recording`, `column`, `units` and `tier`, as for `read_labels`.
 
     Example:
         >>> read_onsets("take.onsets", duration=6.0).dtype
         dtype('float64')
     """
-    labels = read_labels(path, duration=duration, recording=recording, column=column, units=units, tier=tier)
-    return labels.onsets
+    return read_labels(path, **options).onsets
 
 
 def check_reading(column: str | int | None, units: str | float | None) -> None:
@@ -99,9 +91,8 @@ def check_reading(column: str | int | None, units: str | float | None) -> None:
         raise UsageError(f"the time column is a name, or a number counted from 1, not {column!r}")
     is_rate = re.fullmatch(r"[\d.]+(e[-+]?\d+)?", str(units)) and 0 < value_of(str(units)) < math.inf
     if not (units is None or str(units).lower() in UNIT_WORDS or is_rate):
-        raise UsageError(
-            f"unknown units {units!r}; give seconds, milliseconds, samples, or how many make a second"
-        )
+        choices = "seconds, milliseconds, samples, or how many make a second"
+        raise UsageError(f"unknown units {units!r}; give {choices}")
 
 
 def _scale(units: str | float | None, recording: Path) -> float | None:
@@ -142,9 +133,7 @@ def _to_seconds(marks: Marks, scale: float | None, duration: float | None) -> ND
 
     refuse(~np.isfinite(values), "is not a finite time")
     refuse(values < 0, "is a negative time")
-    statement = (
-        "a first line like '# units: milliseconds'" if marks.place_name == "line" else "a 'units' entry"
-    )
+    statement = "a line like '# units: milliseconds'" if marks.place_name == "line" else "a 'units' entry"
     advice = f"give --time-units, or state the units in {statement}"
     hint = "" if scale else f"; if these are milliseconds or samples, {advice}"
     if duration is not None:

@@ -3,10 +3,11 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-MOST_LINES_ABOVE_DATA = 20
+# How many rows of titles may stand above a header.
+MOST_TITLES = 20
 # Audacity and Sonic Visualiser write seconds, each with its own fixed number of decimals.
 FROM_AN_EDITOR = re.compile(r"\d+[.,]\d{6}\t\d+[.,]\d{6}(\t|$)|\d+\.\d{9}([,\t]|$)")
 
@@ -18,22 +19,45 @@ _MOST_LINES_IN_A_CELL = 100
 
 
 class Row(NamedTuple):
-    """A row of a table, and the number of the line on which it begins."""
+    """A row of a table, with the number of the line on which it begins, and its cells once it is split."""
 
     line: int
     text: str
     is_comment: bool = False
-
-
-class Cells(NamedTuple):
-    """A row that has been split."""
-
-    line: int
-    cells: list[str]
+    cells: list[str] = []  # noqa: RUF012
 
     def at(self, column: int | None) -> str:
         """The cell in a column. It is empty if the row is shorter, or if there is no such column."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+    def split(self, delimiter: str | None, *, quotes: bool = True) -> "Row":
+        """Split the row at `delimiter`, or at spaces if that is None.
+
+        Many tables quote nothing, so quotation marks that are no valid quoting are part of the text.
+        """
+        is_quoted = quotes and '"' in self.text and delimiter != "\n"
+        if delimiter is None:
+            cells = [cell.strip("\"'") for cell in re.sub(r"(?<=\d) (?=ms\b)", "", self.text).split()]
+        else:
+            cells = (is_quoted and _unquoted(self.text, delimiter)) or self.text.split(delimiter)
+        return Row(self.line, self.text, self.is_comment, [cell.strip() for cell in cells])
+
+
+class Table(NamedTuple):
+    """Rows under a header on `line`, and the index of the column that matters: of times, or of recordings."""
+
+    line: int
+    delimiter: str | None
+    names: list[str]
+    column: int
+    rows: list[Row]
+
+    def cells(self, column: int | None) -> list[str]:
+        return [row.at(column) for row in self.rows]
+
+    def keep(self, flags: Iterable[object]) -> "Table":
+        """Keep the rows whose flag is true."""
+        return self._replace(rows=[row for row, flag in zip(self.rows, flags, strict=True) if flag])
 
 
 def split_rows(text: str) -> Iterator[Row]:
@@ -49,17 +73,6 @@ def split_rows(text: str) -> Iterator[Row]:
         index += count
 
 
-def split_cells(text: str, delimiter: str | None) -> list[str]:
-    """Split a row at `delimiter`, or at spaces if that is None.
-
-    Many tables quote nothing, so quotation marks that are no valid quoting are part of the text.
-    """
-    if delimiter is None:
-        return [cell.strip("\"'") for cell in re.sub(r"(?<=\d) (?=ms\b)", "", text).split()]
-    cells = _unquoted(text, delimiter) if '"' in text else None
-    return [cell.strip() for cell in cells or text.split(delimiter)]
-
-
 def delimiter_of(row: str) -> str | None:
     """Find what separates the cells of a header. None stands for spaces or a single cell."""
     unquoted = re.sub(r'"[^"]*"', "", row)
@@ -70,6 +83,13 @@ def words_of(name: str) -> set[str]:
     """The words in a column's name, in lower case, however they are joined."""
     plain = unicodedata.normalize("NFKC", name).replace("\u03bc", "u")
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()))
+
+
+def column_named(names: Sequence[str], keywords: Iterable[str], others: Iterable[str] = ()) -> int | None:
+    """Find the column whose name has the earliest of `keywords`, and beside it only words of `others`."""
+    words, others = list(map(words_of, names)), set(others)
+    found = (at for key in keywords for at, own in enumerate(words) if key in own and own <= {key, *others})
+    return next(found, None)
 
 
 def _unquoted(text: str, delimiter: str) -> list[str] | None:
@@ -91,5 +111,4 @@ def _lines_in_row(lines: list[str]) -> int:
     text = "\n".join(lines[:count])
     delimiter = delimiter_of(text) or ","
     cells = _unquoted(text, delimiter)
-    is_broken = cells and any(line.count(delimiter) != len(cells) - 1 for line in lines[:count])
-    return count if is_broken else 1
+    return count if cells and any(line.count(delimiter) != len(cells) - 1 for line in lines[:count]) else 1

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchonset.errors import AnnotationError
-from torchonset.io.annotations.rows import Row, words_of
+from torchonset.io.annotations.rows import Row, Table, column_named, words_of
 from torchonset.io.formats.marks import excerpt, line_error
 
 UNIT_WORDS = {
@@ -29,6 +28,8 @@ _NUMBER = re.compile(r"([-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|inf|in
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _SPACED_THOUSANDS = re.compile("[1-9]\\d{0,2}([ '\u2019]\\d{3})+([.,]\\d+)?")
 _UNITS_COMMENT = re.compile(r"\W*units?\s*[:=]\s*([a-z]+)(?:\s+at\s+(\d+)\s*hz)?", re.I)
+_NO_RATE = "samples need a rate, as in a first line '# units: samples at 44100 Hz'"
+_BARS_AND_BEATS = "; if it counts bars and beats, export seconds"
 # In seconds: how close onsets never are, how close they seldom are, and how early the last one never is.
 _SHORTEST_GAP, _USUAL_GAP, _SHORTEST_SPAN = 0.001, 0.03, 0.01
 
@@ -60,14 +61,14 @@ def units_in(name: str) -> set[str]:
     return {UNIT_WORDS.get(word, word) for word in words & {*UNIT_WORDS, *OTHER_UNITS}}
 
 
-def stated_scale(comments: list[Row], name: Row, rate: str, given: float | None) -> float | None:
-    """Find how many units make a second, from a `# units:` comment or the column's `name`.
+def stated_scale(table: Table, comments: list[Row], given: float | None) -> float | None:
+    """Find how many units make a second, from the name of the table's column or a `# units:` comment.
 
     Args:
-        rate: The sample rate, if a column holds it.
         given: What the user says. It counts where the file states nothing that can be read.
     """
-    stated = dict.fromkeys(sorted(units_in(name.text)), name.line)
+    stated = dict.fromkeys(sorted(units_in(table.names[table.column])), table.line)
+    rate = "".join(table.cells(column_named(table.names, ["rate"], ["sample"]))[:1])
     for row in comments:
         if match := _UNITS_COMMENT.match(row.text):
             stated[UNIT_WORDS.get(match[1].lower(), match[1])] = row.line
@@ -76,41 +77,34 @@ def stated_scale(comments: list[Row], name: Row, rate: str, given: float | None)
     scales = {known.get(unit) or given for unit in stated} or {given}
     for unit, line in stated.items():
         if not (known.get(unit) or given):
-            raise line_error(
-                line,
-                "samples need a rate; add a line like '# units: samples at 44100 Hz', or give --time-units"
-                if unit == "samples"
-                else f"cannot read times in {unit}; give --time-units, the number of them in a second",
-            )
+            cause = _NO_RATE if unit == "samples" else f"cannot read times in {unit}"
+            raise line_error(line, f"{cause}; give --time-units, the number of them in a second")
     if len(scales) > 1:
-        raise AnnotationError(f"line {max(stated.values())}: states different units: {' and '.join(stated)}")
+        raise line_error(max(stated.values()), f"the file states different units: {' and '.join(stated)}")
     return scales.pop()
 
 
-def read_times(
-    column: list[Row], scale: float | None, delimiter: str | None, *, ours: bool = False
-) -> tuple[list[float], float | None]:
-    """Read a column's cells. Return the times, and how many of their units make a second, if that is known.
+def read_times(table: Table, scale: float | None, *, ours: bool) -> tuple[list[float], float | None]:
+    """Read the table's column. Return the times, and how many of their units make a second, if that is known.
 
     Args:
         scale: The units in a second that the table states. Cells that carry their own unit override it.
         ours: Whether torchonset wrote the numbers, which never groups thousands.
     """
-    column = [Row(row.line, _plain(row.text)) for row in column]
-    grouping = "" if ours else _thousands_mark(column, scale, delimiter)
+    cells = list(map(_plain, table.cells(table.column)))
+    grouping = "" if ours else _thousands_mark(table, cells, scale)
     values, decimal_marks, with_unit = [], set(), set()
-    for line, written, _ in column:
+    for row, written in zip(table.rows, cells, strict=True):
         cell = written.replace(grouping, "")
         values.append(value_of(cell))
         if math.isnan(values[-1]):
-            bars = "; if it counts bars and beats, export seconds" * (cell.count(".") == 2)
-            raise line_error(line, f"{excerpt(cell)} is not a time{bars}" if cell else "the time is missing")
+            cause = f"{excerpt(cell)} is not a time" if cell else "the time is missing"
+            raise line_error(row.line, cause + _BARS_AND_BEATS * (cell.count(".") == 2))
         decimal_marks |= set(cell) & {".", ","}
         with_unit.add(":" in cell or cell[-1] in "scSC")
-        if len(decimal_marks) > 1:
-            raise line_error(line, f"{excerpt(cell)} has another decimal mark than the lines above it")
-        if len(with_unit) > 1:
-            raise line_error(line, f"{excerpt(cell)} is written in another way than the times above it")
+        if len(decimal_marks) > 1 or len(with_unit) > 1:
+            other = "decimal mark" if len(decimal_marks) > 1 else "spelling"
+            raise line_error(row.line, f"{excerpt(cell)} has another {other} than the times above it")
     return values, 1.0 if True in with_unit else scale
 
 
@@ -119,21 +113,19 @@ def _plain(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip(" \"'")
 
 
-def _thousands_mark(column: list[Row], scale: float | None, delimiter: str | None) -> str:
+def _thousands_mark(table: Table, cells: list[str], scale: float | None) -> str:
     """Find the comma or point that groups thousands, as in "1,500" milliseconds. It is "" if none does."""
-    cells = [row.text.removesuffix("ms").rstrip() for row in column]
-    scale = 1000 if all(row.text.endswith("ms") for row in column) else scale or 1
+    scale = 1000 if all(cell.endswith("ms") for cell in cells) else scale or 1
+    cells = [cell.removesuffix("ms").rstrip() for cell in cells]
     for mark, other in (",.", ".,"):
         grouped = re.compile(rf"(0|[1-9]\d{{0,2}}(\{mark}\d{{3}})*)(\{other}\d+)?")
-        marked = next((row for row in column if mark in row.text), None)
-        if marked and all(map(grouped.fullmatch, cells)):
-            verdict = _groups_thousands(cells, mark, scale, delimiter)
+        at = next((at for at, cell in enumerate(cells) if mark in cell), None)
+        if at is not None and all(map(grouped.fullmatch, cells)):
+            verdict = _groups_thousands(cells, mark, scale, table.delimiter)
             if verdict is None:
-                raise line_error(
-                    marked.line,
-                    f"the {mark!r} in {excerpt(marked.text)} could mark decimals or thousands;"
-                    " leave out separators of thousands, or write another number of decimals",
-                )
+                doubt = f"the {mark!r} in {cells[at]!r} could mark decimals or thousands"
+                advice = "leave out separators of thousands, or write another number of decimals"
+                raise line_error(table.rows[at].line, f"{doubt}; {advice}")
             if verdict:
                 return mark
     return ""

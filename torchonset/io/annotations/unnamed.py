@@ -5,8 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from torchonset.io.annotations.headers import Header
-from torchonset.io.annotations.rows import FROM_AN_EDITOR, Cells, Row, split_cells
+from torchonset.io.annotations.rows import FROM_AN_EDITOR, Row, Table
 from torchonset.io.annotations.time_cells import ascends, is_time, value_of
 from torchonset.io.formats.marks import excerpt, line_error
 
@@ -17,47 +16,45 @@ _FIRST_DELIMITER = re.compile(r'\s*(?:"[^"]*"|[-+\d:]+,\d+(?:e[-+]?\d+)?(?=[\s;|
 _USUAL_LENGTH = 10.0
 
 
-def name_columns(header: Header | None, rows: list[Row], chosen: int | None) -> tuple[Header, list[Cells]]:
-    """Split the rows, and make up a header for them: the time, and then perhaps an end and a label.
+def name_columns(table: Table, chosen: int | None) -> Table:
+    """Split the rows, and make up names for them: the time, and then perhaps an end and a label.
 
     Args:
-        header: One with a single name, which may state the units.
+        table: It has no names, or a single one that may state the units.
         chosen: The index of the column of times, if the user has chosen one.
     """
-    rows = [Row(row.line, _REMARK_AFTER_A_TIME.sub(r"\1", row.text)) for row in rows]
-    column, line = chosen or 0, (header or rows[0]).line
-    delimiter = _guess_delimiter(rows, named=header is not None, column=column)
-    table = [Cells(row.line, split_cells(row.text, delimiter)) for row in rows]
-    while not column and all(len(row.cells) > 1 and not row.at(0) for row in table):
-        table = [Cells(row.line, row.cells[1:]) for row in table]
-    if column and not is_time(table[0].at(column)):
+    rows = [Row(row.line, _REMARK_AFTER_A_TIME.sub(r"\1", row.text)) for row in table.rows]
+    column = chosen or 0
+    delimiter = _guess_delimiter(rows, named=bool(table.names), column=column)
+    rows = [row.split(delimiter) for row in rows]
+    while not column and all(len(row.cells) > 1 and not row.at(0) for row in rows):
+        rows = [row._replace(cells=row.cells[1:]) for row in rows]
+    if column and not is_time(rows[0].at(column)):
         raise line_error(rows[0].line, f"has no time in column {column + 1}")
-    found = Header(line, delimiter, [*[""] * column, header.names[0] if header else ""], column)
+    found = Table(table.line, delimiter, [*[""] * column, "".join(table.names)], column, rows)
     if chosen is None:
-        _check_first_column(rows, table)
-        check_commas(found, table, min(len(row.cells) for row in table), named=header is not None)
-    lengths = np.array([value_of(row.at(column + 1)) - value_of(row.at(column)) for row in table])
+        _check_first_column(rows)
+        check_commas(found, min(len(row.cells) for row in rows), named=bool(table.names))
+    lengths = np.array([value_of(row.at(column + 1)) - value_of(row.at(column)) for row in rows])
     if (lengths >= 0).all() and (FROM_AN_EDITOR.match(rows[0].text) or np.median(lengths) < _USUAL_LENGTH):
         found.names.append("end")
     elif not np.isnan(lengths).all():
         # Right after the time, a number is more likely a pitch or a strength than the name of a class.
-        return found, table
-    if delimiter is None:
-        # Where spaces separate the cells, the label is the rest of the row.
-        width = len(found.names)
-        table = [Cells(at, [*cells[:width], " ".join(cells[width:])]) for at, cells in table]
-    return found._replace(names=[*found.names, "label"]), table
+        return found
+    for row in rows if delimiter is None else ():
+        # Where spaces separate the cells, the label is the rest of the row, up to a remark.
+        row.cells[len(found.names) :] = [re.sub(r"(^| )# .*", "", " ".join(row.cells[len(found.names) :]))]
+    return found._replace(names=[*found.names, "label"])
 
 
-def check_commas(header: Header, table: list[Cells], width: int, *, named: bool = True) -> None:
+def check_commas(table: Table, width: int, *, named: bool = True) -> None:
     """Catch a decimal comma among commas that separate columns. It makes its row wider than `width`."""
-    split = [
-        row for row in table if row.at(header.column).isdecimal() and row.at(header.column + 1).isdecimal()
-    ]
-    for row in split if header.delimiter == "," else ():
-        if len(row.cells) > width or (not named and len(split) == len(table)):
-            text = excerpt(",".join(row.cells))
-            raise line_error(row.line, f"a comma in {text} could be a decimal mark; use a decimal point")
+    at = table.column
+    split = [row for row in table.rows if row.at(at).isdecimal() and row.at(at + 1).isdecimal()]
+    for row in split if table.delimiter == "," else ():
+        if len(row.cells) > width or (not named and split == table.rows):
+            cause = "could be a decimal mark; use a decimal point"
+            raise line_error(row.line, f"a comma in {excerpt(row.text)} {cause}")
 
 
 def _guess_delimiter(rows: list[Row], *, named: bool, column: int) -> str | None:
@@ -76,21 +73,21 @@ def _guess_delimiter(rows: list[Row], *, named: bool, column: int) -> str | None
     return votes.most_common(1)[0][0] if votes else "," if column else None
 
 
-def _check_first_column(rows: list[Row], table: list[Cells]) -> None:
+def _check_first_column(rows: list[Row]) -> None:
     """Make sure that each row holds one onset, and that its time is in the first column."""
-    filled = [[cell for cell in row.cells if cell] for row in table]
-    widths, (line, text, _) = set(map(len, filled)), rows[0]
+    filled = [[cell for cell in row.cells if cell] for row in rows]
+    widths, (line, text, *_) = set(map(len, filled)), rows[0]
     # Numbers that rise along each line and on into the next are a wrapped list. Two are a start and an end.
     if (max(widths) > 2 or widths == {1, 2}) and ascends([cell for row in filled for cell in row]):
         wide = next(row for row, each in zip(rows, filled, strict=True) if len(each) > 1)
         if not FROM_AN_EDITOR.match(wide.text):
             cause = "seems to hold several times; put each on its own line, or give --time-column"
             raise line_error(wide.line, cause)
-    if len(rows) == 1 or not table[0].at(0).isdecimal():
+    if len(rows) == 1 or not rows[0].at(0).isdecimal():
         return
     if filled[0][1:] and not any(map(is_time, filled[0][1:])) and max(map(len, filled[1:])) == 1:
         raise line_error(line, f"{excerpt(text)} could be a title or a time; start a title with #")
-    leading, *others = zip(*(row.cells for row in table), strict=False)
+    leading, *others = zip(*(row.cells for row in rows), strict=False)
     if all(map(str.isdecimal, leading)):
         counting = set(np.diff(list(map(float, leading)))) == {1}
         for column in others:

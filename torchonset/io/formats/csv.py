@@ -4,15 +4,7 @@ import math
 import re
 from typing import Any
 
-from torchonset.io.formats.fields import (
-    HEADINGS,
-    as_text,
-    ends_of,
-    join_lines,
-    one_line,
-    strength_fields,
-    time_fields,
-)
+from torchonset.io.formats.fields import HEADINGS, as_text, ends_of, join_lines, one_line, time_fields
 from torchonset.onsets import Onsets
 
 # Text that already has apostrophes before a formula gets one more, so that reading can take one off.
@@ -20,7 +12,8 @@ _FORMULA_START = re.compile(r"'*(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
 
 
 def write(onsets: Onsets, units: str) -> bytes:
-    columns = {f"time_{units}": time_fields(onsets, units), "strength": strength_fields(onsets)}
+    strengths = [f"{strength:.6g}" for strength in onsets.strengths.tolist()]
+    columns = {f"time_{units}": time_fields(onsets, units), "strength": strengths}
     if units == "samples":
         columns["sample_rate"] = [str(onsets.sample_rate)] * len(onsets.times)
     for name, values in onsets.columns.items():

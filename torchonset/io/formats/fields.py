@@ -26,37 +26,42 @@ def time_fields(onsets: Onsets, units: str, times: NDArray[np.float64] | None = 
     return [f"{value:.{_DECIMALS[units]}f}" for value in values.tolist()]
 
 
-def strength_fields(onsets: Onsets) -> list[str]:
-    return [f"{strength:.6g}" for strength in onsets.strengths.tolist()]
-
-
 def ends_of(onsets: Onsets) -> NDArray[np.float64]:
     """Give each onset's end. One that has none ends where it starts."""
     return onsets.times if onsets.ends is None else np.fmax(onsets.ends, onsets.times)
 
 
-def column_values(onsets: Onsets) -> list[dict[str, Any]]:
-    """Give each onset's columns by their headings, except its end. None stands for what is not finite."""
+def records(onsets: Onsets, units: str = "seconds") -> list[dict[str, Any]]:
+    """Give each onset's time, strength and columns by their headings. What is not finite becomes None."""
     rows: list[dict[str, Any]] = [{} for _ in onsets.times]
-    for name in (name for name in onsets.columns if name != "end"):
-        for row, value in zip(rows, onsets.columns[name].tolist(), strict=True):
-            if isinstance(value, float):
-                rounded = round(value, 2) if name in HEADINGS else float(f"{value:.6g}")
-                value = rounded + 0.0 if math.isfinite(value) else None
-            row[HEADINGS.get(name, name)] = value
+    number = int if units == "samples" else float
+    for name, values in {"time": onsets.times, "strength": onsets.strengths, **onsets.columns}.items():
+        is_time = name in ("time", "end")
+        column = time_fields(onsets, units, np.fmax(values, onsets.times)) if is_time else values.tolist()
+        for row, value in zip(rows, column, strict=True):
+            row[HEADINGS.get(name, name)] = number(value) if is_time else _rounded(value, name)
     return rows
+
+
+def details(record: dict[str, Any]) -> dict[str, Any]:
+    """Leave out of a record what a format of marks has its own places for."""
+    return {key: value for key, value in record.items() if key not in ("time", "strength", "end")}
 
 
 def mark_texts(onsets: Onsets) -> list[str]:
     """Name each mark in an editor: by its class, or else such as "3" or "3 level_db=-12.5 pitch_midi=69"."""
     if onsets.labels is not None:
         return [one_line(label) for label in onsets.labels]
-    return [
-        " ".join(
-            [str(count), *(f"{key}={as_text(value)}" for key, value in row.items() if value is not None)]
-        )
-        for count, row in enumerate(column_values(onsets), 1)
-    ]
+    known = ([item for item in details(row).items() if item[1] is not None] for row in records(onsets))
+    texts = ("".join(f" {key}={as_text(value)}" for key, value in items) for items in known)
+    return [f"{count}{text}" for count, text in enumerate(texts, 1)]
+
+
+def _rounded(value: Any, name: str) -> Any:
+    if not isinstance(value, float):
+        return value
+    rounded = round(value, 2) + 0.0 if name in HEADINGS else float(f"{value:.6g}")
+    return rounded if math.isfinite(value) else None
 
 
 def as_text(value: float | bool | str) -> str:

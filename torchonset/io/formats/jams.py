@@ -1,7 +1,6 @@
 """Write and read JAMS, the JSON Annotated Music Specification."""
 
 import json
-from typing import Any
 
 from torchonset.errors import AnnotationError
 from torchonset.io.formats import fields
@@ -13,21 +12,15 @@ _NOTE_NAMESPACES = ("note_midi", "note_hz")
 
 
 def write(onsets: Onsets, units: str) -> bytes:
-    duration, columns = fields.total_length(onsets), fields.column_values(onsets)
-    lengths = [length or 0 for length in (fields.ends_of(onsets) - onsets.times).round(6).tolist()]
-    # A class alone is the value itself, as other programs write it.
-    values = [row["label"] if list(row) == ["label"] else row or None for row in columns]
-    rows = zip(
-        fields.time_fields(onsets, units), lengths, values, fields.strength_fields(onsets), strict=True
-    )
-    events: list[dict[str, Any]] = [
-        {"time": float(time), "duration": length, "value": value, "confidence": float(size)}
-        for time, length, value, size in rows
-    ]
-    data = {"onset": events}
-    if onsets.pitches is not None:
-        notes = [event | {"value": event["value"]["pitch_midi"]} for event in events]
-        data["note_midi"] = [note for note in notes if note["value"] is not None]
+    duration, lengths = fields.total_length(onsets), (fields.ends_of(onsets) - onsets.times).round(6).tolist()
+    data: dict[str, list[object]] = {"onset": []} | ({} if onsets.pitches is None else {"note_midi": []})
+    for row, length in zip(fields.records(onsets), lengths, strict=True):
+        # A class alone is the value itself, as other programs write it.
+        value = row["label"] if list(fields.details(row)) == ["label"] else fields.details(row) or None
+        event = {"time": row["time"], "duration": length or 0, "value": value, "confidence": row["strength"]}
+        data["onset"].append(event)
+        if row.get("pitch_midi") is not None:
+            data["note_midi"].append(event | {"value": row["pitch_midi"]})
     shared = {
         "annotation_metadata": {"annotation_tools": "torchonset", "data_source": "automatic detection"},
         "sandbox": fields.detection_settings(onsets),
@@ -46,19 +39,14 @@ def read(contents: Contents, hints: Hints) -> Marks | None:
     listed = contents.json["annotations"]
     annotations = [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
     present = [each.get("namespace") for each in annotations]
-    namespace = hints.tier or next(
-        (name for name in ("onset", *_NOTE_NAMESPACES) if name in present), "onset"
-    )
+    namespace = hints.tier or next(filter(present.__contains__, ("onset", *_NOTE_NAMESPACES)), "onset")
     found = [each.get("data") for each in annotations if each.get("namespace") == namespace]
     # Several lists of notes are strings or voices, as in GuitarSet. Several lists of onsets are rivals.
     if not found or (len(found) > 1 and namespace not in _NOTE_NAMESPACES):
-        advice = "" if found else ", or name another with --tier"
-        raise AnnotationError(
-            f"holds {len(found)} annotations in the {namespace!r} namespace; exactly one is needed{advice}"
-        )
-    marks = [
-        mark for data in found for mark in read_entries(data.get("time") if isinstance(data, dict) else data)
-    ]
+        advice = "exactly one is needed" + ", or name another with --tier" * (not found)
+        raise AnnotationError(f"holds {len(found)} annotations in the {namespace!r} namespace; {advice}")
+    lists = (data.get("time") if isinstance(data, dict) else data for data in found)
+    marks = [mark for entries in lists for mark in read_entries(entries)]
     if namespace in _NOTE_NAMESPACES:
         # The value of a note is its pitch, and no class.
         marks = without_chords([mark._replace(text="") for mark in marks])

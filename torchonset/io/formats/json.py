@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from torchonset.errors import AnnotationError
-from torchonset.io.formats import fields
+from torchonset.io.formats.fields import detection_settings, join_lines, records
 from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, excerpt
 from torchonset.io.formats.units import UNITS, per_second
 from torchonset.onsets import Onsets
@@ -15,21 +15,9 @@ VERSION = 1
 
 
 def write(onsets: Onsets, units: str) -> bytes:
-    number = int if units == "samples" else float
-    times, ends = fields.time_fields(onsets, units), fields.time_fields(onsets, units, fields.ends_of(onsets))
-    rows = zip(times, fields.strength_fields(onsets), ends, fields.column_values(onsets), strict=True)
-    entries = [
-        {
-            "time": number(time),
-            "strength": float(size),
-            **({} if onsets.ends is None else {"end": number(end)}),
-        }
-        | columns
-        for time, size, end, columns in rows
-    ]
     recording = {"sample_rate": int(onsets.sample_rate), "duration": round(float(onsets.duration), 6)}
-    document = {"format": NAME, "version": VERSION, **fields.detection_settings(onsets), **recording}
-    return fields.join_lines(json.dumps(document | {"units": units, "onsets": entries}))
+    document = {"format": NAME, "version": VERSION, **detection_settings(onsets), **recording}
+    return join_lines(json.dumps(document | {"units": units, "onsets": records(onsets, units)}))
 
 
 def add_channel(text: str, channel: int) -> str:

@@ -111,7 +111,8 @@ class Marks:
 
 def without_chords(marks: list[Mark]) -> list[Mark]:
     """Keep only the longest of the notes of one class that start together."""
-    return list({(mark.time, mark.text): mark for mark in sorted(marks, key=lambda each: each.end)}.values())
+    ordered = sorted(marks, key=lambda mark: (mark.time, mark.end))
+    return list({(mark.time, mark.text): mark for mark in ordered}.values())
 
 
 def is_pause(label: str) -> bool:

@@ -84,12 +84,9 @@ def read(contents: Contents, hints: Hints) -> Marks | None:
     tempi |= {tick: each.tempo for track in timed for tick, each in track if each.type == "set_tempo"}
     # The name of a file's first track is the title of the piece, and no class.
     names = ["", *(track.name.encode("latin-1").decode(errors="replace") for track in song.tracks[1:])]
-    notes = without_chords(
-        [note for track, name in zip(timed, names, strict=False) for note in _notes(track, name)]
-    )
+    notes = without_chords([note for found in map(_notes, timed, names) for note in found])
     changes, tempo = np.array(sorted(tempi.items()), dtype=np.float64).T
     elapsed = np.concatenate([[0.0], np.cumsum(np.diff(changes) * tempo[:-1])])
-    notes.sort(key=lambda note: note.time)
     ticks = np.array([(note.time, note.end) for note in notes]).reshape(-1, 2)
     latest = np.searchsorted(changes, ticks, "right") - 1
     seconds = (elapsed[latest] + (ticks - changes[latest]) * tempo[latest]) / (song.ticks_per_beat * 1e6)

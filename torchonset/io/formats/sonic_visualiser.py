@@ -42,16 +42,13 @@ def read_svl(contents: Contents, hints: Hints) -> Marks | None:
         root = ElementTree.fromstring(contents.text.strip())
     except ElementTree.ParseError as error:
         raise line_error(error.position[0], f"is not valid XML ({error.msg.partition(':')[0]})") from error
-    layers = {
-        each.get("model"): each.get("presentationName") or each.get("name") for each in root.iter("layer")
-    }
+    layers = {each.get("model"): each.attrib for each in root.iter("layer")}
     models = root.findall(".//model[@type='sparse']")
     if not models:
         raise AnnotationError("is XML, but holds no Sonic Visualiser layer of points")
-    names = [layers.get(model.get("id")) or model.get("name", "") for model in models]
-    models = [
-        model for model, name in zip(models, names, strict=True) if len(names) == 1 or name == hints.tier
-    ]
+    shown = [model.attrib | layers.get(model.get("id"), {}) for model in models]
+    names = [each.get("presentationName") or each.get("name", "") for each in shown]
+    models = [each for each, name in zip(models, names, strict=True) if len(names) == 1 or name == hints.tier]
     if len(models) != 1:
         listed = ", ".join(map(excerpt, names[:10]))
         raise AnnotationError(f"has {len(names)} layers; choose one with --tier (it has {listed})")
@@ -61,11 +58,9 @@ def read_svl(contents: Contents, hints: Hints) -> Marks | None:
         raise AnnotationError("has a layer that lacks its dataset of points, or a valid 'sampleRate'")
     marks = []
     for count, point in enumerate(dataset.iter("point"), 1):
-        start, length = (
-            _number(point, "frame", f"point {count}"),
-            _number(point, "duration", f"point {count}", "0"),
-        )
-        marks.append(Mark(count, start, start + length, point.get("label", "")))
+        start = _number(point, "frame", f"point {count}")
+        end = start + _number(point, "duration", f"point {count}", default="0")
+        marks.append(Mark(count, start, end, point.get("label", "")))
     return Marks(marks, rate, "point", may_be_numbered=True)
 
 

@@ -2,24 +2,15 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from torchonset.errors import AnnotationError
+from torchonset.io.formats import marks
 from torchonset.io.formats.fields import ends_of, join_lines, mark_texts, total_length
-from torchonset.io.formats.marks import (
-    MAX_LINE_LENGTH,
-    Contents,
-    Hints,
-    Mark,
-    Marks,
-    excerpt,
-    is_pause,
-    line_error,
-)
+from torchonset.io.formats.marks import MAX_LINE_LENGTH, Mark, excerpt, line_error
 from torchonset.onsets import Onsets
 
 # Praat reads only quoted text and free-standing numbers, so its long and short forms are the same to it.
@@ -43,31 +34,24 @@ def write(onsets: Onsets, units: str) -> bytes:
     length = float(times.max(initial=max(total_length(onsets), 0.001)))
     span = ["xmin = 0", f"xmax = {length:.6f}"]
     tiers = []
+
+    def add_tier(kind: str, name: str, key: str, entries: list[list[str]]) -> None:
+        head = [f'class = "{kind}"', f'name = "{name}"', *span, f"{key}: size = {len(entries)}"]
+        tiers.append([*head, *_numbered(key, entries)])
+
     if onsets.ends is not None:
         # The intervals of a tier cannot overlap, as the sounds of two classes can.
-        names = np.array(["notes"] * len(texts) if onsets.labels is None else [f"notes: {t}" for t in texts])
+        names = ["notes"] * len(texts) if onsets.labels is None else [f"notes: {text}" for text in texts]
+        notes = list(zip(names, times.tolist(), ends_of(onsets).round(6).tolist(), texts, strict=True))
         for name in sorted(set(names)) or ["notes"]:
-            own = np.flatnonzero(names == name)
-            intervals = _intervals(
-                times[own], ends_of(onsets)[own].round(6), [texts[at] for at in own], length
-            )
-            tiers.append(_tier("IntervalTier", name, span, "intervals", intervals))
-    marks = range(1, len(times) + 1) if onsets.labels is None else texts
-    points = [[f"number = {time:.6f}", f'mark = "{mark}"'] for time, mark in zip(times, marks, strict=True)]
-    tiers.append(_tier("TextTier", "onsets", span, "points", points))
+            own = [note[1:] for note in notes if note[0] == name]
+            add_tier("IntervalTier", name, "intervals", _intervals(own, length))
+    shown = range(1, len(times) + 1) if onsets.labels is None else texts
+    points = [[f"number = {time:.6f}", f'mark = "{text}"'] for time, text in zip(times, shown, strict=True)]
+    add_tier("TextTier", "onsets", "points", points)
     head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *span, "tiers? <exists>"]
     items = (f"    {line}" for line in _numbered("item", tiers))
     return join_lines(*head, f"size = {len(tiers)}", "item []:", *items)
-
-
-def _tier(kind: str, name: str, span: list[str], key: str, entries: list[list[str]]) -> list[str]:
-    return [
-        f'class = "{kind}"',
-        f'name = "{name}"',
-        *span,
-        f"{key}: size = {len(entries)}",
-        *_numbered(key, entries),
-    ]
 
 
 def _numbered(key: str, entries: list[list[str]]) -> Iterator[str]:
@@ -76,19 +60,17 @@ def _numbered(key: str, entries: list[list[str]]) -> Iterator[str]:
         yield from (f"{key} [{count}]:", *(f"    {line}" for line in lines))
 
 
-def _intervals(
-    starts: Iterable[float], ends: Iterable[float], texts: list[str], length: float
-) -> list[list[str]]:
+def _intervals(notes: list[tuple[float, float, str]], length: float) -> list[list[str]]:
     """Make the lines of intervals that cover the whole grid, never overlap, and all have a length."""
-    edges = [*starts, length]
+    edges = [*(note[0] for note in notes), length]
     spans = [(0.0, edges[0], "")]
-    for (start, following), end, text in zip(pairwise(edges), ends, texts, strict=True):
+    for (start, end, text), following in zip(notes, edges[1:], strict=True):
         stop = min(max(end, round(start + 1e-6, 6)), following)
         spans += [(start, stop, text), (stop, following, "")]
     return [[f"xmin = {a:.6f}", f"xmax = {b:.6f}", f'text = "{text}"'] for a, b, text in spans if b > a]
 
 
-def read(contents: Contents, hints: Hints) -> Marks | None:
+def read(contents: marks.Contents, hints: marks.Hints) -> marks.Marks | None:
     """Read the tier that is asked for, or else the only one. Point tiers and "onset" tiers go first."""
     if not contents.starts_with(r'(File type\s*=\s*)?"ooTextFile'):
         return None
@@ -108,19 +90,17 @@ def read(contents: Contents, hints: Hints) -> Marks | None:
         raise AnnotationError(f"has {len(found)} tiers {problem}; choose one with --tier (it has {names})")
     (tier,) = found
     if not tier.has_points and len(tier.entries) > 1 and not any(mark.text for mark in tier.entries):
-        raise AnnotationError(
-            f"has no label in tier {excerpt(tier.name)}; label each interval that is a sound"
-        )
+        raise AnnotationError(f"has no label in tier {excerpt(tier.name)}; label each interval of a sound")
     # The points that torchonset writes have their ends in the tiers of notes.
     notes = [each for each in tiers if tier.has_points and each.name.startswith("notes")]
     ends = {mark.time: mark.end for each in notes for mark in each.entries if mark.text}
-    marks = [mark._replace(end=ends.get(mark.time, mark.end)) for mark in _sounds(tier)]
-    return Marks(marks, 1.0, may_be_numbered=True)
+    sounds = [mark._replace(end=ends.get(mark.time, mark.end)) for mark in _sounds(tier)]
+    return marks.Marks(sounds, 1.0, may_be_numbered=True)
 
 
 def _sounds(tier: _Tier) -> list[Mark]:
     """List a tier's points, or its labelled intervals but the pauses."""
-    return [mark for mark in tier.entries if tier.has_points or (mark.text and not is_pause(mark.text))]
+    return [mark for mark in tier.entries if tier.has_points or (mark.text and not marks.is_pause(mark.text))]
 
 
 def _read_tiers(text: str) -> list[_Tier]:

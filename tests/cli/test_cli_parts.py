@@ -101,7 +101,7 @@ def test_the_other_commands(run):
         (0, inside),
         (inside, 0),
     ]
-    live = numbers(run(f"stream -c 2 -r {RATE} -m superflux {part}", stdin=data[44:]))
+    live = numbers(run(f"stream -c 2 -r {SAMPLE_RATE} -m superflux {part}", stdin=data[44:]))
     assert live.tolist() == [[pytest.approx(time, abs=0.03), 2] for time in TRUTH if 1 <= time < 2]
 
 

@@ -20,9 +20,9 @@ os.environ.update(
 import numpy as np
 
 from torchonset import Detector
-from torchonset.api import analyse
 from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
 from torchonset.evaluation.scoring import DEFAULT_MERGE, Score, score_onsets
+from torchonset.inference.analysis import analyse
 from torchonset.io.annotations import read_onsets
 from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.audio import conform, load_audio

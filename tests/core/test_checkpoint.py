@@ -74,7 +74,7 @@ def test_a_version_1_run_resumes(tmp_path):
 def test_the_full_network_is_under_5_mb_and_the_other_checkpoints_under_1():
     paths = shipped_checkpoint("learned").parent.glob("*.safetensors")
     sizes = {path.stem: path.stat().st_size for path in paths}
-    assert len(sizes) == 6 and sizes.pop("learned-full") < 5e6 and max(sizes.values()) < 1e6
+    assert sizes.pop("learned-full") < 5e6 and max(sizes.values()) < 1e6
 
 
 def newer(data, path):

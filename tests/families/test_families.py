@@ -117,6 +117,14 @@ def test_each_stretch_gets_its_own_family():
         classify_stretches(TAPS, RATE, seconds=0)
 
 
+@pytest.mark.parametrize("rate", [16000, 48000])
+def test_the_module_takes_audio_and_lengths_at_any_rate(rate):
+    batch = torch.from_numpy(soxr.resample(BATCH.numpy().T, RATE, rate).T.copy())
+    found = load_classifier(sample_rate=rate)(batch, torch.tensor([3, 2, 1]) * rate)
+    expected = load_classifier()(BATCH, torch.tensor([3, 2, 1]) * RATE)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0.02)
+
+
 def test_the_module_is_batched_and_differentiable():
     classifier, batch = load_classifier(), BATCH.clone().requires_grad_()
     found = classifier(batch, torch.tensor([3 * RATE, RATE, 0]))

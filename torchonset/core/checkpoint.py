@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchonset.core.framewise import Framewise
-from torchonset.errors import CheckpointError
+from torchonset.errors import CheckpointError, first_sentence
 from torchonset.io.files.outputs import write_output
 
 FORMAT_VERSION = 2
@@ -111,7 +111,7 @@ def load_model(path: str | PathLike[str], kind: str, build: Callable[[dict[str, 
         _check_context(model)
         model.load_state_dict(checkpoint.weights)
     except (KeyError, TypeError, ValueError, RuntimeError, ArithmeticError, MemoryError) as error:
-        cause = " ".join(str(error).split())[:200]
+        cause = first_sentence(error)
         raise CheckpointError(f"{path}: the settings and weights do not make a model ({cause})") from error
     return model.eval()
 

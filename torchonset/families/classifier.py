@@ -1,15 +1,16 @@
 """Instrument-family recognition: a small network and pooling over time, where Zhu (2014) has an HMM."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchonset.core.checkpoint import Checkpoint, load_model, write_checkpoint
-from torchonset.core.framewise import SAMPLE_RATE, Framewise, as_batch, length_mask
+from torchonset.core.framewise import SAMPLE_RATE, Framewise, as_batch, in_type, length_mask
+from torchonset.core.resampling import Resampler
 from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import ConfigError
 from torchonset.families.attacks import Attacks
@@ -32,6 +33,8 @@ class ClassifierSettings:
         mfccs: Read so many MFCCs in place of the log-mel bands.
         attacks: Also follow each attack and decay, with a short window, in so many coarse bands.
         open_set: Have an output for sounds of no class, whose probability the classes share equally.
+        knee: Bands are evenly spaced in `log(frequency + knee)`; 700 Hz gives the mel scale.
+        pool: Of every so many bands that the convolutions leave, only the largest value goes on.
     """
 
     frame_rate: float = 175 / 6
@@ -44,9 +47,8 @@ class ClassifierSettings:
     dropout: float = 0.1
     attacks: int = 0
     open_set: bool = False
-    # Fixed: the bands are on the mel scale, and the stem keeps them all.
-    knee: ClassVar[float] = 700.0
-    pool: ClassVar[int] = 1
+    knee: float = 700.0
+    pool: int = 1
 
     def __post_init__(self) -> None:
         check_layers(self.width, self.dilations, self.dropout, self.channels)
@@ -54,32 +56,16 @@ class ClassifierSettings:
             raise ConfigError("bands must be 1 or more, and mfccs from 0 to that many")
         if self.attacks < 0:
             raise ConfigError("attacks must be 0 or more")
-
-
-@dataclass(frozen=True)
-class RetiredSettings(ClassifierSettings):
-    """With two settings that only checkpoints and configs of version 0.2.0 can hold."""
-
-    knee: float = 700.0  # type: ignore[misc]
-    pool: int = 1  # type: ignore[misc]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
         if self.knee <= 0 or self.pool < 1:
             raise ConfigError("knee must be above 0, and pool 1 or more")
 
 
 def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
-    """Settings of any version. Retired ones are dropped, unless they change the model."""
+    """Return the settings that a checkpoint or a config holds."""
     values: dict[str, Any] = {
         key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()
     }
-    settings = RetiredSettings(**values)
-    if (settings.knee, settings.pool) != (ClassifierSettings.knee, ClassifierSettings.pool):
-        return settings
-    return ClassifierSettings(
-        **{each.name: getattr(settings, each.name) for each in fields(ClassifierSettings)}
-    )
+    return ClassifierSettings(**values)
 
 
 class FamilyClassifier(Framewise):
@@ -186,6 +172,22 @@ class FamilyClassifier(Framewise):
         return self.logits(total.index_add(-2, stretch.to(evidence.device), evidence)).softmax(-1)
 
 
+class ResampledClassifier(nn.Module):
+    """A classifier behind a differentiable resampler, so that it takes audio and `lengths` at any rate."""
+
+    def __init__(self, classifier: FamilyClassifier, sample_rate: int) -> None:
+        super().__init__()
+        self.resampler, self.classifier = Resampler(sample_rate, classifier.sample_rate), classifier
+        self.sample_rate, self.classes = self.resampler.input_rate, classifier.classes
+
+    def forward(self, waveform: Tensor, lengths: Tensor | None = None) -> Tensor:
+        batch, lengths = as_batch(waveform, lengths)
+        if not torch.jit.is_scripting():
+            batch = in_type(batch, self.resampler.kernel.dtype)
+        probabilities = self.classifier(self.resampler(batch), self.resampler.lengths(lengths))
+        return probabilities.reshape(list(waveform.shape[:-1]) + list(probabilities.shape[1:]))
+
+
 def answer(probabilities: Mapping[str, float], sure_above: float = SURE_ABOVE) -> str:
     """The likeliest class, or "unsure".
 
@@ -223,14 +225,28 @@ def save_classifier(
     write_checkpoint(path, Checkpoint("classifier", settings, classifier.state_dict(), training))
 
 
-def load_classifier(path: str | PathLike[str] | None = None) -> FamilyClassifier:
-    """The classifier in a checkpoint, in eval mode.
+@overload
+def load_classifier(path: str | PathLike[str] | None = None) -> FamilyClassifier: ...
+@overload
+def load_classifier(
+    path: str | PathLike[str] | None = None, *, sample_rate: int | None
+) -> FamilyClassifier | ResampledClassifier: ...
+def load_classifier(
+    path: str | PathLike[str] | None = None, *, sample_rate: int | None = None
+) -> FamilyClassifier | ResampledClassifier:
+    """Load a classifier as a module from `(..., time)` to `(..., classes)`, in eval mode.
 
     Args:
         path: A checkpoint from `torchonset train classifier`. Without it, the shipped one.
+        sample_rate: Of the audio and the `lengths` that it is to take, if that is not 44100.
 
     Example:
         >>> load_classifier().classes[:2]
         ['piano', 'plucked']
+        >>> load_classifier(sample_rate=16000)(torch.zeros(2, 16000)).shape
+        torch.Size([2, 7])
     """
-    return load_model(path or shipped_checkpoint("classifier"), "classifier", build_classifier)
+    classifier = load_model(path or shipped_checkpoint("classifier"), "classifier", build_classifier)
+    if sample_rate is None or sample_rate == classifier.sample_rate:
+        return classifier
+    return ResampledClassifier(classifier, sample_rate).eval()

@@ -49,7 +49,7 @@ class Decimator(nn.Module):
         self.around = math.ceil(self.reach / self.block)
         spare = self.around * self.block - self.reach
         kernel = F.pad(matrix.T, [spare, spare]).view(outputs, 1, -1, self.block).permute(0, 3, 1, 2)
-        self.register_buffer("kernel", kernel, persistent=False)
+        self.register_buffer("kernel", kernel.contiguous(), persistent=False)
 
     def forward(self, segment: Tensor) -> Tensor:
         if self.factor == 1:

@@ -51,6 +51,8 @@ class Convolutional(nn.Module):
     ) -> None:
         super().__init__()
         self.stride, self.names, self.sizes = stride, list(outputs), list(outputs.values())
+        # Its layers pad with `pad_frames`, so a stream need not recompute their context.
+        self.keeps_past = causal
         built = [
             Stem(bands, shape.channels, width, causal, shape.pool, stride, shape.held)
             for bands, shape in zip(inputs, stems, strict=True)

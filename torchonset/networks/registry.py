@@ -33,6 +33,8 @@ def register_network(name: str, build: Callable[..., nn.Module]) -> None:
             `options` are the config's `model.options`. The module that it returns takes a list of
             `(batch, frames, channels)` tensors, and gives a dictionary of `(batch, frames, channels)` logits.
             Its attributes `before` and `after` state how many frames it reads on each side of a frame.
+            A causal one whose layers all pad with `torchonset.core.past.pad_frames` may set `keeps_past`, and
+            then streams without recomputing its context.
 
     Example:
         >>> class Pointwise(torch.nn.Module):

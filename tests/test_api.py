@@ -151,6 +151,7 @@ def test_slow_finds_ultrasound_at_its_real_times_and_pitch(caplog):
     [
         (40_000, 250_000, "superflux", 8),
         (23_000, 48_000, "superflux", 2),
+        (19_000, 44_100, "learned", 2),
         (8_000, 44_100, "spectral-flux", 5),
     ],
 )

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from corpus_support import PHRASE, SAMPLE_RATE, TRUTH, write_clip
 from hypothesis import given, settings
@@ -122,6 +123,21 @@ def test_a_long_file_is_streamed_and_does_not_drift(tmp_path):
     repeats = analysis.onsets().times.reshape(40, -1) - len(PHRASE) / SAMPLE_RATE * np.arange(40)[:, None]
     assert np.abs(repeats - repeats[0]).max() < 1e-5
     assert np.abs(repeats[-1, :, None] - TRUTH).min(0).max() < 0.03
+
+
+@pytest.mark.parametrize("method", ["superflux", "spectral-flux"])
+@pytest.mark.parametrize(("rate", "zeros"), [(44_100, 0.1), (44_100, 30), (16_000, 2), (96_000, 0.5)])
+def test_the_step_to_silence_that_lasts_to_the_end_is_no_onset(method, rate, zeros, tmp_path, monkeypatch):
+    monkeypatch.setattr(local_stage, "ROW_SECONDS", 1)
+    monkeypatch.setattr(global_stage, "HELD_SECONDS", 1)
+    detector, time = create_detector(method), np.arange(round(1.8 * rate)) / rate
+    cut_off = 0.5 * np.cos(2 * np.pi * 220 * time) * (time > 0.5)
+    click = np.append(cut_off * np.exp(-20 * (time - 0.5).clip(0)), 0.5)
+    for sound, onsets in [(cut_off, [0.5]), (click, [0.5, 1.8])]:
+        soundfile.write(tmp_path / "a.wav", padded := np.pad(sound, (0, round(zeros * rate))), rate, "FLOAT")
+        for source in ((padded, rate), (tmp_path / "a.wav",)):
+            found = analyse(detector, *source).onsets()
+            assert found.times == pytest.approx(onsets, abs=0.02) and found.duration == len(padded) / rate
 
 
 def test_file_frames(tmp_path):

@@ -111,8 +111,8 @@ def peak_positions(strength: Tensor, peaks: Tensor) -> Tensor:
 
     Shape: `(frames,)` strength and `(n,)` frame numbers -> `(n,)` float64.
     """
-    padded = F.pad(strength, [1, 1])
-    return _vertices(peaks, padded[peaks].double(), padded[peaks + 1].double(), padded[peaks + 2].double())
+    left, top, right = F.pad(strength, [1, 1]).unfold(0, 3, 1)[peaks].double().unbind(1)
+    return _vertices(peaks, left, top, right)
 
 
 def frame_positions(strength: Tensor) -> Tensor:

@@ -123,7 +123,7 @@ def conclude(
     method, analyses = first_choice.detector if first_choice else detector, []
     finished = finish(method, [curves[0] for _, curves, _ in recordings])
     for (audio, (curves, *notes), choice), outputs in zip(recordings, finished, strict=True):
-        selection, (_, rate, duration), _ = curves.part
+        selection, (_, rate, duration) = curves.part.selection, curves.part.extent
         warn_of_high_share(audio, curves.part, method)
         strength, family, name = outputs["onset"], None, None
         if choice:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchonset.core.framewise import Feature, Framewise
 from torchonset.features.auditory import AuditorySpectrogram
+from torchonset.features.level import FrameLevel
 from torchonset.inference.inputs import AudioInput, ReadPart
 from torchonset.io.selection import MAX_SLOW
 
@@ -32,33 +33,35 @@ def highest_frequency(model: Framewise) -> float:
             if isinstance(each, AuditorySpectrogram)
             else getattr(each, "max_frequency", nyquist)
             for each in model.modules()
-            if isinstance(each, Feature)
+            if isinstance(each, Feature) and not isinstance(each, FrameLevel)
         ]
         _HIGHEST[model] = min(max(tops, default=nyquist), nyquist)
     return _HIGHEST[model]
 
 
 class SpectrumProbe:
-    """Counts the samples of a recording as they pass, and keeps short windows from all over it.
+    """Watches the samples of a recording as they pass, and keeps short windows from all over it.
 
     Args:
         edge: The highest frequency that a model uses, as a share of the sample rate.
     """
 
     def __init__(self, edge: float) -> None:
-        self.samples, self._edge = 0, edge
+        self._edge = edge
         self._kept: list[Tensor] = []
         # Of the `_seen` windows, every `_step`-th is kept.
         self._seen, self._step = 0, 1
 
     def add(self, block: Tensor) -> Tensor:
         """Take note of the next `(time,)` samples, and return them."""
-        self.samples += block.size(0)
         if self._edge < 0.5 and block.size(0) >= _WINDOW:
             windows = block.unfold(0, _WINDOW, _WINDOW)
             while self._seen + windows.size(0) > _MOST_WINDOWS * self._step:
                 self._kept, self._step = [torch.cat(self._kept)[::2]] if self._kept else [], 2 * self._step
-            self._kept.append(windows[-self._seen % self._step :: self._step].clone())
+            # A copy lets the rest of the block go.
+            self._kept.append(
+                windows[-self._seen % self._step :: self._step].clone() if self._step > 1 else windows
+            )
             self._seen += windows.size(0)
         return block
 
@@ -67,9 +70,10 @@ class SpectrumProbe:
         if not self._kept:
             return 0.0
         windows = self._kept[0] if len(self._kept) == 1 else torch.cat(self._kept)
-        # The differences of neighbouring samples weigh high sound most, and clear nearly every recording.
-        changes, energy = (float(torch.linalg.vector_norm(each)) ** 2 for each in (windows.diff(), windows))
-        if changes <= 4 * energy * _MOSTLY * math.sin(math.pi * self._edge) ** 2:
+        # Neighbouring samples are alike unless the sound is high, which clears nearly every recording.
+        samples = windows.flatten()
+        energy, shared = float(samples @ samples), float(samples[1:] @ samples[:-1])
+        if energy - shared <= 2 * energy * _MOSTLY * math.sin(math.pi * self._edge) ** 2:
             return 0.0
         taper = torch.hann_window(_WINDOW, dtype=torch.float64, device="cpu")
         windows = windows.cpu().double()
@@ -87,7 +91,7 @@ class SpectrumProbe:
 
 def warn_of_high_share(source: AudioInput, part: ReadPart, model: Framewise) -> None:
     """Advise `--slow`, on the `torchonset` logger, if most of what was read is too high for `model`."""
-    selection, (_, rate, _), share = part
+    selection, rate, share = part.selection, part.extent.source_rate, part.high_share
     if share:
         top, name = highest_frequency(model), getattr(model, "name", "the classifier")
         slow = min(math.ceil(rate / 2 / top), MAX_SLOW)

@@ -70,6 +70,7 @@ class Chunker:
             self._held, self._count = [chunk[step:].clone()], size - step
             self._frames_cut += self.layout.frames
             yield chunk
+            del chunk  # fresh memory for the next would cost a tenth of the time
         self._held.append(block)
         self._count += block.size(0)
 

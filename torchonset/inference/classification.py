@@ -32,7 +32,7 @@ def check_stretch(seconds: float, selection: Selection) -> None:
 @torch.inference_mode()
 def pool(classifier: FamilyClassifier, evidence: Curves, seconds: float) -> Classification:
     """Pool a recording's evidence over each `seconds`, which may be infinite."""
-    selection, extent, _ = evidence.part
+    selection, extent = evidence.part.selection, evidence.part.extent
     check_stretch(seconds, selection)
     rows = classifier.stretches(evidence.frames().to(device_of(classifier)), seconds * selection.slow)
     stretches = [

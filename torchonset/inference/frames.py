@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import BinaryIO
 
-import torch
 from torch import Tensor
 
 from torchonset.core.framewise import Framewise
@@ -17,7 +16,6 @@ from torchonset.inference.reading import read_chunks, readers_for
 from torchonset.io.selection import WHOLE, Selection
 
 
-@torch.inference_mode()
 def curves_of(
     audio: AudioInput,
     stages: Sequence[local_stage.LocalStage],
@@ -30,6 +28,7 @@ def curves_of(
     curves = [Curves(stage.model, finish_early) for stage in stages]
     for number, chunk in read_chunks(readers, chunkers):
         curves[number].append(stages[number](chunk))
+        del chunk
         if progress:
             progress()
     for stage, reader, chunker, gathered in zip(stages, readers, chunkers, curves, strict=True):

@@ -13,6 +13,7 @@ from torchonset.core.precision import full_precision
 from torchonset.detector import Detector
 from torchonset.inference.inputs import ReadPart
 from torchonset.inference.models import own_copy
+from torchonset.inference.padding import unpadded_length
 
 # A device holds the frames of at most this many seconds of a recording.
 HELD_SECONDS = 300.0
@@ -50,14 +51,15 @@ class Curves:
         held = self._held[0] if len(self._held) == 1 else torch.cat(self._held)
         return torch.cat([*self._moved, held.cpu()]) if self._moved else held
 
-    def whole(self, rest: Outputs) -> Outputs:
-        """Join the outputs that were finished early with `rest`, which are those of `frames`."""
-        if not self._finished:
-            return rest
-        return {
-            name: torch.cat([*(each[name] for each in self._finished), values[self._context :]])
-            for name, values in rest.items()
-        }
+    def whole(self, rest: Outputs, valid: int) -> Outputs:
+        """Join the outputs that were finished early with `rest`, which are those of `frames`.
+
+        They are zero after the first `valid` frames, as the silence at the end may have begun long before.
+        """
+        for name in rest if self._finished else ():
+            rest[name] = torch.cat([*(each[name] for each in self._finished), rest[name][self._context :]])
+            rest[name][max(valid, 0) :] = 0
+        return rest
 
     def _make_room(self, frames: Tensor) -> None:
         detector, count = self.model, frames.size(0)
@@ -77,17 +79,21 @@ class Curves:
 def finish(detector: Detector, recordings: Sequence[Curves]) -> list[Outputs]:
     """Give `detector.outputs` for each recording, on the CPU. Those of similar lengths share a batch."""
     frames = [each.frames() for each in recordings]
+    ends = [unpadded_length(detector, each.part) for each in recordings]
     batches = defaultdict(list)
     for at, each in enumerate(frames):
         batches[each.size(0).bit_length(), each.device].append(at)
     results = {}
     for (_, device), batch in batches.items():
         padded = pad_sequence([frames[at] for at in batch], True) if batch[1:] else frames[batch[0]][None]
-        lengths = [recordings[at].part.extent.samples - recordings[at].dropped * detector.hop for at in batch]
+        lengths = [ends[at] - recordings[at].dropped * detector.hop for at in batch]
         outputs = _outputs(detector if device == device_of(detector) else own_copy(detector), padded, lengths)
         for row, at in enumerate(batch):
             results[at] = {name: values[row, : frames[at].size(0)] for name, values in outputs.items()}
-    return [each.whole(results[at]) for at, each in enumerate(recordings)]
+    return [
+        each.whole(results[at], (ends[at] - detector.end_guard) // detector.hop + 1)
+        for at, each in enumerate(recordings)
+    ]
 
 
 @torch.inference_mode()

@@ -42,11 +42,12 @@ class Extent(NamedTuple):
 
 
 class ReadPart(NamedTuple):
-    """What was read of an input. `high_share` is what `SpectrumProbe.high_share` found in it."""
+    """What was read of an input, with what `SpectrumProbe.high_share` and `LastSound.tail` found in it."""
 
     selection: Selection
     extent: Extent
     high_share: float = 0.0
+    tail: "tuple[int, Tensor] | None" = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -71,7 +70,6 @@ class Analysis:
             more["notes"] = self.note_curves is not None
         return self.pick(PickOptions(threshold, backtrack, min_gap, **more))
 
-    @torch.inference_mode()
     def pick(self, options: PickOptions) -> Onsets:
         """Do what `onsets` does, with its options in one."""
         wanted = options.wanted_classes(self.detector)
@@ -128,7 +126,7 @@ class Analysis:
         """Find the peaks of every class, in the order of their tops."""
         detector = self.detector
         if not detector.classes:
-            return self._peaks_of(0, self.strength, detector.threshold, options)
+            return self._peaks_of(0, self.strength.detach().float(), detector.threshold, options)
         found = [
             self._peaks_of(number, self.outputs["classes"][:, number], threshold, options)
             for number, threshold in enumerate(detector.class_thresholds)
@@ -142,7 +140,7 @@ class Analysis:
         )
         frames = mask.nonzero()[:, 0]
         tops = self._seconds(peak_positions(curve, frames))
-        peaks = {"top": tops, "time": tops, "strength": curve[frames].float().numpy()}
+        peaks = {"top": tops, "time": tops, "strength": curve.numpy()[frames.numpy()]}
         if options.backtrack:
             limit = round(_BACKTRACK_LIMIT * self.detector.frame_rate)
             peaks["time"] = self._seconds(backtrack_peaks(curve, frames, limit))
@@ -151,7 +149,7 @@ class Analysis:
         return peaks | {"class": np.full(len(tops), number)}
 
     def _seconds(self, frames: Tensor) -> Floats:
-        return frames.double().numpy() * self.detector.hop / self.detector.sample_rate
+        return frames.numpy().astype(np.float64) * self.detector.hop / self.detector.sample_rate
 
     def _sounds(self, tops: Floats) -> tuple[Floats, NDArray[np.int64]]:
         """Merge the classes that start together. Give the time of each sound, and each onset's sound."""

@@ -6,7 +6,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,13 @@ from torchonset.errors import AudioError
 from torchonset.inference.bandwidth import SpectrumProbe
 from torchonset.inference.chunks import Chunker, Layout
 from torchonset.inference.inputs import AudioInput, Extent, ReadPart, as_samples
+from torchonset.inference.padding import LastSound
 from torchonset.io.audio import Audio, AudioInfo, conform
 from torchonset.io.audio.decode import OpenAudio
 from torchonset.io.audio.downmix import Downmixer
 from torchonset.io.audio.reader import resampled
 from torchonset.io.audio.source import BLOCK_FRAMES, Frames, check_samples
-from torchonset.io.selection import WHOLE, Selection
+from torchonset.io.selection import Selection
 
 # A shared decoding keeps this many samples (32 MB) for stretches that overlap.
 _KEPT_SAMPLES = 1 << 23
@@ -127,9 +128,9 @@ class MonoReader:
         audio, selection = self._audio, self._audio.selection
         if isinstance(audio.source, Audio):
             samples, source_rate, duration = audio.source
-            self.part = ReadPart(WHOLE, Extent(len(samples), source_rate, duration))
-            self.rate = len(samples) / duration if duration else source_rate
-            yield _as_tensor(samples)
+            rate = self._sample_rate or round(len(samples) / duration if duration else source_rate)
+            yield from self._conformed(rate, [_as_tensor(samples)])
+            self.part = ReadPart(selection, Extent(len(samples), source_rate, duration), tail=self.part.tail)
         elif audio.sample_rate is not None:
             with audio.opened() as samples:
                 mono = self._mix(samples, audio.sample_rate)
@@ -178,18 +179,18 @@ class MonoReader:
     def _conformed(self, source_rate: int, mono: Iterable[Tensor]) -> Iterator[Tensor]:
         selection, samples = self._audio.selection, 0
         self.rate = source_rate / selection.slow
-        probe = SpectrumProbe(self._highest / self.rate)
-        blocks, target = map(probe.add, mono), self._sample_rate
-        if target not in (None, self.rate) and self.device.type != "cpu":
+        probe, sound = SpectrumProbe(self._highest / self.rate), LastSound(self.rate)
+        blocks, target = map(sound.add, map(probe.add, mono)), self._sample_rate or self.rate
+        if target != self.rate and self.device.type != "cpu":
             blocks = map(_resampler(source_rate, target, self.device), blocks)
-        elif target and target != self.rate:
-            arrays = resampled(map(Tensor.numpy, blocks), source_rate, target, selection.slow)
+        elif target != self.rate:
+            arrays = resampled(map(Tensor.numpy, blocks), source_rate, int(target), selection.slow)
             blocks = map(torch.from_numpy, arrays)
         for block in blocks:
             samples += block.size(0)
             yield block
-        duration = probe.samples * selection.slow / source_rate
-        self.part = ReadPart(selection, Extent(samples, source_rate, duration), probe.high_share())
+        extent = Extent(samples, source_rate, sound.samples * selection.slow / source_rate)
+        self.part = ReadPart(selection, extent, probe.high_share(), sound.tail(target / self.rate))
 
 
 def readers_for(
@@ -212,7 +213,7 @@ def read_chunks(readers: Sequence[MonoReader], chunkers: Sequence[Chunker]) -> I
         numbers = [number for number, each in enumerate(readers) if each is reader]
         for block in reader:
             for number in numbers:
-                yield from ((number, chunk) for chunk in chunkers[number].push(block))
+                yield from zip(repeat(number), chunkers[number].push(block))
 
 
 def _mixed(blocks: Iterable[Frames]) -> Iterator[Tensor]:

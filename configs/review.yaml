@@ -2,7 +2,7 @@
 version: 1
 init: learned
 # A head that has learnt a few seconds by heart is less sure of the rest, so this is lower than `learned`'s.
-threshold: 0.25
+fallback_threshold: 0.25
 data:
   hours: 0.055
   augmentation: {semitones: 2, tempo: 0, mix: 0, room: 0.05, band_limit: 0, codec: 0}

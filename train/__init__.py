@@ -10,12 +10,14 @@ if TYPE_CHECKING:
     from .config import ClassifierConfig, FusionConfig, load_config
     from .cross_validation import cross_validate
     from .data.recordings import Recording, read_recordings
+    from .dataset import OnsetDataset
     from .fusion import fusion_task, train_fusion
 
 _HOMES = {
     "classifier": ("classifier_task", "train_classifier"),
     "config": ("ClassifierConfig", "FusionConfig", "load_config"),
     "cross_validation": ("cross_validate",),
+    "dataset": ("OnsetDataset",),
     "fusion": ("fusion_task", "train_fusion"),
     "data.recordings": ("Recording", "read_recordings"),
 }
@@ -23,6 +25,7 @@ _HOMES = {
 __all__ = [
     "ClassifierConfig",
     "FusionConfig",
+    "OnsetDataset",
     "Recording",
     "classifier_task",
     "cross_validate",

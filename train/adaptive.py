@@ -21,6 +21,7 @@ from torchonset.families.classifier import UNSURE, answer
 from torchonset.families.table import FamilyTable, Route, write_table
 from torchonset.inference.classification import probabilities
 from torchonset.inference.models import placed, prepare_classifier
+from torchonset.io.annotations import Labels
 from torchonset.io.audio import Audio
 from torchonset.methods import METHODS, is_network, table_frame_rate, table_member
 
@@ -28,7 +29,7 @@ from .config import Augmentation
 from .data.recordings import Recording, Report, say_nothing
 from .data.rough import roughen
 from .synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks
-from .validation import LoadedExample, load_example
+from .validation import Example, as_example
 
 # Thresholds to try: multiples of a rule-based method's own, and probabilities for a network.
 _FACTORS = 2 ** np.linspace(-2, 2, 33)
@@ -51,7 +52,7 @@ Place = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """How every route of a grid does on a recording, or on an excerpt of it.
+    """Holds how every route of a grid does on a recording, or on an excerpt of it.
 
     `family` is the classifier's answer. `counts` is `(rows, thresholds, 2)`: hits, and errors of either kind.
     """
@@ -62,8 +63,8 @@ class Trial:
     counts: NDArray[np.int64]
 
 
-def rough_excerpts(recordings: Sequence[Recording], count: int) -> Iterator[tuple[Recording, LoadedExample]]:
-    """`count` random excerpts: each as it is, in noise, in a hall and through automatic gain."""
+def rough_excerpts(recordings: Sequence[Recording], count: int) -> Iterator[tuple[Recording, Example]]:
+    """Yield `count` random excerpts: each as it is, in noise, in a hall and through automatic gain."""
     rng = np.random.default_rng(0)
     # Halfway between drawing every recording and every kind of recording equally often.
     sizes = Counter((each.set, each.family) for each in recordings)
@@ -73,18 +74,17 @@ def rough_excerpts(recordings: Sequence[Recording], count: int) -> Iterator[tupl
         first = int(rng.uniform(0, max(recording.duration * RATE - CLIP_SAMPLES, 0)))
         samples = recording.samples(first, CLIP_SAMPLES)[:CLIP_SAMPLES]
         onsets, seconds = recording.onsets - first / RATE, len(samples) / RATE
-        checked = (_EDGE, seconds - _EDGE)
+        checked = (_EDGE, max(seconds - _EDGE, _EDGE))
         onsets = onsets[(onsets > checked[0]) & (onsets < checked[1])]
         clip, span = Clip(samples, marks(onsets)).cut(0, CLIP_SAMPLES), slice(0, len(samples))
         for condition in _CONDITIONS:
             audio = Audio(roughen(clip, rng, condition, span).samples[span], RATE, seconds)
-            yield recording, LoadedExample(audio, onsets, checked)
+            yield recording, Example(audio, Labels(onsets, np.array([checked])))
 
 
-def _counts(
-    example: LoadedExample, detector: Detector, rows: Grid, window: float
-) -> list[list[tuple[int, int]]]:
-    truth, analysis = np.maximum(example.truth, 0), example.analysed(detector)[1]
+def _counts(example: Example, detector: Detector, rows: Grid, window: float) -> list[list[tuple[int, int]]]:
+    """Count the hits and the errors of each route in these rows of one detector."""
+    truth, analysis = example.labels.onsets, example.analysed(detector)
 
     # Many thresholds and gaps give the same onsets.
     @cache
@@ -96,9 +96,8 @@ def _counts(
     for row in rows:
         gap = round((row[0].min_gap or 0) * detector.frame_rate)
         peaks = replace(analysis, strength=detector.picker.thinned(analysis.strength, gap)).onsets(0.0)
-        counts.append(
-            [count(tuple(peaks.times[peaks.strengths >= (route.threshold or 0)].tolist())) for route in row]
-        )
+        peaks = peaks.take(example.labels.covers(peaks.times))
+        counts.append([count(tuple(peaks.times[peaks.strengths >= (each.threshold or 0)])) for each in row])
     return counts
 
 
@@ -121,18 +120,18 @@ def run_trials(
         levels = _PROBABILITIES if is_network(route.method) else detector.threshold * _FACTORS
         rows = [[replace(route, threshold=float(f"{x:.3g}"), min_gap=gap) for x in levels] for gap in _GAPS]
         members.append((detector, rows))
-    whole = ((recording, load_example(recording)) for recording in recordings)
+    whole = ((recording, as_example(recording)) for recording in recordings)
     examples = rough_excerpts(recordings, rough) if rough else whole
     trials, total = [], rough * len(_CONDITIONS) or len(recordings)
     for recording, example in tqdm(examples, "Scoring methods", total, unit="file", disable=None):
-        family = answer(probabilities(classifier, example.audio, None, math.inf)[0])
+        family = answer(probabilities(classifier, example.audio, None, math.inf, example.selection)[0])
         counts = [row for detector, rows in members for row in _counts(example, detector, rows, window)]
-        trials.append(Trial(recording, family, len(example.truth), np.array(counts)))
+        trials.append(Trial(recording, family, len(example.labels.onsets), np.array(counts)))
     return [row for _, rows in members for row in rows], trials
 
 
 def _weighted_counts(trials: Sequence[Trial]) -> NDArray[np.float64]:
-    """Halfway between counting every trial and every onset alike, so that dense music does not decide all."""
+    """Add up counts, halfway between weighing trials and onsets alike, so that dense music decides less."""
     return np.sum([trial.counts / math.sqrt(1 + trial.onsets) for trial in trials], 0)
 
 
@@ -141,7 +140,7 @@ def _f_measure(counts: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _best(grid: Grid, trials: Sequence[Trial]) -> Place:
-    """Neighbouring thresholds count too, to find a broad top."""
+    """Find the best place in the grid. Neighbouring thresholds count too, to find a broad top."""
     measures = np.pad(_f_measure(_weighted_counts(trials)), [(0, 0), (1, 1)], "edge")
     smooth = (measures[:, :-2] + 2 * measures[:, 1:-1] + measures[:, 2:]) / 4
     smooth -= _GAP_COST * np.array([[bool(row[0].min_gap)] for row in grid])
@@ -150,7 +149,7 @@ def _best(grid: Grid, trials: Sequence[Trial]) -> Place:
 
 
 def left_out_gain(grid: Grid, trials: Sequence[Trial], family: str) -> float:
-    """The F by which a family's own route beats the fallback on each set, when both are fitted without it."""
+    """Measure the F by which a family's own route beats the fallback on sets that neither was fitted to."""
     own = [trial for trial in trials if trial.family == family]
     files = {audio: n % _PARTS for n, audio in enumerate(dict.fromkeys(t.recording.audio for t in own))}
     has_sets = len({trial.recording.set for trial in own}) > 1
@@ -169,7 +168,7 @@ def left_out_gain(grid: Grid, trials: Sequence[Trial], family: str) -> float:
 
 
 def fit_table(grid: Grid, trials: Sequence[Trial], report: Report = say_nothing) -> FamilyTable:
-    """The best route of all as the fallback, and each family's own unless `left_out_gain` is negative."""
+    """Take the best route of all as the fallback, and a family's own unless `left_out_gain` is negative."""
 
     def best_route(some: Sequence[Trial]) -> Route:
         row, column = _best(grid, some)

@@ -21,17 +21,18 @@ from torchonset.families.classifier import (
     build_classifier,
     classifier_settings,
     load_classifier,
-    save_classifier,
 )
 from torchonset.inference.frames import source_frames
 
-from .config import ClassifierConfig, Data, Kind, Synthetic, Unknown
-from .data.cache import CachedClip, FrontEnd, digest
+from .config import Augmentation, ClassifierConfig, Data, Kind, Synthetic, Unknown
+from .data.cache import Cache, CachedClip, Features, digest
 from .data.crops import Batch, Pool
-from .data.recordings import Recording, Report, describe, read_recordings, say_nothing
+from .data.recordings import Recording, Report, read_recordings, say_nothing
 from .data.sources import RealSource, Source, synthetic_sources
-from .loop import named_checkpoint, resumed_settings
-from .plan import Clips, Plan
+from .data.splits import Split, describe, split
+from .growth import named_checkpoint
+from .loop import run
+from .machine import cache_for
 from .synthesis.clips import RATE
 from .task import Task
 
@@ -50,7 +51,7 @@ _RESEMBLANCE = 0.25
 
 
 def _recoloured(levels: Tensor) -> Tensor:
-    """Each crop with a new equaliser and two notches, as the cached clips alone are soon memorised."""
+    """Give each crop a new equaliser and two notches, as the cached clips alone are soon memorised."""
     size, _, bands = levels.shape
     gains = _EQUALISER * F.interpolate(torch.randn(size, 1, 8), bands, mode="linear", align_corners=True)
     above = torch.arange(bands) - torch.randint(bands, [size, 2, 1])
@@ -59,7 +60,7 @@ def _recoloured(levels: Tensor) -> Tensor:
 
 
 def _reshaped(levels: Tensor, settings: ClassifierSettings, semitones: float) -> Tensor:
-    """Each crop as if from an instrument of another size, whose body has other resonances."""
+    """Change each crop as if it came from an instrument of another size, whose body has other resonances."""
     size, frames, bands = levels.shape
     low, high = math.log(30 + settings.knee), math.log(settings.max_frequency + settings.knee)
     hertz = torch.linspace(low, high, bands + 2)[1:-1].exp() - settings.knee
@@ -74,20 +75,18 @@ def _reshaped(levels: Tensor, settings: ClassifierSettings, semitones: float) ->
 class ClassifierTask(Task):
     """The Lightning module that trains a `FamilyClassifier`. `classifier_task` makes one from a config."""
 
+    kind = "classifier"
     model: FamilyClassifier
     config: ClassifierConfig
 
-    def __init__(
-        self, config: ClassifierConfig, classes: tuple[str, ...], resumed: dict[str, Any] | None = None
-    ) -> None:
-        torch.manual_seed(config.seed)
-        classifier = build_classifier(resumed) if resumed else _initial_classifier(config, classes)
+    def __init__(self, classifier: FamilyClassifier, config: ClassifierConfig, parts: Split) -> None:
         settings = classifier.settings
         names = [digest(settings.frame_rate, settings.max_frequency, settings.bands, settings.knee)]
         if settings.attacks:
             names.append(digest(settings.frame_rate, settings.max_frequency, "attacks", settings.attacks))
-        super().__init__(classifier, config, [FrontEnd(lambda audio, _: classifier.prepare(audio), names)])
-        classifier.temperature = config.temperature or classifier.temperature
+        super().__init__(
+            classifier, config, parts, Features(lambda audio, _: classifier.prepare(audio), names)
+        )
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
         levels, semitones = inputs[0], self.config.reshape
@@ -101,7 +100,7 @@ class ClassifierTask(Task):
         return F.cross_entropy(logits, targets, label_smoothing=0.02)
 
     def scores(self, examples: Sequence[Recording], calibrating: bool) -> dict[str, float]:
-        """The score is 1 less half the Brier score, which one mislabelled recording cannot ruin."""
+        """Score by 1 less half the Brier score, which one mislabelled recording cannot ruin."""
         model, counts = self.model, Counter(recording.family for recording in examples)
         for name in counts.keys() - set(model.classes):
             raise ConfigError(f"{name!r} is not one of the classifier's classes, {', '.join(model.classes)}")
@@ -128,11 +127,12 @@ class ClassifierTask(Task):
     def model_settings(self) -> dict[str, Any]:
         return classifier_settings(self.model)
 
-    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
-        save_classifier(self.model, path, training)
+    def calibrate(self, scores: dict[str, Any]) -> None:
+        self.model.temperature = self.config.temperature or scores.get("temperature", self.model.temperature)
 
 
 def _initial_classifier(config: ClassifierConfig, classes: tuple[str, ...]) -> FamilyClassifier:
+    """Build a new classifier, or give the one that the config starts from these classes."""
     open_set = config.unknown is not None
     if config.init is None:
         return FamilyClassifier(replace(config.model, open_set=open_set or config.model.open_set), classes)
@@ -154,7 +154,7 @@ def _initial_classifier(config: ClassifierConfig, classes: tuple[str, ...]) -> F
 
 @torch.inference_mode()
 def _unknown_kinds(training: list[Recording]) -> dict[Kind, float]:
-    """The synthetic sounds that are like none of the classes, judged on a few recordings of each."""
+    """Choose the synthetic sounds that are like none of the classes, judged on a few recordings of each."""
     shipped, alike = load_classifier(), {recording.family for recording in training}
     for name in sorted(alike):
         own = [recording for recording in training if recording.family == name]
@@ -166,72 +166,67 @@ def _unknown_kinds(training: list[Recording]) -> dict[Kind, float]:
     return _NO_FAMILY_KINDS | {kind: 2 for family, kind in _FAMILY_KINDS.items() if family not in alike}
 
 
-class _ClassifierPlan(Plan[ClassifierTask]):
-    config: ClassifierConfig
-
-    def __init__(self, config: ClassifierConfig, resumed: dict[str, Any] | None = None) -> None:
-        super().__init__(config)
-        if (path := config.data.path) is None:
-            raise ConfigError("the classifier needs recordings: give a folder or a manifest with --data")
-        found = read_recordings(path, need_onsets=False)
-        names = {recording.family for recording in found} - {""}
-        if len(names) < 2:
-            raise ConfigError(f"{path}: needs two classes or more, as subfolders or in a `family` column")
-        classes = FAMILIES if names == set(FAMILIES) else tuple(sorted(names))
-        self.task = ClassifierTask(config, classes, resumed)
-        self.divide([recording for recording in found if recording.family])
-        for name in names - {recording.family for recording in self.training}:
-            raise ConfigError(f"{path}: no recording of {name!r} is in data.train_folds")
-        if classless := [recording for recording in found if not recording.family]:
-            self.remarks.append(f"passing over {describe(classless)}, which have no class")
-        self.rooms = config.rooms.files()
-        self.synthetic = synthetic_sources(config.synthetic, self.rooms) if config.synthetic.hours else []
-        self.unknown = self._unknown_sources(config.unknown) if config.unknown else []
-
-    def _unknown_sources(self, unknown: Unknown) -> list[tuple[Source, float]]:
-        """Each with its hours."""
-        if unknown.path:
-            recordings = read_recordings(unknown.path, need_onsets=False)
-            return [
-                (
-                    RealSource(recordings, Data(augmentation=unknown.augmentation), self.rooms),
-                    unknown.hours or 1.0,
-                )
-            ]
-        # With the recordings' own augmentation, or the network would tell them apart by that.
-        changes = (
-            unknown.augmentation
-            if "augmentation" in unknown.model_fields_set
-            else self.config.data.augmentation
-        )
-        synthetic = Synthetic(kinds=_unknown_kinds(self.training), augmentation=changes)
-        hours = unknown.hours or self.config.data.hours / 2
-        return [(kind, hours * share) for kind, share in synthetic_sources(synthetic, self.rooms)]
-
-    def pools(self, clips_of: Clips) -> list[Pool]:
-        config, classes, pools = self.config, self.task.model.classes, []
-        real = clips_of(RealSource(self.training, config.data, self.rooms, balanced=True), config.data.hours)
-        made = [
-            clip
-            for source, part in self.synthetic
-            for clip in clips_of(source, config.synthetic.hours * part)
+def _unknown_sources(
+    unknown: Unknown, data: Data, training: list[Recording], rooms: list[Path]
+) -> list[tuple[Source, float]]:
+    """List the sources of sounds of no class, each with its hours."""
+    if unknown.path:
+        recordings, changes = read_recordings(unknown.path, need_onsets=False), unknown.augmentation
+        return [
+            (RealSource(recordings, Data(augmentation=changes or Augmentation()), rooms), unknown.hours or 1)
         ]
+    hours, changes = unknown.hours or data.hours / 2, unknown.augmentation or data.augmentation
+    synthetic = Synthetic(hours=hours, kinds=_unknown_kinds(training), augmentation=changes)
+    return [(source, hours * share) for source, share in synthetic_sources(synthetic, rooms)]
 
-        def add(own: list[CachedClip], family: str, share: float, label: int) -> None:
-            synthetic = [clip for clip in made if clip.family == family]
-            part = config.synthetic.share if synthetic else 0.0
-            pools.extend([Pool(own, share * (1 - part), label), Pool(synthetic, share * part, label)])
 
-        for label, name in enumerate(classes):
-            add([clip for clip in real if clip.family == name], name, 1, label)
-        if config.unknown:
-            clips = [clip for source, hours in self.unknown for clip in clips_of(source, hours)]
-            add(clips, "", len(classes) * config.unknown.share / (1 - config.unknown.share), _NO_CLASS)
-        return pools
+def _build_task(
+    config: ClassifierConfig, cache: Cache, report: Report, resumed: dict[str, Any] | None = None
+) -> ClassifierTask:
+    """Check the settings and the recordings, say what will be used, and only then render the clips."""
+    if (path := config.data.path) is None:
+        raise ConfigError("the classifier needs recordings: give a folder or a manifest with --data")
+    found = read_recordings(path, need_onsets=False)
+    names = {recording.family for recording in found} - {""}
+    if len(names) < 2:
+        raise ConfigError(f"{path}: needs two classes or more, as subfolders or in a `family` column")
+    torch.manual_seed(config.seed)
+    classes = FAMILIES if names == set(FAMILIES) else tuple(sorted(names))
+    classifier = build_classifier(resumed) if resumed else _initial_classifier(config, classes)
+    parts = split([recording for recording in found if recording.family], config.data, config.seed)
+    for name in names - {recording.family for recording in parts.training}:
+        raise ConfigError(f"{path}: no recording of {name!r} is in data.train_folds")
+    rooms, unknown = config.rooms.files(), config.unknown
+    real = RealSource(parts.training, config.data, rooms, balanced=True)
+    kinds = [
+        (each, config.synthetic.hours * share) for each, share in synthetic_sources(config.synthetic, rooms)
+    ]
+    others = _unknown_sources(unknown, config.data, parts.training, rooms) if unknown else []
+    parts.describe(report)
+    if classless := [recording for recording in found if not recording.family]:
+        report(f"passing over {describe(classless)}, which have no class")
+
+    def clips_of(sources: list[tuple[Source, float]]) -> list[CachedClip]:
+        return [clip for source, hours in sources for clip in cache.clips(source, hours, config.seed)]
+
+    recorded, synthetic, pools = clips_of([(real, config.data.hours)]), clips_of(kinds), []
+
+    def add_class(own: list[CachedClip], family: str, share: float, label: int) -> None:
+        made = [clip for clip in synthetic if clip.family == family]
+        part = config.synthetic.share if made else 0.0
+        pools.extend([Pool(own, share * (1 - part), label), Pool(made, share * part, label)])
+
+    for label, name in enumerate(classifier.classes):
+        add_class([clip for clip in recorded if clip.family == name], name, 1, label)
+    if unknown:
+        add_class(clips_of(others), "", len(classes) * unknown.share / (1 - unknown.share), _NO_CLASS)
+    task = ClassifierTask(classifier, config, parts)
+    task.use(pools, cache)
+    return task
 
 
 def classifier_task(config: ClassifierConfig, cache: str | PathLike[str]) -> ClassifierTask:
-    """A Lightning module with its own data, for a `Trainer` of yours. Afterwards, `save` writes the model.
+    """Make a Lightning module with its own data, for a `Trainer` of yours. Its `save` writes the model.
 
     Args:
         config, cache: As for `fusion_task`.
@@ -239,7 +234,7 @@ def classifier_task(config: ClassifierConfig, cache: str | PathLike[str]) -> Cla
     Example:
         >>> lightning.Trainer(max_steps=600).fit(classifier_task(config, "cache"))  # doctest: +SKIP
     """
-    return _ClassifierPlan(config).prepare(cache)
+    return _build_task(config, cache_for(cache, config.trainer), say_nothing)
 
 
 def train_classifier(
@@ -262,5 +257,4 @@ def train_classifier(
         >>> config = load_config(ClassifierConfig, "own.yaml")  # doctest: +SKIP
         >>> train_classifier(config, "own.safetensors")  # doctest: +SKIP
     """
-    output = Path(output)
-    return _ClassifierPlan(config, resumed_settings(output, resume)).run(output, resume, callbacks, report)
+    return run(_build_task, config, Path(output), resume, callbacks, report)

@@ -1,27 +1,18 @@
 """Training settings: their defaults, and reading them from YAML."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-import yaml
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    PositiveFloat,
-    PositiveInt,
-    ValidationError,
-    field_validator,
-)
+import pydantic
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
 from torchonset.core.resources import shipped_config
 from torchonset.errors import ConfigError
 from torchonset.families.classifier import ClassifierSettings, stored_settings
-from torchonset.fusion.head import HeadSettings
-from torchonset.io.files.yaml_files import read_yaml
+from torchonset.fusion.settings import HeadSettings
+from torchonset.io.files.yaml_files import read_yaml, with_overrides
 
 from .data.rooms import find_rooms
 from .synthesis.kinds import KINDS
@@ -52,11 +43,13 @@ _PATHS: Any = {
 
 
 class Section(BaseModel):
+    """A part of a config, which refuses unknown keys. docs/training.md describes every key."""
+
     model_config = ConfigDict(extra="forbid")
 
 
 class Augmentation(Section):
-    """The chance of each change, and the largest pitch shift."""
+    """Holds the chance of each change to a clip, and the largest pitch shift."""
 
     pitch: Chance = 0.9
     semitones: Annotated[float, Field(ge=0, le=12)] = 6.0
@@ -173,7 +166,7 @@ class Config(Section):
     trainer: Trainer = Trainer()
 
     def portable(self, exclude_defaults: bool = False) -> dict[str, Any]:
-        """The settings as JSON values, without any path."""
+        """Give the settings as JSON values, without any path."""
         return self.model_dump(mode="json", exclude=_PATHS, exclude_defaults=exclude_defaults)
 
 
@@ -205,12 +198,16 @@ class Unlabelled(Section):
 
 
 class FusionConfig(Config):
-    """`model` may be left out when `init` names the checkpoint to start from.
+    """The settings for training a head.
 
-    `fallback_threshold` is the result's threshold if `threshold` is unset and nothing is validated on.
+    Attributes:
+        model: It may be left out when `init` names the checkpoint to start from.
+        classes: Learn the classes that the labels have, in place of any that the model has.
+        fallback_threshold: The result's threshold if `threshold` is unset and nothing is validated on.
     """
 
     model: HeadSettings | None = None
+    classes: bool = False
     threshold: Chance | None = None
     fallback_threshold: Chance | None = None
     teacher: Teacher | None = None
@@ -218,7 +215,7 @@ class FusionConfig(Config):
 
 
 class SingleSources(Augmentation):
-    """Mixing two recordings would make a clip of no class."""
+    """Augmentation without mixing, as a mix of two recordings would be a clip of no class."""
 
     mix: Literal[0] = 0
 
@@ -231,17 +228,22 @@ class ClassifierData(Data):
 class Unknown(Section):
     """Sounds of no class: the recordings in `path`, or else synthetic ones. They teach a classifier `unsure`.
 
-    By default they have an hour of clips, or without a `path` half of `data.hours`.
+    By default they have an hour of clips. Without a `path` they have half of `data.hours`, and the
+    augmentation of `data`, so that the network cannot tell them from the recordings by that.
     """
 
     path: Path | None = None
     hours: PositiveFloat | None = None
     share: Annotated[float, Field(gt=0, lt=1)] = 0.1
-    augmentation: Augmentation = Augmentation()
+    augmentation: Augmentation | None = None
 
 
 class ClassifierConfig(Config):
-    """`reshape` moves each crop's spectrum by up to so many semitones, and gives it new resonances."""
+    """The settings for training a classifier.
+
+    Attributes:
+        reshape: Move each crop's spectrum by up to so many semitones, and give it new resonances.
+    """
 
     reshape: Annotated[float, Field(ge=0, le=12)] = 0.0
     temperature: PositiveFloat | None = None
@@ -249,7 +251,7 @@ class ClassifierConfig(Config):
     data: ClassifierData = ClassifierData()
     model: ClassifierSettings = ClassifierSettings()
 
-    @field_validator("model", mode="before")
+    @pydantic.field_validator("model", mode="before")
     @classmethod
     def _open_retired_keys(cls, model: Any) -> Any:
         if isinstance(model, dict) and model.keys() & {"knee", "pool"}:
@@ -263,38 +265,63 @@ class ClassifierConfig(Config):
 AnyConfig = TypeVar("AnyConfig", bound=Config)
 
 
-def _override(settings: dict[str, Any], assignment: str) -> None:
-    key, equals, value = assignment.partition("=")
-    *sections, name = key.split(".")
-    problem = ConfigError(f"cannot set {assignment!r}; write it like optimiser.steps=500")
-    if not equals:
-        raise problem
-    try:
-        for section in sections:
-            settings = settings.setdefault(section, {})
-        settings[name] = yaml.safe_load(value)
-    except (AttributeError, TypeError, yaml.YAMLError) as error:
-        raise problem from error
-
-
 def _config_file(name: str | PathLike[str], folder: Path = Path()) -> Path:
-    """A file, or else a shipped config of that name, current or retired."""
+    """Find the file of this name, or else the shipped config."""
     paths = folder / name, shipped_config(str(name))
     return next((path for path in paths if path.is_file()), paths[0])
 
 
+def _overlaid(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Lay the `own` settings over those of `base`, key by key within each section."""
+    sections = {key for key in own if isinstance(own[key], dict) and isinstance(base.get(key), dict)}
+    return base | own | {key: base[key] | own[key] for key in sections}
+
+
 def _extended(path: Path, extending: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """A file's settings, laid section by section over those of the one that it `extends`."""
+    """Read a file's settings, and lay them over those of the one that it `extends`."""
     if path.resolve() in extending:
         raise ConfigError(f"{path}: extends itself")
     own = read_yaml(path, version=1)
     if (base := own.pop("extends", None)) is None:
         return own
-    settings = _extended(_config_file(str(base), path.parent), (*extending, path.resolve()))
-    for key, value in own.items():
-        both_sections = isinstance(value, dict) and isinstance(settings.get(key), dict)
-        settings[key] = settings[key] | value if both_sections else value
-    return settings
+    return _overlaid(_extended(_config_file(str(base), path.parent), (*extending, path.resolve())), own)
+
+
+def _validated(kind: type[AnyConfig], settings: dict[str, Any], path: Path) -> AnyConfig:
+    try:
+        return kind.model_validate(settings)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        unknown = first["type"] in ("extra_forbidden", "unexpected_keyword_argument")
+        place = ".".join(map(str, first["loc"]))
+        raise ConfigError(f"{path}: {place}: {'unknown key' if unknown else first['msg']}") from error
+
+
+def _differences(one: Any, other: Any, key: str = "") -> Iterator[str]:
+    """Yield `key=value` for each setting of `one` that is not that of the `other`."""
+    if isinstance(one, dict) and isinstance(other, dict) and one.keys() == other.keys():
+        for name in one:
+            yield from _differences(one[name], other[name], f"{key}.{name}".lstrip("."))
+    elif one != other:
+        yield key if isinstance(one, dict | list) else f"{key}={one}"
+
+
+def resumed_config(
+    config: AnyConfig, stored: dict[str, Any], path: Path, report: Callable[[str], None]
+) -> AnyConfig:
+    """Give the settings with which to resume: those `stored` at `path`, whatever the defaults are now.
+
+    The paths, the hardware and a fixed threshold or temperature change no step, so `config` still sets those.
+    """
+    kept = {key: stored[key] for key in stored.keys() - {"cache", "threshold", "temperature"}}
+    kept["trainer"] = {"validate_every": stored["trainer"]["validate_every"]}
+    settings = _overlaid(config.model_dump(mode="json"), kept)
+    paths = config.model_dump(mode="json", include=_PATHS, exclude_none=True)
+    settings = _overlaid(settings, {key: each for key, each in paths.items() if settings[key] is not None})
+    resumed = _validated(type(config), settings, path)
+    if changed := ", ".join(_differences(resumed.portable(), config.portable())):
+        report(f"{path}: the run goes on with the settings that it began with: {changed}")
+    return resumed
 
 
 def load_config(kind: type[AnyConfig], path: str | PathLike[str], overrides: Sequence[str] = ()) -> AnyConfig:
@@ -310,13 +337,4 @@ def load_config(kind: type[AnyConfig], path: str | PathLike[str], overrides: Seq
         100
     """
     path = _config_file(path)
-    settings = _extended(path)
-    for assignment in overrides:
-        _override(settings, assignment)
-    try:
-        return kind.model_validate(settings)
-    except ValidationError as error:
-        first = error.errors()[0]
-        unknown = first["type"] in ("extra_forbidden", "unexpected_keyword_argument")
-        place = ".".join(map(str, first["loc"]))
-        raise ConfigError(f"{path}: {place}: {'unknown key' if unknown else first['msg']}") from error
+    return _validated(kind, with_overrides(_extended(path), overrides), path)

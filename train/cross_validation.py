@@ -1,10 +1,11 @@
-"""Cross-validation of the fusion head: several models, each scored on the recordings that it did not see."""
+"""Cross-validation of a head: several models, each scored on the recordings that it did not see."""
 
 import hashlib
 import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,17 @@ from lightning.pytorch.callbacks import Callback
 
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.errors import CheckpointError, ConfigError, UsageError
-from torchonset.evaluation.comparison import Evaluation, evaluate_detectors, joined, raise_error
+from torchonset.evaluation.comparison import Evaluation, evaluate_detectors, joined
 from torchonset.evaluation.datasets import LabelledPair
 from torchonset.evaluation.scoring import DEFAULT_WINDOW
 from torchonset.inference.models import prepare_detector
 from torchonset.io.annotations import Labels
 
-from .config import FusionConfig
-from .data.recordings import Recording, Report, describe, say_nothing, shuffling_key, split
-from .fusion import FusionPlan, find_recordings
-from .loop import is_first_process, read_state, resume_file, resumed_settings
+from .config import FusionConfig, resumed_config
+from .data.recordings import Recording, Report, say_nothing
+from .data.splits import describe, shuffling_key
+from .fusion import build_task, find_recordings
+from .loop import is_first_process, read_state, run
 
 _KEY = "cross_validation"
 
@@ -59,6 +61,8 @@ def cross_validate(
         >>> cross_validate(config, "folds", 5).pooled.f_measure  # doctest: +SKIP
     """
     folder, tell = Path(folder), report if is_first_process() else say_nothing
+    if resume and (first := read_state(folder / "fold-0.safetensors")):
+        config = resumed_config(config, first["config"], folder, tell)
     found = find_recordings(config, recordings, tell)
     if not found:
         raise ConfigError("cross-validation needs recordings: give a folder or a manifest with --data")
@@ -73,74 +77,68 @@ def cross_validate(
         # Later folds may be left from an older run, but the first is always of the latest.
         if fold == 0 and (finished or begun) and identity not in (finished, begun):
             raise ConfigError(
-                f"{folder}: this run began with other data, settings or folds; resume with those"
+                f"{folder}: this run began with other data, folds or threshold; resume with those"
             )
         state = "is finished, and is" if finished == identity else "will be"
         tell(f"{output}: {state} scored on {describe(unseen)}")
         if finished != identity:
             rest = [replace(each, fold=None, split="") for each in found if fold_of[each.audio] != fold]
-            goes_on = begun == identity
-            plan = FusionPlan(
-                config, split(rest, config.data, config.seed), resumed_settings(output, goes_on)
+            run(
+                partial(build_task, rest),
+                config,
+                output,
+                begun == identity,
+                callbacks,
+                report,
+                **{_KEY: identity},
             )
-            plan.task.provenance = {_KEY: identity}
-            plan.run(output, goes_on, callbacks, report)
         if is_first_process():
             # On the CPU, as the next fold's trainer may have to fork before any GPU is used.
             head = prepare_detector(checkpoint=output, device="cpu")
-            pairs = _pairs(unseen, fold)
-            results += evaluate_detectors(
-                [head], pairs, threshold=None, window=window, merge=0, on_error=raise_error
-            )
+            results += evaluate_detectors([head], _pairs(unseen, fold), threshold=None, window=window)
     return joined("cross-validated", results) if results else None
 
 
 def assign_folds(recordings: Sequence[Recording], count: int, seed: int) -> dict[Path, int]:
-    """The fold of each file, from 0. The stretches of one file stay together."""
+    """Give each file a fold, counted from 0. The stretches of one file stay together."""
     if count < 2:
         raise UsageError(f"cross-validation needs 2 folds or more, not {count}")
     files = {recording.audio: recording for recording in recordings}
     if own := sorted({each.fold for each in recordings if each.fold is not None}):
         if len(own) < count:
-            raise ConfigError(
-                f"the manifest has only {len(own)} folds; ask for no more, or drop its `fold` column"
-            )
+            raise ConfigError(f"the manifest has only {len(own)} folds; ask for fewer, or drop that column")
         return {audio: own.index(each.fold or 0) % count for audio, each in files.items()}
     if len(files) < count:
         raise ConfigError(f"{count} folds need as many recordings, but there are only {len(files)}")
-    order = sorted(
-        files, key=lambda audio: (files[audio].set, files[audio].family, shuffling_key(audio, seed))
-    )
-    return {audio: place % count for place, audio in enumerate(order)}
+    order = sorted(files.values(), key=lambda each: (each.set, each.family, shuffling_key(each.audio, seed)))
+    return {each.audio: place % count for place, each in enumerate(order)}
 
 
 def _digest(config: FusionConfig, recordings: Sequence[Recording], fold_of: dict[Path, int]) -> str:
-    """Of all that the folds of one run share. A resumed run may use other devices, or a copy of the data."""
+    """Digest all that the folds of one run share. It may resume on other devices, or a copy of the data."""
     settings = config.portable(exclude_defaults=True) | {"trainer": config.trainer.validate_every}
     data = [(each.identity(), fold_of[each.audio]) for each in recordings]
     return hashlib.sha256(json.dumps([settings, data], sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _stored_identities(output: Path) -> tuple[object, object]:
-    """Which fold of which run the checkpoint is, and which the state to resume from, or None."""
-    finished = begun = None
+    """Tell which fold of which run the checkpoint is, and which the state to resume from is, if any."""
+    finished = None
     with suppress(CheckpointError):
         finished = read_checkpoint(output).training.get(_KEY)
-    if resume_file(output).exists():
-        begun = read_state(resume_file(output))["run"].get(_KEY)
-    return finished, begun
+    return finished, read_state(output).get("provenance", {}).get(_KEY)
 
 
 def _pairs(recordings: Sequence[Recording], fold: int) -> list[LabelledPair]:
-    """One for each file, whose stretches are what counts of it."""
+    """Pair each file with its labels, of which only these recordings' stretches count."""
     files: dict[Path, list[Recording]] = {}
     for recording in recordings:
         files.setdefault(recording.audio, []).append(recording)
     pairs = []
     for audio, parts in files.items():
         times = np.unique(np.concatenate([part.onsets + (part.start or 0) for part in parts]))
-        checked = [[part.start, part.start + part.duration] for part in parts if part.start is not None]
+        checked = np.concatenate([part.checked_labels().stretches(np.inf) for part in parts])
         tags = {"fold": str(fold), "set": parts[0].set, "family": parts[0].family}
-        labels = Labels(times, np.array(checked) if checked else None)
+        labels = replace(parts[0].labels or Labels(times), checked=checked)
         pairs.append(LabelledPair(str(audio), audio, audio, tags, labels=labels))
     return pairs

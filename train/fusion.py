@@ -1,6 +1,8 @@
-"""Training and fine-tuning the fusion head."""
+"""Training and fine-tuning a head: any network, on any inputs, with or without classes."""
 
+import logging
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,136 +14,151 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.core.context import fingerprint
-from torchonset.core.resources import shipped_checkpoint
 from torchonset.errors import ConfigError
-from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head, save_head
+from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head
 from torchonset.inference.models import placed
 from torchonset.methods import create_rule_based
+from torchonset.networks.registry import CONVOLUTIONAL, network_fault
 
+from .classes import classes_to_learn, learnable_classes, report_classes
 from .config import Data, FusionConfig, Teacher
-from .data.cache import FrontEnd, cached_clips, digest
+from .data.cache import Cache, Features, digest
 from .data.crops import Batch, Pool
-from .data.recordings import (
-    Recording,
-    Report,
-    content_digest,
-    read_recordings,
-    say_nothing,
-)
+from .data.recordings import Recording, Report, content_digest, read_recordings, say_nothing
 from .data.sources import RealSource, Source, synthetic_sources
-from .growth import grow_from, settings_to_grow
-from .loop import named_checkpoint, resumed_settings
-from .plan import Clips, Plan
-from .targets import frame_weights, onset_targets
+from .data.splits import Split, split
+from .growth import initial_head, named_checkpoint
+from .loop import run
+from .machine import cache_for
+from .targets import frame_targets
 from .task import Task
-from .validation import Example, best_threshold
+from .validation import score_head
 
 # Frames at the ends of a crop lack the context to be judged fairly.
 _EDGE = 0.1
 _SYNTHETIC_VALIDATION_HOURS = 0.3
+# Without held-out recordings, F is reported on so many seconds of those that were trained on.
+_SCORED_SECONDS = 600
 
 
-def _front_end(head: FusionHead, clean: bool = False) -> FrontEnd:
-    common = (head.hop, head.stride, head.causal, clean)
-    names = [
-        # The fingerprint changes when a user edits the code of a cue.
-        digest(
-            item.module,
-            item.options,
-            item.summed,
-            item.stride,
-            *common,
-            *fingerprint(head.features[own.source]),
-        )
-        for item, own in zip(head.settings.inputs, head.inputs, strict=True)
-    ]
-    names += [digest("gate", head.lookahead, head.settings.gate_span, *common)] * (head.gate is not None)
-    return FrontEnd(head.prepare, names, clean=clean)
+def _features(head: FusionHead) -> Features:
+    """Name what a head computes before its network. A fingerprint changes when a user edits a cue's code."""
+    common, names = (head.hop, head.stride, head.causal, False), []
+    for item, own in zip(head.settings.inputs, head.inputs, strict=True):
+        code = fingerprint(head.features[own.source])
+        names.append(digest(item.module, item.options, item.summed, item.stride, *common, *code))
+        if any(True for _ in head.features[own.source].parameters()):
+            logging.getLogger("torchonset").warning(
+                f"the weights of the input {item.module!r} are not trained; to train them, make them part of"
+                " a network, with register_network"
+            )
+    if head.gate is not None:
+        names.append(digest("gate", head.lookahead, head.settings.gate_span, *common))
+    return Features(head.prepare, names)
+
+
+def _mean_output(
+    teachers: list[FusionHead], shares: list[float], waveform: Tensor, opening: Tensor
+) -> list[Tensor]:
+    frames = waveform.size(1) // teachers[0].hop + 1
+    outputs = [each.logits(each.prepare(waveform, opening))[:, :frames].sigmoid() for each in teachers]
+    return [torch.stack(outputs, -1) @ torch.tensor(shares).to(waveform)]
 
 
 class FusionTask(Task):
     """The Lightning module that trains a `FusionHead`. `fusion_task` makes one from a config."""
 
+    kind = "fusion"
     model: FusionHead
     config: FusionConfig
 
-    def __init__(self, config: FusionConfig, resumed: dict[str, Any] | None = None) -> None:
-        torch.manual_seed(config.seed)
-        head = build_head(resumed, create_rule_based) if resumed else _initial_head(config)
-        super().__init__(head, config, [_front_end(head)])
-        # Outside the module tree, so that it is neither trained nor saved.
-        self.teachers: list[FusionHead] = []
-        if config.teacher:
-            self._add_teachers(config.teacher.weights())
-        elif config.unlabelled:
-            raise ConfigError("`unlabelled` audio needs a `teacher`")
-
-    def _add_teachers(self, weights: dict[str, float]) -> None:
-        paths = [named_checkpoint(name) for name in weights]
-        for path in paths:
-            self.teachers.append(load_head(path, create_rule_based))
-            if self.teachers[-1].hop != self.model.hop:
-                raise ConfigError(f"{path}: a teacher must have the `frame_rate` of the model")
-
-        def mean_output(waveform: Tensor, opening: Tensor) -> list[Tensor]:
-            frames = waveform.size(1) // self.model.hop + 1
-            outputs = [
-                each.logits(each.prepare(waveform, opening))[:, :frames].sigmoid() for each in self.teachers
-            ]
-            return [torch.stack(outputs, -1) @ torch.tensor([*weights.values()]).to(waveform)]
-
-        name = digest([content_digest(path) for path in paths], [*weights.values()])
-        self.teacher_output = FrontEnd(mean_output, [name], clean=True)
+    def __init__(self, head: FusionHead, config: FusionConfig, parts: Split) -> None:
+        shares = config.teacher.weights() if config.teacher else {}
+        paths = [named_checkpoint(name) for name in shares]
+        teachers = [load_head(path, create_rule_based) for path in paths]
+        for path, each in zip(paths, teachers, strict=True):
+            if (each.hop, each.classes, each.settings.ends) != (head.hop, head.classes, head.settings.ends):
+                raise ConfigError(
+                    f"{path}: a teacher must have the `frame_rate` and the classes of the model"
+                )
+        name = digest([content_digest(path) for path in paths], [*shares.values()])
+        teacher = Features(partial(_mean_output, teachers, [*shares.values()]), [name]) if teachers else None
+        super().__init__(head, config, parts, _features(head), teacher)
+        # A plain list is outside the tree of modules, so that they are neither trained nor saved.
+        self.teachers = teachers
 
     def on_fit_start(self) -> None:
         for teacher in self.teachers:
             teacher.to(self.device)
 
+    def targets(self, logits: Tensor, inputs: list[Tensor], batch: Batch) -> tuple[Tensor, Tensor]:
+        """Give what the `logits` should be, from the labels and any teacher, and the weight of each."""
+        targets, weights = frame_targets(batch.onsets, logits, self.model.frame_rate, len(self.model.classes))
+        if self.teachers:
+            targets = targets.lerp(inputs[-1], batch.teacher_share.view(-1, 1, 1))
+        return targets, weights
+
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
-        teacher, edge = self.config.teacher, round(_EDGE * self.model.frame_rate)
-        logits = self.model.logits(inputs[:-1] if teacher else inputs)[..., 0].float()
-        targets = onset_targets(batch.onsets, logits, self.model.frame_rate)
-        weights = frame_weights(batch.buried, targets, self.model.frame_rate)
-        if teacher:
-            targets = targets.lerp(inputs[-1][..., 0], batch.taught.unsqueeze(-1))
-        losses = F.binary_cross_entropy_with_logits(logits, targets, weights, reduction="none")
+        logits = self.model.logits(inputs[: len(self.features.names)]).float()
+        losses = F.binary_cross_entropy_with_logits(
+            logits, *self.targets(logits, inputs, batch), reduction="none"
+        )
+        edge = max(round(_EDGE * self.model.frame_rate), 1)
         return losses[:, edge:-edge].mean()
 
-    def scores(self, examples: Sequence[Example], calibrating: bool) -> dict[str, float]:
-        """The score is the pooled F."""
-        fixed = self.config.threshold if calibrating else self.model.threshold
-        return best_threshold(self.model, examples, self.config.data, fixed)
+    def scores(self, examples: Sequence[Any], calibrating: bool) -> dict[str, Any]:
+        return score_head(
+            self.model, examples, self.config.data, calibrating and self.config.threshold is None
+        )
+
+    def calibrate(self, scores: dict[str, Any]) -> None:
+        head, fixed = self.model, self.config.threshold
+        if fixed is not None:
+            scores = {"threshold": fixed, "class_thresholds": [fixed] * len(head.classes)}
+        head.threshold = scores.get("threshold", head.threshold)
+        head.class_thresholds = scores.get("class_thresholds", head.class_thresholds)
 
     def model_settings(self) -> dict[str, Any]:
         return head_settings(self.model)
 
-    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
-        save_head(self.model, path, training)
+    def summary(self, device: torch.device, report: Report) -> dict[str, Any]:
+        """Report F before and after the training, and for each class."""
+        config, head = self.config, self.model
+        ends = np.cumsum([recording.duration for recording in self.recordings])
+        if not (examples := self.validation or self.recordings[: np.searchsorted(ends, _SCORED_SECONDS) + 1]):
+            return {}
+        scores = self.best["validation"] or score_head(placed(head, device), examples, config.data, False)
+        before, change = None, f"{scores['score']:.3f}"
+        start = load_head(named_checkpoint(config.init), create_rule_based) if config.init else None
+        if start and start.classes == head.classes:
+            before = score_head(placed(start, device), examples, config.data, False)["score"]
+            change = f"{before:.3f} before, {change} after"
+        audio = (
+            "the held-out audio, which also chose the step"
+            if self.validation
+            else "audio that it was trained on"
+        )
+        report(f"{'mean F of the classes' if head.classes else 'F'} on {audio}: {change}")
+        for name, threshold in zip(head.classes, head.class_thresholds, strict=True):
+            measure = f"F {scores['classes'][name]:.3f}" if name in scores["classes"] else "no example there"
+            report(f"{name}: {measure}, threshold {threshold:g}")
+        return {"before": before, "after": scores["score"]}
 
-
-def _initial_head(config: FusionConfig) -> FusionHead:
-    if config.init is None:
-        if config.model is None:
-            raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
-        head = FusionHead(config.model, detectors=create_rule_based)
-    else:
-        head = start = load_head(named_checkpoint(config.init), create_rule_based)
-        if config.model is not None:
-            settings = settings_to_grow(
-                config.model, start.settings, shipped_checkpoint(config.init).is_file()
+    def save(self, path: str | PathLike[str], **notes: Any) -> None:
+        """Write the best head, and check that a user's network has not learnt to read past its context."""
+        super().save(path, **notes)
+        settings, channels = self.model.settings, [each.channels for each in self.model.inputs]
+        if settings.architecture != CONVOLUTIONAL and (
+            fault := network_fault(self.model.network, channels, settings.outputs())
+        ):
+            raise ConfigError(
+                f"{path}: is written, but the trained network {fault}, so its results on long"
+                " recordings would be wrong; state a longer context in its code, and the file will serve"
             )
-            head = FusionHead(settings, threshold=start.threshold, detectors=create_rule_based)
-            try:
-                grow_from(head, start)
-            except ConfigError as error:
-                raise ConfigError(f"{config.init}: {error}") from error
-    if config.threshold is not None:
-        head.threshold = config.threshold
-    return head
 
 
 def find_recordings(config: FusionConfig, given: Any, report: Report) -> list[Recording]:
-    """Those of a list or a mirdata dataset, or else those at `config.data.path`."""
+    """Give the recordings of a list or of a mirdata dataset, or else those at `config.data.path`."""
     if isinstance(given, list) and all(isinstance(each, Recording) for each in given):
         return given
     if (data := config.data.path if given is None else given) is None:
@@ -150,68 +167,28 @@ def find_recordings(config: FusionConfig, given: Any, report: Report) -> list[Re
     return read_recordings(data, reading=reading, report=report)
 
 
-def _is_split(recordings: Any) -> bool:
-    is_pair = isinstance(recordings, tuple | list) and len(recordings) == 2
-    return is_pair and all(isinstance(part, tuple | list) for part in recordings)
+def _divided(config: FusionConfig, given: Any, report: Report) -> Split:
+    """Find the recordings and divide them, unless those to train and to validate on are `given`."""
+    if (
+        isinstance(given, tuple | list)
+        and len(given) == 2
+        and all(isinstance(x, tuple | list) for x in given)
+    ):
+        return Split(list(given[0]), list(given[1]))
+    found = find_recordings(config, given, report)
+    if not found and (config.data.hours or not config.synthetic.hours):
+        raise ConfigError("this config needs recordings: give a folder or a manifest with --data")
+    parts = split(found, config.data, config.seed)
+    # A few examples may all lie in the files that would be held out.
+    if config.classes and learnable_classes(found) - learnable_classes(parts.training):
+        return split(found, config.data.model_copy(update={"validation_share": 0}), config.seed)
+    return parts
 
 
-class FusionPlan(Plan[FusionTask]):
-    config: FusionConfig
-
-    def __init__(self, config: FusionConfig, recordings: Any, resumed: dict[str, Any] | None = None) -> None:
-        super().__init__(config)
-        self.task = FusionTask(config, resumed)
-        has_recordings = recordings is not None or config.data.path is not None
-        if not has_recordings and (config.data.hours or not config.synthetic.hours):
-            raise ConfigError("this config needs recordings: give a folder or a manifest with --data")
-        if _is_split(recordings):
-            self.divide([], recordings)
-        elif has_recordings:
-            self.divide(find_recordings(config, recordings, self.remarks.append))
-        self.validates_on_synthesis = not has_recordings and config.threshold is None
-        if not self.validates and config.threshold is None and config.fallback_threshold is not None:
-            self.task.model.threshold = config.fallback_threshold
-        self.sources = _sources(config, self.training)
-
-    @property
-    def validates(self) -> bool:
-        return super().validates or self.validates_on_synthesis
-
-    def pools(self, clips_of: Clips) -> list[Pool]:
-        return [
-            Pool(clips_of(source, hours), share, taught=taught)
-            for source, hours, share, taught in self.sources
-        ]
-
-    def prepare(self, cache: str | PathLike[str], accelerator: str | None = None) -> FusionTask:
-        if self.validates_on_synthesis:
-            synthetic, seed = self.config.synthetic, self.config.seed + 1
-            hours = min(_SYNTHETIC_VALIDATION_HOURS, synthetic.hours)
-            for source, share in synthetic_sources(synthetic, self.config.rooms.files()):
-                self.task.validation += cached_clips(source, hours * share, seed, Path(cache))
-        return super().prepare(cache, accelerator)
-
-    def final_scores(self, device: torch.device, report: Report) -> dict[str, Any]:
-        """F before and after the training."""
-        config, task = self.config, self.task
-        if not (examples := task.validation or _first_minutes(self.training)):
-            return {}
-
-        def f_measure(head: FusionHead) -> float:
-            return best_threshold(placed(head, device), examples, config.data, head.threshold)["score"]
-
-        before = (
-            f_measure(load_head(named_checkpoint(config.init), create_rule_based)) if config.init else None
-        )
-        after = task.best["validation"].get("score") or f_measure(task.model)
-        change = f"{after:.3f}" if before is None else f"{before:.3f} before, {after:.3f} after"
-        held_out = "the held-out audio, which also chose the step"
-        report(f"F on {held_out if task.validation else 'audio that it was trained on'}: {change}")
-        return {"before": before, "after": after}
-
-
-def _sources(config: FusionConfig, training: list[Recording]) -> list[tuple[Source, float, float, float]]:
-    """Each source of clips, its hours, its share of a batch, and the teacher's share of its targets."""
+def _sources(
+    config: FusionConfig, training: list[Recording], classes: list[str]
+) -> list[tuple[Source, float, Pool]]:
+    """List each source of clips with its hours, and with an empty pool that says how they are used."""
     data, synthetic, unlabelled = config.data, config.synthetic, config.unlabelled
     if data.hours and not any(len(each.onsets) for each in training if each.set not in data.left_out):
         raise ConfigError(
@@ -219,25 +196,52 @@ def _sources(config: FusionConfig, training: list[Recording]) -> list[tuple[Sour
         )
     if not data.hours and not synthetic.hours:
         raise ConfigError("data.hours and synthetic.hours are both 0, which leaves nothing to train on")
-    sources: list[tuple[Source, float, float, float]] = []
-    rooms = config.rooms.files()
-    teacher = config.teacher or Teacher(checkpoint="", share=0)
-    taught = teacher.share if teacher.synthetic_share is None else teacher.synthetic_share
-    made = 0.0 if not synthetic.hours else synthetic.share if data.hours else 1.0
+    rooms, teacher = config.rooms.files(), config.teacher or Teacher(checkpoint="", share=0)
+    synthetic_share = 0.0 if not synthetic.hours else synthetic.share if data.hours else 1.0
+    sources: list[tuple[Source, float, Pool]] = []
     if data.hours:
-        sources.append((RealSource(training, data, rooms), data.hours, 1 - made, teacher.share))
-    if synthetic.hours:
-        for source, share in synthetic_sources(synthetic, rooms):
-            sources.append((source, synthetic.hours * share, made * share, taught))
+        pool = Pool([], 1 - synthetic_share, teacher_share=teacher.share)
+        sources.append((RealSource(training, data, rooms, classes), data.hours, pool))
+    teacher_share = teacher.share if teacher.synthetic_share is None else teacher.synthetic_share
+    for source, share in synthetic_sources(synthetic, rooms, classes):
+        pool = Pool([], synthetic_share * share, teacher_share=teacher_share)
+        sources.append((source, synthetic.hours * share, pool))
     if unlabelled:
+        if not config.teacher:
+            raise ConfigError("`unlabelled` audio needs a `teacher`")
         audio = read_recordings(unlabelled.path, need_onsets=False)
-        plain = RealSource(audio, Data(augmentation=unlabelled.augmentation), rooms)
-        sources.append((plain, unlabelled.hours, unlabelled.share / (1 - unlabelled.share), 1.0))
+        pool = Pool([], unlabelled.share / (1 - unlabelled.share), teacher_share=1.0)
+        sources.append(
+            (RealSource(audio, Data(augmentation=unlabelled.augmentation), rooms), unlabelled.hours, pool)
+        )
     return sources
 
 
+def build_task(
+    recordings: Any, config: FusionConfig, cache: Cache, report: Report, resumed: dict[str, Any] | None = None
+) -> FusionTask:
+    """Check the settings and the recordings, say what will be used, and only then render the clips."""
+    torch.manual_seed(config.seed)
+    head = build_head(resumed, create_rule_based) if resumed else initial_head(config)
+    parts = _divided(config, recordings, report)
+    if config.classes and not resumed:
+        has_ends = any(each.checked_labels().ends is not None for each in parts.training)
+        head = initial_head(config, classes_to_learn(parts.training), has_ends)
+    sources, task = _sources(config, parts.training, head.classes), FusionTask(head, config, parts)
+    parts.describe(report)
+    if head.classes and parts.training:
+        report_classes(head.classes, parts.training, report)
+    if not any(parts) and config.threshold is None:
+        hours = min(_SYNTHETIC_VALIDATION_HOURS, config.synthetic.hours)
+        for source, share in synthetic_sources(config.synthetic, config.rooms.files(), head.classes):
+            task.validation += cache.clips(source, hours * share, config.seed + 1)
+    pools = [pool._replace(clips=cache.clips(source, hours, config.seed)) for source, hours, pool in sources]
+    task.use(pools, cache)
+    return task
+
+
 def fusion_task(config: FusionConfig, cache: str | PathLike[str], *, recordings: Any = None) -> FusionTask:
-    """A Lightning module with its own data, for a `Trainer` of yours. Afterwards, `save` writes the head.
+    """Make a Lightning module with its own data, for a `Trainer` of yours. Its `save` writes the head.
 
     Args:
         config: Of its `trainer` section, only `validate_every`, `workers` and `cache_features` apply.
@@ -249,7 +253,7 @@ def fusion_task(config: FusionConfig, cache: str | PathLike[str], *, recordings:
         >>> lightning.Trainer(max_steps=config.optimiser.steps).fit(task)  # doctest: +SKIP
         >>> task.save("own.safetensors")  # doctest: +SKIP
     """
-    return FusionPlan(config, recordings).prepare(cache)
+    return build_task(recordings, config, cache_for(cache, config.trainer), say_nothing)
 
 
 def train_fusion(
@@ -264,13 +268,13 @@ def train_fusion(
     """Train a head, and at the end write the best one, with its calibrated threshold, to `output`.
 
     With no recordings to validate on, the last head is written, with `config.fallback_threshold` or else its
-    starting one. The checkpoint records F `before` and `after`:
-    on the held-out recordings, or else on some that it trained on.
+    starting one. The checkpoint records F `before` and `after`: on the held-out recordings, or else on some
+    that it trained on.
 
     Args:
         config: See `load_config`.
         output: A safetensors file. Logs and the state to resume from go into a `.run` folder beside it.
-        resume: Go on from the last finished epoch of a run with this output.
+        resume: Go on from the last finished epoch of a run with this output, and with that run's settings.
         recordings: In place of `config.data.path`: a mirdata dataset, or a list from `read_recordings`.
             Or two such lists, to train and to validate on.
         callbacks: For Lightning's trainer.
@@ -283,13 +287,4 @@ def train_fusion(
         >>> config = load_config(FusionConfig, "finetune", ["data.path=labelled"])  # doctest: +SKIP
         >>> train_fusion(config, "own.safetensors")  # doctest: +SKIP
     """
-    output = Path(output)
-    return FusionPlan(config, recordings, resumed_settings(output, resume)).run(
-        output, resume, callbacks, report
-    )
-
-
-def _first_minutes(recordings: list[Recording]) -> list[Example]:
-    """At least one recording, and as many more as begin within ten minutes."""
-    ends = np.cumsum([recording.duration for recording in recordings])
-    return list(recordings[: int(np.searchsorted(ends, 600)) + 1])
+    return run(partial(build_task, recordings), config, Path(output), resume, callbacks, report)

@@ -23,7 +23,7 @@ _COMPONENT_SCALE, _LEVEL = 100.0, 0.1
 
 
 def fit_basis(windows: Tensor, steps: int, generator: torch.Generator) -> Tensor:
-    """The unmixing matrix, by natural-gradient ascent from the whitening matrix (Cardoso 1997)."""
+    """Fit the unmixing matrix by natural-gradient ascent from the whitening matrix (Cardoso 1997)."""
     variances, directions = torch.linalg.eigh(windows.double().T @ windows.double() / len(windows))
     basis = (directions * _COMPONENT_SCALE / (variances + 1e-7 * variances[-1]).sqrt()).float()
     identity = torch.eye(len(basis))

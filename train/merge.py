@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,19 +16,19 @@ from torchonset.core.checkpoint import read_checkpoint
 from torchonset.errors import UsageError
 from torchonset.fusion.head import FusionHead, load_head, save_head
 from torchonset.methods import create_rule_based
+from torchonset.networks.registry import CONVOLUTIONAL
 
-_MUST_AGREE = ("frame_rate", "dilations", "stride", "causal", "lookahead", "smoothing")
+_MUST_AGREE = ("frame_rate", "dilations", "stride", "causal", "lookahead", "smoothing", "classes", "ends")
 
 
-def _joined(name: str, parts: list[Tensor]) -> Tensor:
-    """One entry of the merged trunk's state, from that of each head."""
-    is_output = name.startswith(("output", "between"))
-    # The first output is the logit, and the others are traits for each head's own gate.
-    if is_output and name.endswith("weight"):
-        logit = torch.cat([part[:1] for part in parts], 1) / len(parts)
-        return torch.cat([logit, torch.block_diag(*(part[1:] for part in parts))])
-    if is_output:
-        return torch.cat([torch.stack([part[:1] for part in parts]).mean(0), *(part[1:] for part in parts)])
+def _joined(name: str, parts: list[Tensor], logits: int) -> Tensor:
+    """Make one entry of the merged trunk's state from that of each head, which has so many `logits`."""
+    if name.startswith(("output", "between")):
+        # The outputs after the logits are traits for each head's own gate.
+        shared, traits = [part[:logits] for part in parts], [part[logits:] for part in parts]
+        if name.endswith("weight"):
+            return torch.cat([torch.cat(shared, 1) / len(parts), torch.block_diag(*traits)])
+        return torch.cat([torch.stack(shared).mean(0), *traits])
     if name.endswith("num_batches_tracked"):
         return parts[0]
     if parts[0].dim() == 1:
@@ -36,6 +37,7 @@ def _joined(name: str, parts: list[Tensor]) -> Tensor:
     return torch.stack(taps, 2).unsqueeze(3)
 
 
+@torch.no_grad()
 def _merged(heads: Sequence[FusionHead]) -> FusionHead:
     settings = replace(
         heads[0].settings,
@@ -44,20 +46,18 @@ def _merged(heads: Sequence[FusionHead]) -> FusionHead:
         gate=sum(head.settings.gate for head in heads),
         gate_span=max(head.settings.gate_span for head in heads),
     )
-    threshold = round(sum(head.threshold for head in heads) / len(heads), 3)
-    merged = FusionHead(settings, threshold=threshold, detectors=create_rule_based)
+    merged = FusionHead(settings, detectors=create_rule_based)
+    thresholds = np.mean([[head.threshold, *head.class_thresholds] for head in heads], 0)
+    merged.threshold, *merged.class_thresholds = thresholds.round(3).tolist()
     trunks = [head.network.trunk.state_dict() for head in heads]
-    merged.network.trunk.load_state_dict(
-        {name: _joined(name, [each[name] for each in trunks]) for name in trunks[0]}
-    )
+    trunk = {
+        name: _joined(name, [each[name] for each in trunks], merged.logit_channels) for name in trunks[0]
+    }
+    merged.network.trunk.load_state_dict(trunk)
     if merged.gate is not None:
         gates = [head.gate for head in heads if head.gate is not None]
-        merged.gate.load_state_dict(
-            {
-                "level_input.weight": torch.cat([gate.level_input.weight for gate in gates]),
-                "correct.weight": torch.cat([gate.correct.weight for gate in gates], 1) / len(heads),
-            }
-        )
+        merged.gate.level_input.weight.copy_(torch.cat([gate.level_input.weight for gate in gates]))
+        merged.gate.correct.weight.copy_(torch.cat([gate.correct.weight for gate in gates], 1) / len(heads))
     stems, start = iter(merged.network.stems), 0
     for head in heads:
         for stem in head.network.stems:
@@ -77,6 +77,10 @@ def merge_checkpoints(paths: Sequence[Path], output: Path) -> None:
         raise UsageError("give two checkpoints or more to merge")
     heads = [load_head(path, create_rule_based) for path in paths]
     for path, head in zip(paths, heads, strict=True):
+        if (architecture := head.settings.architecture) != CONVOLUTIONAL:
+            raise UsageError(
+                f"{path}: only convolutional networks can be merged, and this is {architecture!r}"
+            )
         for name in _MUST_AGREE:
             if getattr(head.settings, name) != getattr(heads[0].settings, name):
                 raise UsageError(f"{path}: cannot be merged with {paths[0]}, as their `{name}` differs")

@@ -45,7 +45,7 @@ class _Matrices:
 
 
 def _size_class(weight: Tensor) -> int:
-    """0 for a vector. Matrices share a class if their short sides are alike."""
+    """Give matrices whose short sides are alike the same number, and a vector 0."""
     if weight.dim() < 2 or weight.size(0) == 1:
         return 0
     return max(min(weight.size(0), weight.numel() // weight.size(0)) - 1, 31).bit_length()

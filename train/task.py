@@ -1,142 +1,130 @@
-"""The Lightning module that the fusion head and the classifier share."""
+"""The Lightning module that the head and the classifier share."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar
 
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Sampler
+from torch.utils.data import DataLoader
 
+from torchonset.core.checkpoint import Checkpoint, write_checkpoint
 from torchonset.core.precision import full_precision
 from torchonset.errors import ConfigError
+from torchonset.stored.runs import RUN_VERSION, upgrade_run
 
 from .config import Config
-from .data.cache import FrontEnd
+from .data.cache import Cache, Features, save_features
 from .data.crops import Batch, Crops, Pool
+from .data.recordings import Report
+from .data.splits import Split
+from .machine import loader_workers
 from .muon import Muon
 
-RESUME_VERSION = 2
-_MOST_WORKERS = 8
 
-
-def loader_workers(config: Config, on_cpu: bool) -> int:
-    """On the CPU, workers would only take cores from the network."""
-    if config.trainer.workers is not None:
-        return config.trainer.workers
-    return 0 if on_cpu else min(_MOST_WORKERS, (os.cpu_count() or 1) - 1)
-
-
-def caches_features(config: Config, on_cpu: bool) -> bool:
-    """Features are a large part of a step on the CPU. Any other device computes them as it goes."""
-    return on_cpu if config.trainer.cache_features is None else config.trainer.cache_features
-
-
-def _in_one_batch(examples: list[Any]) -> DataLoader[list[Any]]:
-    """Each of several devices then gets all of them."""
+def _in_one_batch(examples: Sequence[Any]) -> DataLoader[list[Any]]:
+    """Load all examples as one batch, so that each of several devices scores all of them."""
     if not examples:
         raise ConfigError("no recordings are held out to score on; see data.validation_share and the folds")
     return DataLoader([examples], batch_size=None, collate_fn=list)  # type: ignore[arg-type]
 
 
-class _EpochSteps(Sampler[tuple[int, int, int]]):
-    """The keys of the batches of whichever epoch the task is in."""
+class _EpochSteps:
+    """Gives the keys of the batches of whichever epoch a trainer is in."""
 
-    def __init__(self, task: "Task") -> None:
-        self.task = task
+    def __init__(self, trainer: lightning.Trainer, config: Config) -> None:
+        self.trainer, self.config = trainer, config
 
     def __len__(self) -> int:
-        return self.task.config.trainer.validate_every
+        return self.config.trainer.validate_every
 
     def __iter__(self) -> Iterator[tuple[int, int, int]]:
-        task, first = self.task, self.task.current_epoch * len(self)
-        return ((task.config.seed, task.global_rank, step) for step in range(first, first + len(self)))
+        first, rank = self.trainer.current_epoch * len(self), self.trainer.global_rank
+        return ((self.config.seed, rank, step) for step in range(first, first + len(self)))
 
 
 class Task(lightning.LightningModule):
-    """Trains `model` on crops of the clips in `pools`, and validates it after each epoch.
+    """Trains `model` on crops of cached clips, and validates it after each epoch.
 
-    An epoch is `trainer.validate_every` steps. `best` holds the weights, calibration and scores of the best
-    one so far, and `restore_best` puts them back into `model`. `Trainer.validate` and `Trainer.test` score
-    `model` as it is, on the recordings in `validation` and in `test`.
+    An epoch is `trainer.validate_every` steps. `best` holds the weights and scores of the best one so far.
+    `Trainer.validate` and `Trainer.test` score `model` as it is, on what is in `validation` and `test`.
+
+    Args:
+        features: What the model computes before its first weight.
+        teacher: Gives one more array, from each clip as it was before it was made rough.
     """
 
+    kind: ClassVar[str]
     model: Any
+    crops: Crops
 
-    def __init__(self, model: nn.Module, config: Config, front_ends: list[FrontEnd]) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        config: Config,
+        parts: Split,
+        features: Features,
+        teacher: Features | None = None,
+    ) -> None:
         super().__init__()
-        self.model, self.config, self.front_ends = model, config, front_ends
-        # Its one array follows those of `front_ends`.
-        self.teacher_output: FrontEnd | None = None
-        self.pools: list[Pool] = []
-        self.frames = round(config.optimiser.crop * self.model.frame_rate)
-        self.frames -= self.frames % self.model.stride
+        self.model, self.config, self.features, self.teacher = model, config, features, teacher
+        self.recordings, self.validation, self.test = parts
         self.best: dict[str, Any] = {}
-        self.validation: list[Any] = []
-        self.test: list[Any] = []
         # Entries that mark both the checkpoint and the state to resume from.
         self.provenance: dict[str, Any] = {}
         self._to_score: list[Any] = []
         self._validation_limit: float | None = None
         self.save_hyperparameters(config.model_dump(mode="json"))
+        self.calibrate({})
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
-        """`inputs` are crops of what `front_ends` give."""
+        """Compute the loss, from crops of the features and of any teacher's output."""
         raise NotImplementedError
 
-    def scores(self, examples: Sequence[Any], calibrating: bool) -> dict[str, float]:
-        """Scores led by "score", and the "threshold" or "temperature" at which they hold.
-
-        That is the model's own, or if `calibrating` the best one.
-        """
+    def scores(self, examples: Sequence[Any], calibrating: bool) -> dict[str, Any]:
+        """Give a "score" and other figures, with the model's own calibration or the best one."""
         raise NotImplementedError
 
-    def write(self, path: str | PathLike[str], training: dict[str, Any]) -> None:
-        """Write `model` as a checkpoint."""
+    def calibrate(self, scores: dict[str, Any]) -> None:
+        """Give the model the threshold or temperature that the config fixes, or else any in `scores`."""
         raise NotImplementedError
-
-    def calibrate(self) -> dict[str, float]:
-        """The scores after an epoch. Empty if there is no validation data."""
-        return self.scores(self.validation, calibrating=True) if self.validation else {}
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the best epoch's model, with its threshold or temperature, as a checkpoint."""
-        self.write(path, self.restore_best())
 
     def model_settings(self) -> dict[str, Any]:
-        """As a checkpoint holds them."""
+        """Describe the model as a checkpoint does."""
         raise NotImplementedError
 
-    def front_ends_for(self, pool: Pool) -> list[FrontEnd]:
-        return self.front_ends + ([self.teacher_output] if self.teacher_output and pool.taught else [])
+    def summary(self, device: torch.device, report: Report) -> dict[str, Any]:
+        """Report how well the finished model does, and return what its checkpoint should keep of that."""
+        return {}
+
+    def use(self, pools: list[Pool], cache: Cache) -> None:
+        """Train on the clips of these pools, and compute their features now if the cache keeps those."""
+        left_out, optimiser, model = set(self.config.data.left_out), self.config.optimiser, self.model
+        pools = [
+            pool._replace(clips=[c for c in pool.clips if left_out.isdisjoint(c.sets)]) for pool in pools
+        ]
+        pools = [pool for pool in pools if pool.clips]
+        for pool in pools if cache.keeps_features else []:
+            save_features(pool.clips, self.features)
+            if self.teacher and pool.teacher_share:
+                save_features(pool.clips, self.teacher, clean=True)
+        names = self.features.names if cache.keeps_features else []
+        teacher = self.teacher.names[0] if self.teacher else None
+        shape = optimiser.batch_size, round(optimiser.crop * model.frame_rate) // model.stride * model.stride
+        self.crops = Crops(pools, names, teacher, shape, model.frame_rate, model.stride)
+        self.train()
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        cached = all(
-            front_end.is_cached(folder)
-            for pool in self.pools
-            for front_end in self.front_ends_for(pool)
-            for folder in {clip.folder for clip in pool.clips}
-        )
-        names = [name for front_end in self.front_ends for name in front_end.names]
-        on_cpu = self.device.type == "cpu"
-        crops = Crops(
-            self.pools,
-            names if cached and caches_features(self.config, on_cpu) else [],
-            self.teacher_output.names[0] if self.teacher_output else None,
-            self.config.optimiser.batch_size,
-            self.frames,
-            self.model.frame_rate,
-            self.model.stride,
-        )
-        workers = loader_workers(self.config, on_cpu)
+        sample = self.crops[0, 0, 0]
+        size = sum(array.nbytes for array in [*sample.arrays, *sample.audio])
+        workers = loader_workers(self.config.trainer, self.device.type, self.trainer.num_devices, size)
         return DataLoader(
-            crops,
+            self.crops,
             batch_size=None,
-            sampler=_EpochSteps(self),
+            sampler=_EpochSteps(self.trainer, self.config),
             num_workers=workers,
             persistent_workers=workers > 0,
             pin_memory=self.device.type == "cuda",
@@ -145,17 +133,14 @@ class Task(lightning.LightningModule):
 
     @torch.no_grad()
     def inputs(self, batch: Batch) -> list[Tensor]:
+        """Give the crops of the features and of any teacher's output, from the cache or the audio."""
         if batch.arrays:
             return [array.float() for array in batch.arrays]
         with full_precision(self.device):
-            whole = [
-                array
-                for front_end in self.front_ends
-                for array in front_end.prepare(batch.audio.float(), batch.opening)
-            ]
-            if self.teacher_output:
-                whole += self.teacher_output.prepare(batch.clean.float(), batch.opening)
-        frames = batch.first[:, None, None] + torch.arange(self.frames, device=self.device)[:, None]
+            whole = self.features.compute(batch.audio[0].float(), batch.opening)
+            if self.teacher:
+                whole += self.teacher.compute(batch.audio[1].float(), batch.opening)
+        frames = batch.first[:, None, None] + torch.arange(self.crops.frames, device=self.device)[:, None]
         return [array.gather(1, frames.expand(-1, -1, array.size(2))) for array in whole]
 
     def configure_optimizers(self) -> Any:
@@ -173,32 +158,30 @@ class Task(lightning.LightningModule):
         torch.manual_seed(self.config.seed + 1009 * self.current_epoch + self.global_rank)
         self.model.train()
         for module in self.model.modules():
-            if self.config.optimiser.freeze_statistics and isinstance(module, nn.BatchNorm2d):
+            if self.config.optimiser.freeze_statistics and hasattr(module, "running_mean"):
                 module.eval()
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(self.inputs(batch), batch)
-        # Not synchronised: the progress bar would ask for it on one rank alone, and hang.
+        # This is not synchronised, as the progress bar would ask for it on one rank alone, and hang.
         self.log("loss", loss, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
         return loss
 
+    @torch.no_grad()
     def on_train_epoch_end(self) -> None:
         self.model.eval()
-        scores: dict[str, float] = {}
-        if self.trainer.is_global_zero:
-            with torch.no_grad():
-                scores = self.calibrate()
-        scores = self.trainer.strategy.broadcast(scores)
-        self._take_calibration(scores)
-        if scores.get("score", math.inf) >= self.best_score:
-            weights = {name: value.detach().cpu().clone() for name, value in self.model.state_dict().items()}
+        validates = self.trainer.is_global_zero and self.validation
+        scores = self.trainer.strategy.broadcast(self.scores(self.validation, True) if validates else {})
+        self.calibrate(scores)
+        if scores.get("score", math.inf) >= self.best.get("validation", {}).get("score", -math.inf):
+            weights = {name: value.cpu().clone() for name, value in self.model.state_dict().items()}
             self.best = {"weights": weights, "step": self.global_step, "validation": scores}
-        for name, value in scores.items():
-            self.log(f"validation_{name}", value, prog_bar=name == "score")
+        self._log_scores("validation", scores)
 
-    def _take_calibration(self, scores: dict[str, Any]) -> None:
-        for name in {"threshold", "temperature"} & scores.keys():
-            setattr(self.model, name, scores[name])
+    def _log_scores(self, stage: str, scores: dict[str, Any]) -> None:
+        for name, value in scores.items():
+            if isinstance(value, float):
+                self.log(f"{stage}_{name}", value, prog_bar=name == "score")
 
     def setup(self, stage: str) -> None:
         # A fit validates in `on_train_epoch_end`, as Lightning's loop skips a last epoch that is cut short.
@@ -226,50 +209,35 @@ class Task(lightning.LightningModule):
         """Collect a recording or a list of them. Scores are pooled, not averaged over batches."""
         self._to_score += batch if isinstance(batch, list) else [batch]
 
-    def test_step(self, batch: Any) -> None:
-        self.validation_step(batch)
-
     def on_validation_epoch_end(self) -> None:
-        self._log_scores("validation")
-
-    def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
-
-    def _log_scores(self, stage: str) -> None:
         examples, self._to_score = self._to_score, []
-        for name, value in self.scores(examples, calibrating=False).items():
-            self.log(f"{stage}_{name}", value)
+        self._log_scores("test" if self.trainer.testing else "validation", self.scores(examples, False))
 
-    @property
-    def best_score(self) -> float:
-        return float(self.best.get("validation", {}).get("score", -math.inf))
+    test_step, on_test_epoch_end = validation_step, on_validation_epoch_end
 
-    def restore_best(self) -> dict[str, Any]:
-        """Put the best epoch back into `model`, and describe its training for a checkpoint."""
+    def restore_best(self) -> None:
+        """Put the best epoch's weights and calibration back into `model`."""
         self.model.load_state_dict(self.best["weights"])
         self.model.eval()
-        # The config comes last, as the state of a resumed run holds what was asked for then.
-        self._take_calibration(self.best["validation"] | self.config.model_dump(exclude_none=True))
-        progress = {key: self.best[key] for key in ("step", "validation")}
-        return {"config": self.config.portable(), **progress, **self.provenance}
+        self.calibrate(self.best["validation"])
 
-    def run_identity(self) -> dict[str, Any]:
-        """The settings that a resumed run must share with the one that it continues."""
-        settings = self.config.model_dump(mode="json", include={"seed", "model", "optimiser"})
-        return settings | {"validate_every": self.config.trainer.validate_every} | self.provenance
+    def save(self, path: str | PathLike[str], **notes: Any) -> None:
+        """Write the best epoch's model as a checkpoint. `notes` are kept with the record of its training."""
+        self.restore_best()
+        progress = {key: self.best[key] for key in ("step", "validation")}
+        training = {"config": self.config.portable(), **progress, **self.provenance, **notes}
+        write_checkpoint(
+            path, Checkpoint(self.kind, self.model_settings(), self.model.state_dict(), training)
+        )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchonset"] = {
-            "version": RESUME_VERSION,
-            "best": self.best,
-            "run": self.run_identity(),
-            "settings": self.model_settings(),
-        }
+        state = {"best": self.best, "settings": self.model_settings(), "provenance": self.provenance}
+        checkpoint["torchonset"] = {"version": RUN_VERSION, **state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["torchonset"]["version"] > 1:
-            self.best = checkpoint["torchonset"]["best"]
-            self._take_calibration(checkpoint["torchonset"]["settings"])
+        state = upgrade_run(checkpoint)
+        self.best = state["best"] or self.best
+        self.calibrate(state["settings"] or {})
         # The state is saved just before its epoch counts as complete, and Lightning would add a step to it.
         loop = checkpoint["loops"]["fit_loop"]
         for counts in loop["epoch_progress"].values():

@@ -1,76 +1,84 @@
 """Scoring a head on held-out audio, with the same code that `detect` runs."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mean
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 
 from torchonset.detector import Detector
-from torchonset.evaluation.sweep import Curve, Labelled, plateau_middle, pool_curves, sweep_thresholds
-from torchonset.inference.analysis import analyse
-from torchonset.io.audio import Audio, load_audio
-from torchonset.io.selection import Selection
+from torchonset.evaluation import Score, score_classes
+from torchonset.evaluation.sweep import Curve, plateau_middle, pool_curves, sweep_thresholds
+from torchonset.inference.analysis import Analysis, analyse
+from torchonset.io.annotations import Labels
+from torchonset.io.audio import Audio
+from torchonset.io.selection import WHOLE, Selection
 
 from .config import Data
-from .data.cache import AUDIO, CachedClip
-from .data.recordings import LONGEST_HELD, Recording
-from .synthesis.clips import CLIP_SECONDS, RATE
+from .data.cache import CachedClip
+from .data.recordings import Recording
+from .synthesis.clips import CLASS, CLIP_SECONDS, IGNORED, RATE
 
 _THRESHOLDS = np.arange(0.15, 0.76, 0.025).round(3).tolist()
-# Seconds read on either side of a stretch, so that its edges do not sound like cuts.
-_MARGIN = 3.0
-
-Example = Recording | CachedClip
+# With fewer held-out examples, a class's best threshold is luck, and that of all classes is safer.
+_LEAST_EXAMPLES = 10
 
 
-@dataclass(frozen=True, eq=False)
-class LoadedExample:
-    """Audio with its true onsets, ready for any number of detectors. Only the `checked` seconds count."""
+class Example(NamedTuple):
+    """Audio with its labels, and the part of it that they are for."""
 
     audio: Audio | Path
-    truth: NDArray[np.float64]
-    checked: tuple[float, float] = (-math.inf, math.inf)
+    labels: Labels
+    selection: Selection = WHOLE
 
-    def analysed(self, detector: Detector) -> Labelled:
-        """The true onsets, and the detector's strength where they were checked."""
-        analysis = analyse(detector, self.audio)
-        seconds = torch.arange(len(analysis.strength), dtype=torch.float64) / detector.frame_rate
-        checked = (seconds > self.checked[0]) & (seconds < self.checked[1])
-        return self.truth, replace(analysis, strength=analysis.strength * checked)
+    def analysed(self, detector: Detector) -> Analysis:
+        return analyse(detector, self.audio, selection=self.selection)
 
 
-def load_example(example: Example) -> LoadedExample:
-    """A long file is left to be streamed. All else is decoded once."""
-    if isinstance(example, CachedClip):
-        audio = Audio(example.read(AUDIO).astype(np.float32), RATE, CLIP_SECONDS)
-        return LoadedExample(audio, example.onsets[:, 0])
-    if example.start is None:
-        is_long = example.duration > LONGEST_HELD
-        return LoadedExample(example.audio if is_long else load_audio(example.audio, RATE), example.onsets)
-    lead = min(_MARGIN, example.start)
-    around = Selection(example.start - lead, example.start + example.duration + _MARGIN)
-    checked = (lead - 0.01, lead + example.duration + 0.01)
-    return LoadedExample(load_audio(example.audio, RATE, around), example.onsets + lead, checked)
+def as_example(source: Recording | CachedClip, classes: Sequence[str] = ()) -> Example:
+    """Make an example of a recording, or of a clip whose onsets are numbered by these `classes`."""
+    if isinstance(source, CachedClip):
+        onsets = source.onsets[source.onsets[:, CLASS] != IGNORED]
+        names = [classes[int(number)] if number >= 0 else "" for number in onsets[:, CLASS]]
+        labels = Labels(onsets[:, 0].clip(0), classes=np.array(names))
+        return Example(Audio(source.samples().astype(np.float32), RATE, CLIP_SECONDS), labels)
+    stretch = WHOLE if source.start is None else Selection(source.start, source.start + source.duration)
+    return Example(source.audio, source.checked_labels(), stretch)
 
 
-def best_threshold(
-    detector: Detector, examples: Sequence[Example], data: Data, fixed: float | None
-) -> dict[str, float]:
-    """The best "threshold" unless it is `fixed`, and F there: the "score" of all, and of each set."""
-    curves: dict[str, Curve] = defaultdict(dict)
-    for example in examples:
-        name = example.set if isinstance(example, Recording) else ""
-        curve = sweep_thresholds(
-            [load_example(example).analysed(detector)],
-            _THRESHOLDS if fixed is None else [fixed],
-            window=data.settings_of(name).window,
-        )
-        for key in dict.fromkeys(["score", name or "score"]):
-            curves[key] = pool_curves([curves[key], curve])
-    best = plateau_middle(curves["score"])
-    return {name: curve[best].f_measure for name, curve in curves.items()} | {"threshold": best}
+def score_head(head: Detector, sources: Sequence[Any], data: Data, calibrate: bool) -> dict[str, Any]:
+    """Measure a head's F on recordings or clips: at its thresholds, or with `calibrate` at the best ones.
+
+    Returns:
+        The "threshold", and as "score" the pooled F. Each set's F stands under its name. For a head with
+        classes, the score is the mean F of those that occur, which "classes" holds by name, and
+        "class_thresholds" lists the threshold of each.
+    """
+    levels = _THRESHOLDS if calibrate else sorted({head.threshold, *head.class_thresholds})
+    curves: dict[str, Curve] = defaultdict(lambda: dict.fromkeys(levels, Score()))
+    for source in sources:
+        example, name = as_example(source, head.classes), getattr(source, "set", "")
+        analysis, window = example.analysed(head), data.settings_of(name).window
+        if not head.classes:
+            curve = sweep_thresholds([(example.labels, analysis)], levels, window=window)
+            curves[name] = pool_curves([curves[name], curve])
+        for level in levels if head.classes else []:
+            for label, score in score_classes(example.labels, analysis.onsets(level), window=window).items():
+                curves[label][level] += score
+    pooled = pool_curves(curves[name] for name in head.classes or list(curves))
+    best = plateau_middle(pooled) if calibrate else head.threshold
+    if not head.classes:
+        by_set = {name: curve[best].f_measure for name, curve in curves.items() if name}
+        return by_set | {"score": pooled[best].f_measure, "threshold": best}
+    thresholds, measures = [], {}
+    for name, level in zip(head.classes, head.class_thresholds, strict=True):
+        examples = curves[name][best].hits + curves[name][best].misses
+        if calibrate:
+            level = plateau_middle(curves[name], 0.005) if examples >= _LEAST_EXAMPLES else best
+        thresholds.append(level)
+        if examples:
+            measures[name] = curves[name][level].f_measure
+    score = mean(measures.values() or [0.0])
+    return {"score": score, "threshold": best, "class_thresholds": thresholds, "classes": measures}

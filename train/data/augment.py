@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import soundfile
@@ -20,8 +19,7 @@ from ..synthesis.clips import RATE, Clip, Samples, add_at, decibels, log_uniform
 
 def change_speed(clip: Clip, factor: float) -> Clip:
     """Play faster by `factor`, which raises pitch and tempo together."""
-    samples = soxr.resample(clip.samples, RATE * factor, RATE, "MQ")
-    return replace(clip, samples=samples, onsets=clip.onsets / [factor, 1, 1])
+    return clip.sped_up(soxr.resample(clip.samples, RATE * factor, RATE, "MQ"), factor)
 
 
 def change_tempo(clip: Clip, factor: float) -> Clip:
@@ -33,12 +31,11 @@ def change_tempo(clip: Clip, factor: float) -> Clip:
     )
     advance = torch.linspace(0, torch.pi * hop, size // 2 + 1).unsqueeze(-1)
     stretched = torchaudio_functional().phase_vocoder(spectrum, factor, advance)
-    samples = torch.istft(stretched, size, hop, window=window).numpy()
-    return replace(clip, samples=samples, onsets=clip.onsets / [factor, 1, 1])
+    return clip.sped_up(torch.istft(stretched, size, hop, window=window).numpy(), factor)
 
 
 def limit_band(samples: Samples, rng: Generator) -> Samples:
-    """The telephone band, or the band of a low sample rate."""
+    """Keep only the telephone band, or the band of a low sample rate."""
     if rng.random() < 0.5:
         sections = signal.butter(rng.integers(2, 7), [300, 3400], "bandpass", fs=RATE, output="sos")
         samples = signal.sosfilt(sections, samples + 1e-12).astype(np.float32)
@@ -59,7 +56,7 @@ def add_noise(samples: Samples, rng: Generator) -> Samples:
 
 
 def add_backdrop(samples: Samples, rng: Generator) -> Samples:
-    """A loud, steady background: hum, rumble or a constant offset."""
+    """Add a loud, steady background: hum, rumble or a constant offset."""
     kind, size = rng.choice(["hum", "rumble", "offset"]), len(samples)
     if kind == "offset":
         return samples + np.float32(rng.choice([-1, 1]) * rms(samples) * decibels(rng.uniform(-25, 14)))
@@ -68,7 +65,7 @@ def add_backdrop(samples: Samples, rng: Generator) -> Samples:
 
 
 def add_rustle(samples: Samples, rng: Generator) -> Samples:
-    """Ticks, knocks and scrapes far below the sounds around them. Listeners take them for no onset."""
+    """Add ticks, knocks and scrapes far below the sounds around them. Listeners take them for no onset."""
     result = samples.copy()
     for time in rng.uniform(0, len(samples) / RATE, rng.integers(4, 20)):
         size = int(log_uniform(rng, 0.004, 0.3) * RATE)
@@ -97,28 +94,26 @@ def add_contrast(clip: Clip, rng: Generator) -> Clip:
 
 
 def add_silence(clip: Clip, rng: Generator) -> Clip:
-    """Exact zeros before some onsets, as an editor or a noise gate leaves them."""
+    """Put exact zeros before some onsets, as an editor or a noise gate leaves them."""
     gain, times = np.ones(len(clip.samples), np.float32), clip.onsets[:, 0]
-    for previous, (time, _, slack) in zip([-0.2, *times], clip.onsets, strict=False):
+    for previous, (time, _, slack, *_) in zip([-0.2, *times], clip.onsets, strict=False):
         if time - previous > 0.3 and slack < 0.012 and rng.random() < 0.8:
             fade = rng.uniform(0.03, 0.1)
             start = max(round(rng.uniform(previous + 0.12, time - fade - 0.05) * RATE), 0)
             stop = round((time - rng.uniform(0.002, 0.006)) * RATE)
-            gain[start:stop] = np.square(1 - np.arange(stop - start) / (fade * RATE)) * (
-                np.arange(stop - start) < fade * RATE
-            )
+            gain[start:stop] = np.square((1 - np.arange(stop - start) / (fade * RATE)).clip(0))
     return clip.with_samples(clip.samples * gain)
 
 
 def vary_gain(samples: Samples, rng: Generator) -> Samples:
-    """Slow swells, and sometimes the soft clipping of a loud master."""
+    """Add slow swells, or sometimes the soft clipping of a loud master."""
     if rng.random() < 0.4:
         return np.tanh(samples * (rng.uniform(0.2, 0.9) / rms(samples)))
     return samples * np.exp(0.7 * wander(rng, len(samples), int(rng.integers(3, 12))), dtype=np.float32)
 
 
 def transcode(samples: Samples, rng: Generator) -> Samples:
-    """Through MP3 and back, at about 40 to 128 kbit/s."""
+    """Encode as MP3 and decode again, at about 40 to 128 kbit/s."""
     file = io.BytesIO()
     level = rng.uniform(0.65, 0.96)
     scaled = samples * (0.7 / (np.abs(samples).max() + 1e-9))

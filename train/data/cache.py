@@ -1,4 +1,4 @@
-"""Rendered clips on disk, and what front ends make of them.
+"""Rendered clips on disk, and the features that are computed from them.
 
 Each file is named by a digest of all that it depends on, so runs share what they can and never
 read what is stale. The folder may be deleted at any time.
@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,46 +22,55 @@ from tqdm import tqdm
 
 from torchonset.io.files.atomic import atomic_write
 
-from ..synthesis.clips import CLIP_SECONDS, RATE, Clip
+from ..synthesis.clips import CLIP_SECONDS, LENGTH, RATE, Clip, Marks
 from .sources import Source
 
-# Raise it when a front end changes what the same settings give.
+# This is part of every digest, and so of the clips' seeds.
 _CACHE_VERSION = 5
 _SHARD_CLIPS = 25
-AUDIO = "audio"
-# The audio from before it was made rough. A folder without a rough clip has none.
-_CLEAN = "clean"
+# The second is the audio from before it was made rough. A folder without a rough clip has none.
+_AUDIO, _CLEAN = "audio", "clean"
 
 
 @dataclass(frozen=True, eq=False)
 class CachedClip:
     """A clip's labels, and where its arrays are. They are read when needed, so memory stays flat.
 
-    `sounding` is the span in seconds that is not digital silence. `opening` is the sample at which a
-    file begins, and far below zero if none does.
+    Attributes:
+        opening: The sample at which a file begins. It is far below zero if none does.
+        sounding: The span in seconds that is not digital silence.
     """
 
     folder: Path
     row: int
-    onsets: NDArray[np.float64]
+    onsets: Marks
     family: str
-    sets: tuple[str, ...]
+    sets: Sequence[str]
     opening: int
-    sounding: tuple[float, float]
-    buried: list[float]
+    sounding: Sequence[float]
 
     def samples(self, clean: bool = False) -> NDArray[np.float16]:
-        return self.read(_CLEAN if clean and (self.folder / f"{_CLEAN}.npy").exists() else AUDIO)
+        return self.read(_CLEAN if clean and (self.folder / f"{_CLEAN}.npy").exists() else _AUDIO)
 
     def read(self, name: str, start: int = 0, count: int | None = None) -> NDArray[np.float16]:
-        """`count` frames of an array from `start`; for `AUDIO`, samples."""
+        """Read `count` frames or samples of the array of this name, from `start` on."""
         path = self.folder / f"{name}.npy"
         offset, (_, length, *bands) = _layout(path)
         width, count = math.prod(bands), length - start if count is None else count
-        values = np.fromfile(
-            path, np.float16, count * width, offset=offset + 2 * width * (self.row * length + start)
-        )
-        return values.reshape(count, *bands)
+        offset += 2 * width * (self.row * length + start)
+        return np.fromfile(path, np.float16, count * width, offset=offset).reshape(count, *bands)
+
+
+class Features(NamedTuple):
+    """The part of a model that needs no training, so that its results can be cached.
+
+    Attributes:
+        compute: Maps a `(batch, time)` waveform and its `(batch,)` openings to `(batch, frames, n)` arrays.
+        names: For each array, a digest of all that it depends on.
+    """
+
+    compute: Callable[[Tensor, Tensor], list[Tensor]]
+    names: Sequence[str]
 
 
 @lru_cache(maxsize=1 << 16)
@@ -75,73 +84,35 @@ def _code_digest() -> str:
     """Return a digest of the code that renders clips, so that an edited sound never meets its old clips."""
     data = Path(__file__).parent
     paths = [data / f"{name}.py" for name in ("augment", "rooms", "rough", "sources")]
-    return digest(
-        [path.read_text("utf-8") for path in [*paths, *sorted(data.parent.glob("synthesis/**/*.py"))]]
-    )
+    paths += sorted(data.parent.glob("synthesis/**/*.py"))
+    return digest([path.read_text("utf-8") for path in paths])
 
 
 def digest(*identity: object) -> str:
     return hashlib.sha256(json.dumps([_CACHE_VERSION, *identity], sort_keys=True).encode()).hexdigest()[:16]
 
 
-@dataclass(frozen=True)
-class FrontEnd:
-    """What needs no training, and so can be cached.
-
-    `prepare` takes a `(batch, time)` waveform and its `(batch,)` openings.
-    It returns `(batch, frames, bands)` arrays, whose `names` are digests of all that they depend on.
-    With `clean`, it gets each clip as it was before it was made rough.
-    """
-
-    prepare: Callable[..., list[Tensor]]
-    names: Sequence[str]
-    clean: bool = False
-
-    def outputs(self, clip: CachedClip) -> list[Tensor]:
-        """Each for a batch of one, from the cache if they are there."""
-        if self.is_cached(clip.folder):
-            return [torch.from_numpy(clip.read(name)).float()[None] for name in self.names]
-        waveform = torch.from_numpy(clip.samples(self.clean)).float()[None]
-        return self.prepare(waveform, torch.tensor([clip.opening]))
-
-    def is_cached(self, folder: Path) -> bool:
-        return all((folder / f"{name}.npy").exists() for name in self.names)
-
-
-def _save(path: Path, array: NDArray[np.float16]) -> None:
+def _save(path: Path, rows: Sequence[Any]) -> None:
     with atomic_write(path) as file:
-        np.save(file, array)
+        np.save(file, np.stack(rows).astype(np.float16))
 
 
 def _labels(clip: Clip) -> list[Any]:
     nonzero = clip.samples != 0
     sounding = [int(nonzero.argmax()) / RATE, (len(nonzero) - int(nonzero[::-1].argmax())) / RATE]
-    return [
-        clip.onsets.tolist(),
-        clip.family,
-        clip.sets,
-        clip.opening or -RATE,
-        sounding,
-        clip.buried.tolist(),
-    ]
+    return [clip.onsets.tolist(), clip.family, clip.sets, clip.opening or -RATE, sounding]
 
 
 def _clips_in(folder: Path) -> list[CachedClip]:
-    labels = json.loads((folder / "labels.json").read_bytes())
-    return [
-        CachedClip(
-            folder, row, np.reshape(onsets, (-1, 3)), family, tuple(sets), opening, tuple(span), buried
-        )
-        for row, (onsets, family, sets, opening, span, buried) in enumerate(labels)
-    ]
+    rows = enumerate(json.loads((folder / "labels.json").read_bytes()))
+    return [CachedClip(folder, n, np.reshape(onsets, (-1, LENGTH + 1)), *rest) for n, (onsets, *rest) in rows]
 
 
 class _Shards(Dataset[list[CachedClip]]):
     """The clips of a source, a folder at a time, each rendered if the cache lacks it."""
 
-    def __init__(self, source: Source, count: int, seed: int, cache: Path) -> None:
-        self.source, self.count = source, count
-        self.folder = cache / _code_digest() / digest(source.identity(), seed)
+    def __init__(self, source: Source, count: int, folder: Path) -> None:
+        self.source, self.count, self.folder = source, count, folder
 
     def __len__(self) -> int:
         return math.ceil(self.count / _SHARD_CLIPS)
@@ -152,44 +123,43 @@ class _Shards(Dataset[list[CachedClip]]):
         if not (folder / "labels.json").exists():
             seed = int(self.folder.name, 16)
             clips = [self.source.clip(np.random.default_rng([seed, index])) for index in indices]
-            _save(folder / f"{AUDIO}.npy", np.stack([clip.samples for clip in clips]).astype(np.float16))
+            _save(folder / f"{_AUDIO}.npy", [clip.samples for clip in clips])
             if any(clip.clean is not None for clip in clips):
-                clean = [clip.samples if clip.clean is None else clip.clean for clip in clips]
-                _save(folder / f"{_CLEAN}.npy", np.stack(clean).astype(np.float16))
+                _save(folder / f"{_CLEAN}.npy", [c.samples if c.clean is None else c.clean for c in clips])
             with atomic_write(folder / "labels.json") as file:
                 file.write(json.dumps([_labels(clip) for clip in clips]).encode())
         return _clips_in(folder)
 
 
-def _as_it_is(clips: Any) -> Any:
-    return clips
+class Cache(NamedTuple):
+    """A folder of clips, how many processes render them, and whether their features are kept there too."""
+
+    folder: Path
+    workers: int = 0
+    keeps_features: bool = False
+
+    def clips(self, source: Source, hours: float, seed: int) -> list[CachedClip]:
+        """Give so many hours of a source's clips, and render only those that the folder lacks."""
+        count = math.ceil(hours * 3600 / CLIP_SECONDS)
+        # Whole shards serve any other run that asks for as many or more.
+        count = count if count < _SHARD_CLIPS else _SHARD_CLIPS * round(count / _SHARD_CLIPS)
+        shards = _Shards(source, count, self.folder / _code_digest() / digest(source.identity(), seed))
+        workers = min(self.workers, len(shards) - 1)
+        loader = DataLoader(shards, None, num_workers=workers, collate_fn=list, generator=torch.Generator())
+        progress = tqdm(loader, "Preparing clips", unit="shard", disable=None, leave=False)
+        return [clip for shard in progress for clip in shard]
 
 
 @torch.inference_mode()
-def cache_features(clips: list[CachedClip], front_ends: Sequence[FrontEnd]) -> None:
-    """Save what `front_ends` give for the folders of `clips`, where the cache lacks it."""
+def save_features(clips: list[CachedClip], features: Features, clean: bool = False) -> None:
+    """Compute the features that the folders of `clips` lack. `clean` takes the audio before it was rough."""
     folders = dict.fromkeys(clip.folder for clip in clips)
     for folder in tqdm(folders, "Computing features", unit="shard", disable=None, leave=False):
-        for front_end in front_ends:
-            if not front_end.is_cached(folder):
-                outputs = zip(*map(front_end.outputs, _clips_in(folder)), strict=True)
-                for name, rows in zip(front_end.names, outputs, strict=True):
-                    if not (path := folder / f"{name}.npy").exists():
-                        _save(path, torch.cat(rows).half().numpy())
-
-
-def cached_clips(source: Source, hours: float, seed: int, cache: Path, workers: int = 0) -> list[CachedClip]:
-    """`hours` of clips from `source`, rendering only what the cache lacks."""
-    count = math.ceil(hours * 3600 / CLIP_SECONDS)
-    # Whole shards serve any other run that asks for as many or more.
-    count = count if count < _SHARD_CLIPS else _SHARD_CLIPS * round(count / _SHARD_CLIPS)
-    shards = _Shards(source, count, seed, cache)
-    loader = DataLoader(
-        shards,
-        None,
-        num_workers=min(workers, len(shards) - 1),
-        collate_fn=_as_it_is,
-        generator=torch.Generator(),
-    )
-    progress = tqdm(loader, "Preparing clips", unit="shard", disable=None, leave=False)
-    return [clip for shard in progress for clip in shard]
+        paths = [folder / f"{name}.npy" for name in features.names]
+        if not all(path.exists() for path in paths):
+            outputs = []
+            for clip in _clips_in(folder):
+                waveform = torch.from_numpy(clip.samples(clean)).float()
+                outputs.append(features.compute(waveform[None], torch.tensor([clip.opening])))
+            for path, rows in zip(paths, zip(*outputs, strict=True), strict=True):
+                _save(path, [row[0].half().numpy() for row in rows])

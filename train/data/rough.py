@@ -15,17 +15,17 @@ from scipy import fft, signal
 from ..config import Augmentation
 from ..synthesis.acoustics import room_response
 from ..synthesis.backgrounds.noises import any_background
-from ..synthesis.clips import RATE, Clip, Samples, decibels, log_uniform, rms
+from ..synthesis.clips import CLASS, IGNORED, RATE, SLACK, Clip, Samples, decibels, log_uniform, rms
 from .rooms import in_recorded_room
 
 _HOP, _WINDOW = RATE // 100, signal.windows.hann(1024, sym=False).astype(np.float32)
 _BAND_STARTS = np.unique(np.geomspace(1, 430, 48).astype(int))
 # Clearances in dB, as `clearances` gives them. Below the first, an onset cannot be told from the background.
-_BURIED, _VAGUE = 8.0, 20.0
+_INAUDIBLE, _VAGUE = 8.0, 20.0
 
 
 def _band_powers(samples: Samples, frames: NDArray[np.intp]) -> NDArray[np.float64]:
-    """Mean power in each band around each of `frames`, which may have any shape."""
+    """Measure the mean power in each band around each of `frames`, which may have any shape."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(samples, len(_WINDOW) // 2), len(_WINDOW))
     spectra = fft.rfft(windows[(frames * _HOP).clip(0, len(samples))] * _WINDOW)
     powers = np.add.reduceat(np.square(np.abs(spectra)), _BAND_STARTS, -1)[..., :-1]
@@ -33,7 +33,7 @@ def _band_powers(samples: Samples, frames: NDArray[np.intp]) -> NDArray[np.float
 
 
 def clearances(clip: Clip, background: Samples) -> NDArray[np.float64]:
-    """Decibels by which the rise at each onset stands out of the background's own flutter.
+    """Measure the decibels by which the rise at each onset stands out of the background's own flutter.
 
     Each band is held against the background in that band, so a tone can be clear under louder broadband
     noise. The bands add as the d' of independent observations do.
@@ -47,16 +47,16 @@ def clearances(clip: Clip, background: Samples) -> NDArray[np.float64]:
 
 
 def _sounding_level(samples: Samples) -> float:
-    """The RMS of the loudest third of the time, which pauses do not lower."""
+    """Measure the RMS of the loudest third of the time, which pauses do not lower."""
     powers = np.square(samples[: len(samples) // 2048 * 2048]).reshape(-1, 2048).mean(1)
     return float(np.sqrt(np.sort(powers)[-len(powers) // 3 :].mean())) + 1e-9
 
 
 def add_loud_noise(clip: Clip, rng: Generator, span: slice, faint: bool) -> Clip:
-    """A background up to the level of the sound, or above it if the onsets stay clear in their own bands.
+    """Add a background up to the level of the sound, or above it if the onsets stay clear in their bands.
 
-    Onsets that it covers move to `buried`, and those that it blurs get more slack. With `faint`, the level
-    is mostly set so that the onsets are only just clear.
+    Onsets that the noise makes inaudible are left out of the loss, and those that it blurs get more slack.
+    With `faint`, the level is mostly set so that the onsets are only just clear.
     """
     background = any_background(rng) * np.float32(_sounding_level(clip.samples[span]))
     clearance = clearances(clip, background)
@@ -69,19 +69,19 @@ def add_loud_noise(clip: Clip, rng: Generator, span: slice, faint: bool) -> Clip
     clearance -= level
     samples, onsets = clip.samples.copy(), clip.onsets.copy()
     samples[span] += background[span] * np.float32(decibels(level))
-    onsets[:, 2] = np.maximum(onsets[:, 2], np.interp(clearance, [_BURIED, _VAGUE], [0.008, 0]))
-    buried = clearance < _BURIED
-    return replace(clip, samples=samples, onsets=onsets[~buried], buried=onsets[buried, 0])
+    onsets[:, SLACK] = np.maximum(onsets[:, SLACK], np.interp(clearance, [_INAUDIBLE, _VAGUE], [0.008, 0]))
+    onsets[clearance < _INAUDIBLE, CLASS] = IGNORED
+    return replace(clip, samples=samples, onsets=onsets)
 
 
 def add_hall(samples: Samples, rng: Generator) -> Samples:
-    """A tail of one to four seconds that can be louder than the direct sound."""
+    """Add a reverberant tail of one to four seconds that can be louder than the direct sound."""
     response = room_response(rng, log_uniform(rng, 0.8, 3.8), rng.uniform(-5, 6))
     return signal.fftconvolve(samples, response)[: len(samples)]
 
 
 def level_automatically(samples: Samples, rng: Generator) -> Samples:
-    """A recorder's automatic gain, which lifts the pauses, behind the narrow band of a small microphone."""
+    """Imitate a recorder's small microphone and its automatic gain, which lifts the pauses."""
     band = [log_uniform(rng, 60, 400), log_uniform(rng, 3500, 16000)]
     samples = signal.sosfilt(signal.butter(2, band, "bandpass", fs=RATE, output="sos"), samples + 1e-12)
     samples /= _sounding_level(samples)
@@ -109,7 +109,7 @@ def roughen(
     rough = clip
     if room:
         # Where reflections are louder than the direct sound, the moment of an onset is less certain.
-        onsets = np.maximum(clip.onsets, [-np.inf, 0, 0.004])
+        onsets = np.maximum(clip.onsets, [-np.inf, 0, 0.004, -np.inf, 0])
         rough = replace(clip, onsets=onsets).with_samples(in_recorded_room(clip.samples, rng, rooms))
     elif hall:
         rough = clip.with_samples(add_hall(clip.samples, rng))

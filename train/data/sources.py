@@ -1,7 +1,7 @@
-"""Where training clips come from. Clip `i` of a source depends on the seed and `i` alone."""
+"""Where training clips come from: recordings and synthesis. A clip depends on its random seed alone."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -13,9 +13,21 @@ from torchonset.core.torchaudio_import import torchaudio_functional
 from torchonset.errors import ConfigError, UsageError
 from torchonset.io.files.paths import find_audio
 
-from ..config import Augmentation, Data, Synthetic
+from ..config import Augmentation, Data, SetSettings, Synthetic
 from ..synthesis import banks
-from ..synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks, mix
+from ..synthesis.clips import (
+    CLASS,
+    CLIP_SAMPLES,
+    IGNORED,
+    NO_CLASS,
+    RATE,
+    Clip,
+    Marks,
+    delayed,
+    marks,
+    merged,
+    mix,
+)
 from ..synthesis.kinds import KINDS, Kind, Studio
 from ..synthesis.soundfont import check_soundfonts
 from .augment import change_speed, change_tempo, degrade
@@ -25,7 +37,7 @@ from .rough import roughen
 
 class Source(Protocol):
     def identity(self) -> object:
-        """Everything that the clips depend on, as JSON; it names the cache."""
+        """Return all that the clips depend on, as JSON. It names their cache and seeds them."""
 
     def clip(self, rng: Generator) -> Clip: ...
 
@@ -52,8 +64,8 @@ def _as_recorded(
     )
 
 
-def _with_what_runs(data: Data) -> Data:
-    """`data`, without the tempo change if torchaudio, which nothing else here needs, does not load."""
+def _without_unavailable(data: Data) -> Data:
+    """Turn off the tempo change if torchaudio, which nothing else here needs, does not load."""
     try:
         if data.augmentation.tempo:
             torchaudio_functional()
@@ -69,14 +81,48 @@ def _rooms_for(chances: Augmentation, rooms: Sequence[Path]) -> Sequence[Path]:
     return rooms if chances.recorded_room else []
 
 
+def _class_numbers(names: Iterable[str], classes: Sequence[str]) -> list[int]:
+    """Find each label's number among a head's `classes`. One with no text could be any, and is ignored."""
+    numbers = {"": IGNORED} | {name: number for number, name in enumerate(classes)}
+    return [numbers.get(name, NO_CLASS) for name in names]
+
+
+def _marks_of(recording: Recording, settings: SetSettings, classes: Sequence[str]) -> Marks:
+    if not classes:
+        return marks(recording.onsets, settings.spread, settings.slack)
+    labels = recording.checked_labels()
+    numbers = IGNORED if labels.classes is None else _class_numbers(labels.classes, classes)
+    lengths = 0 if labels.ends is None else np.nan_to_num(labels.ends - labels.times)
+    times = labels.times - (recording.start or 0)
+    return merged(marks(times, settings.spread, settings.slack, numbers, lengths))
+
+
 class RealSource:
-    """Augmented excerpts of recordings. With `balanced`, every family is drawn equally often."""
+    """Augmented excerpts of recordings.
+
+    Args:
+        rooms: The impulse responses for `recorded_room`.
+        classes: Those of the head. Half of the excerpts then hold an example of a random one, so that a rare
+            class is learnt too.
+        balanced: Draw every family equally often.
+    """
 
     def __init__(
-        self, recordings: list[Recording], data: Data, rooms: Sequence[Path] = (), *, balanced: bool = False
+        self,
+        recordings: list[Recording],
+        data: Data,
+        rooms: Sequence[Path] = (),
+        classes: Sequence[str] = (),
+        balanced: bool = False,
     ) -> None:
         self.rooms = _rooms_for(data.augmentation, rooms)
-        self.recordings, self.data, self.balanced = recordings, _with_what_runs(data), balanced
+        self.recordings, self.data, self.balanced = recordings, _without_unavailable(data), balanced
+        self.marks = [_marks_of(each, data.settings_of(each.set), classes) for each in recordings]
+        # For each class, the recording's number and the time of every example.
+        self.examples: dict[float, list[tuple[int, float]]] = {}
+        for number, onsets in enumerate(self.marks):
+            for row in onsets[onsets[:, CLASS] >= 0]:
+                self.examples.setdefault(row[CLASS], []).append((number, row[0]))
         # Short recordings get more than their share of the time, as each is another instrument and room.
         weights = np.array([data.settings_of(r.set).weight * r.duration**0.7 for r in recordings])
         if balanced:
@@ -88,25 +134,32 @@ class RealSource:
         files = [recording.identity() for recording in self.recordings]
         sets = self.data.model_dump(mode="json", include={"sets": {"__all__": {"weight", "spread", "slack"}}})
         changes = self.data.augmentation.model_dump(mode="json", exclude_defaults=True)
-        return files, sets, changes, self.balanced, [content_digest(path) for path in self.rooms]
+        classes = [onsets.tolist() for onsets in self.marks if (onsets[:, CLASS] != NO_CLASS).any()]
+        return files, sets, changes, self.balanced, [content_digest(path) for path in self.rooms], *classes
+
+    def _place(self, number: int, size: int, rng: Generator) -> tuple[int, int]:
+        """Choose where `size` samples begin: in the recording of this `number`, or around an example."""
+        if self.examples and rng.random() < 0.5:
+            examples = self.examples[rng.choice(list(self.examples))]
+            number, time = examples[rng.integers(len(examples))]
+            return number, int(time * RATE - rng.uniform(0.15, 0.85) * size)
+        length, margin = round(self.recordings[number].duration * RATE), size // 3
+        return number, int(rng.integers(-margin, max(length - size + margin, 1)))
 
     def _excerpt(self, rng: Generator) -> tuple[Clip, bool]:
-        """At least a clip's length, unless the recording ends first, and whether it is from the start."""
-        chances = self.data.augmentation
-        recording = self.recordings[rng.choice(len(self.recordings), p=self.chances)]
-        settings = self.data.settings_of(recording.set)
-        onsets = marks(recording.onsets, settings.spread, settings.slack)
-        length = round(recording.duration * RATE)
-        speed = (
-            2 ** (rng.triangular(-1, 0, 1) * chances.semitones / 12) if rng.random() < chances.pitch else 1
-        )
+        """Cut a clip's length from a recording, or less if that ends. Also tell whether it is the start."""
+        chances, speed = self.data.augmentation, 1.0
+        number = rng.choice(len(self.recordings), p=self.chances)
+        if rng.random() < chances.pitch:
+            speed = 2 ** (rng.triangular(-1, 0, 1) * chances.semitones / 12)
         tempo = rng.uniform(0.8, 1.25) if rng.random() < chances.tempo else 1
         size = int(CLIP_SAMPLES * speed * tempo)
-        margin = size // 3
-        start = max(int(rng.integers(-margin, max(length - size + margin, 1))), 0)
-        start = min(start, max(length - size + RATE // 2, 0))
+        number, start = self._place(number, size, rng)
+        recording = self.recordings[number]
+        length = round(recording.duration * RATE)
+        start = max(min(start, length - size + RATE // 2), 0)
         size = max(min(size, length - start), RATE // 10)
-        onsets -= [start / RATE, 0, 0]
+        onsets = delayed(self.marks[number], -start / RATE)
         clip = Clip(recording.samples(start, size), onsets, recording.family, (recording.set,)).cut(0, size)
         clip = clip if speed == 1 else change_speed(clip, speed)
         return clip if tempo == 1 else change_tempo(clip, tempo), start == 0
@@ -134,11 +187,14 @@ def _chances_for(kind: Kind, chances: Augmentation, rng: Generator) -> Augmentat
 
 
 class SyntheticSource:
-    """Synthesised music and signals of one kind."""
+    """Synthesised music and signals of one kind. `rooms` and `classes` are as for `RealSource`."""
 
-    def __init__(self, name: str, settings: Synthetic, rooms: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, name: str, settings: Synthetic, rooms: Sequence[Path] = (), classes: Sequence[str] = ()
+    ) -> None:
         self.name, self.kind, self.settings = name, KINDS[name], settings
         self.studio = Studio(settings.soundfonts, settings.banks or Path(), settings.live)
+        self.numbers = _class_numbers(self.kind.classes, classes)
         self.rooms = _rooms_for(settings.augmentation, rooms)
         self.files = list(self.rooms)
         if self.kind.soundfonts:
@@ -149,13 +205,14 @@ class SyntheticSource:
                 self.files += find_audio(folder)
 
     def identity(self) -> object:
-        chosen = self.settings.model_dump(
-            mode="json", include={"live", "augmentation"}, exclude_defaults=True
-        )
-        return self.name, chosen, [content_digest(path) for path in self.files]
+        keys = {"live", "augmentation"}
+        chosen = self.settings.model_dump(mode="json", include=keys, exclude_defaults=True)
+        return self.name, chosen, [content_digest(path) for path in self.files], *self.numbers
 
     def clip(self, rng: Generator) -> Clip:
         kind, clip = self.kind, self.kind.make(self.studio, rng)
+        has_class = clip.onsets[:, CLASS] >= 0
+        clip.onsets[has_class, CLASS] = np.take(self.numbers, clip.onsets[has_class, CLASS].astype(int))
         if kind.soundfonts or kind.banks:
             # Resampling moves the samples' formants, which makes more instruments out of a few.
             clip = change_speed(clip, 2 ** (rng.uniform(-1, 1) * self.settings.augmentation.semitones / 12))
@@ -164,9 +221,12 @@ class SyntheticSource:
         return _as_recorded(clip, rng, chances, rng.random() < kind.opening, self.rooms, kind.faint)
 
 
-def synthetic_sources(settings: Synthetic, rooms: Sequence[Path] = ()) -> list[tuple[SyntheticSource, float]]:
+def synthetic_sources(
+    settings: Synthetic, rooms: Sequence[Path] = (), classes: Sequence[str] = ()
+) -> list[tuple[Source, float]]:
     """Return a source for each kind, with its share. Cached apart, they serve any other mix of kinds too."""
-    if not (total := sum(settings.kinds.values())):
+    weights = {name: weight for name, weight in settings.kinds.items() if weight and settings.hours}
+    if settings.hours and not weights:
         raise ConfigError("synthetic.kinds: at least one kind needs a weight above 0")
-    weights = {name: weight for name, weight in settings.kinds.items() if weight}
-    return [(SyntheticSource(name, settings, rooms), weight / total) for name, weight in weights.items()]
+    total = sum(weights.values())
+    return [(SyntheticSource(name, settings, rooms, classes), each / total) for name, each in weights.items()]

@@ -42,9 +42,7 @@ class Sample:
 def instruments(banks: Path | None, family: str) -> list[Path]:
     """The folders of a family's instruments."""
     if banks is None:
-        raise ConfigError(
-            "the kinds `chamber` and `bank-...` need a folder of single notes: set synthetic.banks"
-        )
+        raise ConfigError("some of synthetic.kinds need a folder of single notes: set synthetic.banks")
     folders = sorted(path for path in (banks / family).glob("*") if path.is_dir())
     if not folders:
         raise ConfigError(f"{banks / family}: must hold a folder of single notes for each instrument")

@@ -17,45 +17,71 @@ _BLOCK = RATE // 100
 
 Samples = NDArray[np.float32]
 Wave = NDArray[np.floating]
+Marks = NDArray[np.float64]
+
+# The columns of `marks` after the time and the spread.
+SLACK, CLASS, LENGTH = 2, 3, 4
+# An onset of no class counts only for a head without classes. An ignored one is left out of the loss.
+NO_CLASS, IGNORED = -2, -1
 
 
-def marks(times: ArrayLike, spread: float = SHARP, slack: float = 0.0) -> NDArray[np.float64]:
-    """A row for each onset, in seconds: its time, the width of its target, and how far off it may be.
+def marks(
+    times: ArrayLike,
+    spread: float = SHARP,
+    slack: float = 0.0,
+    classes: ArrayLike = NO_CLASS,
+    lengths: ArrayLike = 0.0,
+) -> Marks:
+    """Make a table of labels, with a row for each onset and a column for each argument.
 
-    `spread` and `slack` are standard deviations.
+    Args:
+        times: In seconds.
+        spread: The width of an onset's target, as a standard deviation in seconds.
+        slack: How far off its time may be, as a standard deviation in seconds.
+        classes: The number of each onset's class, or `NO_CLASS` or `IGNORED`.
+        lengths: The seconds until each sound ends, or 0 where that is not known.
     """
-    column = np.asarray(times, dtype=np.float64).reshape(-1, 1)
-    return np.hstack([column, np.full_like(column, spread), np.full_like(column, slack)])
+    columns = np.broadcast_arrays(np.reshape(times, -1), spread, slack, classes, lengths)
+    return np.column_stack(columns).astype(np.float64)
+
+
+def delayed(onsets: Marks, seconds: float) -> Marks:
+    return onsets + [seconds, 0, 0, 0, 0]  # noqa: RUF005 (this adds arrays)
 
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    """Mono samples at `RATE`, onsets as `marks`, and the instrument family if it is known.
+    """Mono samples at `RATE`, and their onsets as `marks`.
 
-    `sets` names the sets of recordings in it. If it holds the start of a file, `opening` is that sample.
-    Once it is made rough, `clean` has the samples from before, and `buried` the times of the onsets that
-    noise now covers.
+    Attributes:
+        family: The instrument family, if it is known.
+        sets: The names of the sets of recordings that it was cut from.
+        opening: The sample at which a file begins, if the clip holds the start of one.
+        clean: The samples from before the clip was made rough, if it was.
     """
 
     samples: Samples
-    onsets: NDArray[np.float64] = field(default_factory=lambda: marks([]))
+    onsets: Marks = field(default_factory=lambda: marks([]))
     family: str = ""
     sets: tuple[str, ...] = ()
     opening: int | None = None
     clean: Samples | None = None
-    buried: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
 
     def cut(self, start: int, size: int) -> "Clip":
-        """`size` samples from `start`, which may be negative; what the clip lacks is silence."""
+        """Take `size` samples from `start`, which may be negative. What the clip lacks is silence."""
         samples = np.zeros(size, np.float32)
         part = self.samples[max(start, 0) : max(start + size, 0)]
         samples[max(-start, 0) :][: len(part)] = part
-        onsets = self.onsets - [start / RATE, 0, 0]
+        onsets = delayed(self.onsets, -start / RATE)
         inside = (onsets[:, 0] >= -0.005) & (onsets[:, 0] < size / RATE - 0.01)
         return replace(self, samples=samples, onsets=onsets[inside])
 
     def with_samples(self, samples: ArrayLike) -> "Clip":
         return replace(self, samples=np.asarray(samples, dtype=np.float32))
+
+    def sped_up(self, samples: Samples, factor: float) -> "Clip":
+        """Replace the samples by some that play `factor` times as fast, and move the labels along."""
+        return replace(self, samples=samples, onsets=self.onsets / [factor, 1, 1, 1, factor])
 
 
 def rms(samples: NDArray[np.floating]) -> float:
@@ -67,7 +93,7 @@ def at_unit_power(samples: Wave) -> Samples:
 
 
 def loudest(samples: NDArray[np.floating]) -> float:
-    """The RMS of the loudest 10 ms."""
+    """Measure the RMS of the loudest 10 ms."""
     blocks = np.pad(samples, (0, _BLOCK - len(samples) % _BLOCK)).reshape(-1, _BLOCK)
     return math.sqrt(float(np.square(blocks).mean(1).max())) + 1e-9
 
@@ -80,7 +106,7 @@ def add_at(samples: Samples, sound: NDArray[np.floating], time: float) -> None:
 
 
 def decibels(level: float) -> float:
-    """The amplitude factor of a level in dB."""
+    """Convert a level in dB to a factor of amplitude."""
     return float(10 ** (level / 20))
 
 
@@ -89,7 +115,7 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def wander(rng: Generator, size: int, knots: int) -> NDArray[np.float64]:
-    """A random curve of `size` points through `knots` standard normal values."""
+    """Draw a random curve of `size` points through `knots` standard normal values."""
     return np.interp(np.linspace(0, knots - 1, size), np.arange(knots), rng.standard_normal(knots))
 
 
@@ -104,12 +130,13 @@ def mix(clips: list[Clip], levels: list[float], family: str = "mixture") -> Clip
     return Clip(np.sum(parts, 0), merged(onsets), family, sets)
 
 
-def merged(onsets: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Sort onsets; those within 25 ms of a group's first count as one, and become their mean."""
-    groups: list[list[NDArray[np.float64]]] = []
+def merged(onsets: Marks) -> Marks:
+    """Sort onsets. Those of one class within 25 ms of a group's first count as one, and become their mean."""
+    groups: list[list[Marks]] = []
+    latest: dict[float, list[Marks]] = {}
     for row in onsets[onsets[:, 0].argsort()]:
-        if groups and row[0] - groups[-1][0][0] < 0.025:
-            groups[-1].append(row)
-        else:
-            groups.append([row])
-    return np.array([np.mean(group, 0) for group in groups]).reshape(-1, 3)
+        if row[CLASS] not in latest or row[0] - latest[row[CLASS]][0][0] >= 0.025:
+            groups.append([])
+            latest[row[CLASS]] = groups[-1]
+        latest[row[CLASS]].append(row)
+    return np.reshape([np.mean(group, 0) for group in groups], (-1, onsets.shape[1]))

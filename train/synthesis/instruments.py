@@ -68,9 +68,8 @@ def pianist(font: Soundfont | LivePlayers, rng: Generator, pulse: float | None =
     return replace(font.render(notes, int(rng.choice([0, 0, 0, 1, 2])), rng), family="piano")
 
 
-def band(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
-    """Three to six parts on one grid: drums, bass, chords, a pad, a lead and a singer."""
-    pulse = log_uniform(rng, 0.085, 0.27)
+def band(font: Soundfont | LivePlayers, rng: Generator, pulse: float, with_drums: bool = True) -> Clip:
+    """Play three to six parts on a grid of `pulse` seconds: drums, bass, chords, a pad, a lead, a singer."""
 
     def drums() -> Clip:
         notes = drum_pattern(rng, pulse, kit=rng.random() < 0.85)
@@ -94,7 +93,7 @@ def band(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
         return sing(rng, 2 * pulse)
 
     parts = [
-        (drums, 0.8, -3),
+        (drums, 0.8 * with_drums, -3),
         (bass, 0.8, 0),
         (backing, 0.85, -1),
         (pad, 0.5, -3),

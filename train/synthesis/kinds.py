@@ -4,14 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from numpy.random import Generator
 
-from . import animals, events, instruments, phrases, piano, signals, sustained, voice
+from . import animals, events, grooves, instruments, phrases, piano, signals, sustained, voice
 from .backgrounds import ambience, noises
-from .clips import Clip
+from .clips import Clip, log_uniform, mix
 from .live import LivePlayers, compress
 from .soundfont import Soundfont, load_soundfont
+
+Factors = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -40,27 +43,22 @@ class Kind:
         bare: The chance that a clip gets no room, noise or equaliser, as test signals are often met so.
         faint: Whether it has separate sounds, which still count when they barely stand out of loud noise.
         opening: The chance that a clip holds the start of a file.
+        classes: The names of the classes by whose numbers its onsets are marked, if they are.
     """
 
     make: Callable[[Studio, Generator], Clip]
     soundfonts: bool = False
     banks: Sequence[str] = ()
-    factors: Mapping[str, float] = field(default_factory=dict)
+    factors: Factors = field(default_factory=dict)
     bare: float = 0.0
     faint: bool = False
     opening: float = 0.35
+    classes: Sequence[str] = ()
 
 
-def _modelled(
-    make: Callable[[Generator], Clip],
-    factors: Mapping[str, float] | None = None,
-    *,
-    bare: float = 0.4,
-    faint: bool = False,
-    opening: float = 0.35,
-) -> Kind:
-    """Describe a sound that is computed from formulas alone."""
-    return Kind(lambda _, rng: make(rng), factors=factors or {}, bare=bare, faint=faint, opening=opening)
+def _modelled(make: Callable[[Generator], Clip], factors: Factors | None = None, **more: Any) -> Kind:
+    """Describe a sound that is computed from formulas alone. `more` are other attributes of its `Kind`."""
+    return Kind(lambda _, rng: make(rng), factors=factors or {}, **{"bare": 0.4, **more})
 
 
 def _played(play: Callable[[Soundfont | LivePlayers, Generator], Clip]) -> Kind:
@@ -79,12 +77,25 @@ def _phrases(family: str) -> Kind:
 
 def _mixture(studio: Studio, rng: Generator) -> Clip:
     players = studio.players(rng)
-    clip = instruments.band(players, rng)
+    clip = instruments.band(players, rng, log_uniform(rng, 0.085, 0.27))
     return compress(clip, rng) if isinstance(players, LivePlayers) and rng.random() < 0.6 else clip
 
 
 def _chamber(studio: Studio, rng: Generator) -> Clip:
     return phrases.chamber(studio.banks, studio.players(rng, live=True), rng)
+
+
+def _groove(studio: Studio, rng: Generator, accompanied: bool = False) -> Clip:
+    pulse = log_uniform(rng, 0.075, 0.22)
+    drums = grooves.groove(studio.soundfonts, studio.banks, rng, pulse)
+    if not accompanied:
+        return drums
+    others = instruments.band(studio.players(rng), rng, pulse, with_drums=False)
+    return mix([drums, others], [0, rng.uniform(-10, 5)])
+
+
+def _handled(studio: Studio, rng: Generator) -> Clip:
+    return phrases.handled(studio.banks, rng)
 
 
 def _never(*augmentations: str) -> dict[str, float]:
@@ -103,6 +114,9 @@ _OPEN_AIR = {"loud_noise": 1.5, "rustle": 0.5}
 _KEEP_LEVELS = _never("equaliser", "band_limit", "auto_gain", "gain", "contrast", "loud_noise")
 # These sounds already lie just above their own noise.
 _BARELY_AUDIBLE = _EVENT | _DRY | _never("rustle", "loud_noise", "backdrop", "contrast", "silence")
+# The noises of hands must stay faint beside the notes, and audible above the room.
+_QUIET_ROOM = _never("auto_gain", "gain", "contrast", "silence", "backdrop")
+_QUIET_ROOM |= {"loud_noise": 0.3, "noise": 0.3}
 
 KINDS: dict[str, Kind] = {
     "voice": _modelled(voice.sing, bare=0),
@@ -134,6 +148,7 @@ KINDS: dict[str, Kind] = {
     "crowd": _modelled(ambience.crowd, _NO_RUSTLE),
     "whispers": _modelled(ambience.whispering, _NO_RUSTLE),
     "ambience": _modelled(ambience.ambience, _NO_RUSTLE | _KEEP_LEVELS),
+    "room-tone": _modelled(ambience.edited_pause, _NO_RUSTLE),
     "pauses": _modelled(ambience.pauses, _KEEP_LEVELS),
     "piano": _played(partial(instruments.solo, family="piano")),
     "plucked": _played(partial(instruments.solo, family="plucked")),
@@ -153,10 +168,9 @@ KINDS: dict[str, Kind] = {
     "bank-voice": _phrases("voice"),
     "bank-piano": _sampled(piano.recorded_piano, "piano"),
     "bank-drums": _sampled(phrases.percussion, "drums", faint=True),
-    "bank-handled": Kind(
-        lambda studio, rng: phrases.handled(studio.banks, rng),
-        banks=["plucked", "noises"],
-        factors=_never("auto_gain", "gain", "contrast", "silence", "backdrop")
-        | {"loud_noise": 0.3, "noise": 0.3},
+    "bank-handled": Kind(_handled, banks=["plucked", "noises"], factors=_QUIET_ROOM),
+    "grooves": Kind(_groove, soundfonts=True, banks=["drums"], classes=grooves.CLASSES),
+    "band-grooves": Kind(
+        partial(_groove, accompanied=True), soundfonts=True, banks=["drums"], classes=grooves.CLASSES
     ),
 }

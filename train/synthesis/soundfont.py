@@ -19,7 +19,7 @@ _EXPRESSION = 11
 
 
 def check_soundfonts(paths: list[Path]) -> None:
-    """Fail now, rather than in the middle of rendering."""
+    """Check that the soundfonts can be played, so that a run does not fail in the middle of rendering."""
     for path in paths:
         if not path.is_file():
             raise ConfigError(
@@ -56,8 +56,14 @@ class Soundfont:
         stereo = np.frombuffer(self.synth.generate_simple(size), np.float32)
         return stereo[::2] + stereo[1::2]
 
+    def stroke(self, kit: int, key: int, velocity: int, seconds: float) -> Samples:
+        """Play one drum of a kit alone."""
+        self._select(kit, drums=True)
+        self.synth.noteon(0, key, velocity)
+        return self._generate(round(seconds * RATE))
+
     def _delay(self, program: int, drums: bool, pitch: int) -> float:
-        """Seconds from note-on until the sample sounds, or NaN if it is mute."""
+        """Measure the seconds from note-on until the sample sounds, or give NaN if it is mute."""
         if (program, drums, pitch) not in self.delays:
             self._select(program, drums)
             self.synth.noteon(0, pitch, 90)

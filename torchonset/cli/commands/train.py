@@ -23,9 +23,7 @@ app = typer.Typer(help="Train, fine-tune or fit a model on your own recordings."
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 _DATA = typer.Option("--data", metavar="PATH", help="A folder of recordings, or a CSV manifest.")
-Config = Annotated[
-    str, typer.Option("--config", metavar="NAME", help="A YAML file, or the name of a shipped config.")
-]
+_CONFIG = "A YAML file, or the name of a shipped config."
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as optimiser.steps=500."),
@@ -78,7 +76,7 @@ def _report_validation(output: Path) -> None:
     from torchonset.core.checkpoint import read_checkpoint
 
     scores = read_checkpoint(output).training["validation"]
-    summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
+    summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items() if isinstance(value, float))
     report(f"{output}: " + (f"validation {summary}" if scores else "too few recordings to validate on"))
 
 
@@ -98,7 +96,13 @@ def fusion(
     ],
     reading: groups.Reading,
     data: Annotated[Path | None, _DATA] = None,
-    config: Config = "finetune",
+    classes: Annotated[
+        bool, typer.Option("--classes", help="Learn the class of each label too, and its end if it has one.")
+    ] = False,
+    config: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help=f"{_CONFIG}  [default: finetune, or classes with --classes]"),
+    ] = None,
     overrides: Overrides = None,
     cross_validate: Annotated[
         int | None,
@@ -109,15 +113,18 @@ def fusion(
     resume: Resume = False,
     force: Force = False,
 ) -> None:
-    """Fine-tune or train the onset network, on recordings with annotation files."""
+    """Fine-tune or train a network that finds onsets, on recordings with annotation files."""
     with _writing(output, force, () if cross_validate else (".safetensors",)):
         from torchonset import train
         from torchonset.evaluation import render_table
 
+        config = config or ("classes" if classes else "finetune")
         settings = _config(train.FusionConfig, config, overrides, data, **reading.keywords())
+        settings.classes |= classes
         if not cross_validate:
             if _resumably(train.train_fusion, settings, output, resume):
                 _report_validation(output)
+                _advise(output, "--checkpoint", output)
         elif scores := _resumably(
             partial(train.cross_validate, folds=cross_validate), settings, output, resume
         ):
@@ -134,7 +141,7 @@ def merge(
 ) -> None:
     """Join onset networks into one that averages them: slower, and usually more accurate."""
     with _writing(output, force):
-        from torchonset.train.loop import named_checkpoint
+        from torchonset.train.growth import named_checkpoint
         from torchonset.train.merge import merge_checkpoints
 
         merge_checkpoints([named_checkpoint(name) for name in checkpoints], output)
@@ -145,7 +152,7 @@ def merge(
 def classifier(
     output: Output,
     data: Annotated[Path | None, _DATA] = None,
-    config: Config = "classifier-custom",
+    config: Annotated[str, typer.Option(metavar="NAME", help=_CONFIG)] = "classifier-custom",
     overrides: Overrides = None,
     resume: Resume = False,
     force: Force = False,

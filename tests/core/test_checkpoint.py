@@ -19,7 +19,7 @@ from torchonset.errors import CheckpointError
 from torchonset.evaluation import score_onsets
 from torchonset.families.table import Route, read_table
 from torchonset.train.config import FusionConfig, load_config
-from torchonset.train.fusion import FusionTask
+from torchonset.train.growth import initial_head
 
 # Written by the first release. Never change these files; a new format version gets a new folder.
 STORED = Path(__file__).parents[1] / "stored" / "v1"
@@ -53,7 +53,7 @@ def test_version_1_configs_open():
 @pytest.mark.parametrize("release", ["v1", "v2"])
 def test_a_config_that_spells_out_a_released_network_starts_from_its_successor(name, release):
     model = json.loads((STORED.parent / release / "networks.json").read_text())[name] | {"dropout": 0.3}
-    head = FusionTask(FusionConfig.model_validate({"init": name, "model": model})).model
+    head = initial_head(FusionConfig.model_validate({"init": name, "model": model}))
     samples, truth = synthesise_phrase()
     assert head.settings.dropout == 0.3
     assert score_onsets(truth, detect(samples, 44_100, method=head.eval())).f_measure > 0.9

@@ -14,7 +14,8 @@ from torchonset.core.precision import autocast_is_on, full_precision
 from torchonset.errors import AudioError, UsageError
 
 SAMPLE_RATE = 44100
-# Silence is skipped only up to this context, in frames. With a longer one, few frames are wholly silent.
+# Silence is skipped only up to this context, in frames. With a longer one, few frames are wholly silent,
+# and a feature that reads a single hop costs less than looking for silence.
 _SHORT_CONTEXT = 16
 # Lets modules compute a run of digital silence once. Off by default: that makes shapes depend on the
 # samples, which tracing and gradients do not allow.
@@ -165,7 +166,7 @@ class Framewise(nn.Module):
 
     def _without_silence(self, row: Tensor) -> tuple[Tensor, Tensor] | None:
         context = self.frames_before + self.frames_after
-        if context > _SHORT_CONTEXT or self.has_network() or not SKIP_SILENCE.get():
+        if not 1 < context <= _SHORT_CONTEXT or not SKIP_SILENCE.get() or self.has_network():
             return None
         hops = row.numpy().reshape(-1, self.hop)
         shorter = without_silence(hops, context)

@@ -15,6 +15,4 @@ def shipped_checkpoint(name: str) -> Path:
 
 
 def shipped_config(name: str) -> Path:
-    """The current config of that name, or else the retired one."""
-    current, retired = (_folder("configs") / part / f"{name}.yaml" for part in ("", "retired"))
-    return retired if retired.is_file() and not current.is_file() else current
+    return _folder("configs") / f"{name}.yaml"

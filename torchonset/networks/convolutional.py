@@ -75,7 +75,7 @@ class Convolutional(nn.Module):
         if torch.compiler.is_compiling() or self.training or not inputs[0].is_cpu:
             return self._stems(inputs)
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
-            if SKIP_SILENCE.get() and len(inputs[0]) == 1 and inputs[0].size(1) > self.TILE:
+            if SKIP_SILENCE.get() and len(inputs[0]) == 1 and inputs[0].size(1) > self.before:
                 return self._skipping_silence(inputs)
         return self._in_tiles(inputs)
 

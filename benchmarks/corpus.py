@@ -1,8 +1,9 @@
 """Measure how `torchonset detect` scales with cores, length and files, and that it survives kills.
 
-    python benchmarks/corpus.py [CHECK ...] [--method NAME] [--scale 0.1]
+    python benchmarks/corpus.py [CHECK ...] [--method NAME] [--scale 0.1] [--against PYTHON]
 
 Needs Linux, two idle cores and 2 GB of temporary space; `faults` needs rclone too, as the tests do.
+`--against` adds runs side by side with another installation, such as that of the last release.
 Exits with 1 if a target is missed.
 """
 
@@ -35,7 +36,7 @@ CLIP_SAMPLES = SAMPLE_RATE // 2
 SHARD_CLIPS = 1000
 # The command line, which then prints the wall and CPU seconds that it took after its imports.
 TIMED_COMMAND = """
-import os, sys, time, torchonset.cli, torchonset.corpus.job
+import os, sys, time, torchonset.cli, torchonset.corpus.many
 wall, cpu = time.perf_counter(), sum(os.times()[:4])
 code = torchonset.cli.main()
 print(time.perf_counter() - wall, sum(os.times()[:4]) - cpu)
@@ -62,7 +63,7 @@ class Bench:
 
     def __init__(self, folder: Path, method: str, scale: float, cpu_time: bool, cores: int) -> None:
         self.folder, self.method, self.scale, self.cpu_time = folder, method, scale, cpu_time
-        self.cores = cores
+        self.cores, self.python = cores, sys.executable
         self.runs: dict[tuple[Path, int], Run] = {}
         self.start_ups: list[float] = []
 
@@ -126,10 +127,13 @@ class Bench:
         self, source: Path | str, output: Path | str, cores: int, *options: str
     ) -> "subprocess.Popen[bytes]":
         allowed = sorted(os.sched_getaffinity(0))[-cores:]
-        command = [sys.executable, "-c", TIMED_COMMAND, "detect", str(source), "-o", str(output), "--quiet"]
+        command = [self.python, "-c", TIMED_COMMAND, "detect", str(source), "-o", str(output), "--quiet"]
         command += ["--method", self.method, "--device", "cpu", *options]
         return subprocess.Popen(
-            command, stdout=subprocess.PIPE, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
+            command,
+            stdout=subprocess.PIPE,
+            cwd=self.folder,
+            preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         )
 
     def run(self, source: Path, cores: int = 1) -> Run:
@@ -138,10 +142,10 @@ class Bench:
         return self.runs[source, cores]
 
     def measure(self, source: Path, output: Path, cores: int, *options: str) -> Run:
-        started, peaks = time.perf_counter(), {}
+        started, peak = time.perf_counter(), 0.0
         with self.start(source, output, cores, *options) as process:
             while process.returncode is None:
-                peaks.update(peak_megabytes(process.pid))
+                peak = max(peak, sum(megabytes(process.pid)))
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(0.1)
             if process.returncode:
@@ -149,7 +153,7 @@ class Bench:
             wall, cpu = map(float, process.communicate()[0].split())
         start_up = time.perf_counter() - started - wall
         self.start_ups.append(start_up)
-        return Run(cpu if self.cpu_time else wall, start_up, sum(peaks.values()), output)
+        return Run(cpu if self.cpu_time else wall, start_up, peak, output)
 
 
 def compare(what: str, upper: Run, lower: Run, target: str, meets: Callable[[float], bool]) -> Line:
@@ -159,17 +163,18 @@ def compare(what: str, upper: Run, lower: Run, target: str, meets: Callable[[flo
     return Line(what, measured, target, meets(ratio))
 
 
-def peak_megabytes(pid: int) -> Iterator[tuple[int, float]]:
-    """The highest resident size so far of a process and of each of its descendants."""
+def megabytes(pid: int) -> Iterator[float]:
+    """Yield the memory of a process and of each of its descendants. Pages that they share count once."""
     with suppress(OSError, IndexError):
-        yield pid, int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+        yield int(Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0]) * 1024 / 1e6
         for children in Path(f"/proc/{pid}/task").glob("*/children"):
             for child in children.read_text().split():
-                yield from peak_megabytes(int(child))
+                yield from megabytes(int(child))
 
 
 def contents(folder: Path) -> dict[Path, bytes]:
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    """Read the outputs in a folder, but not its hidden ledger."""
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("[!.]*") if path.is_file()}
 
 
 def long_run(bench: Bench, seconds: int) -> Run:
@@ -263,6 +268,42 @@ def shards(bench: Bench) -> Iterator[Line]:
     yield compare(what, large, joined, "at most 2.5", lambda ratio: ratio <= 2.5)
 
 
+def one_pass(bench: Bench) -> Iterator[Line]:
+    sources = {
+        "one-second clips": bench.copies(bench.tar(SHARD_CLIPS), bench.scaled(10, 1)),
+        "songs": bench.songs(bench.scaled(240, 3)),
+    }
+    for name, source in sources.items():
+        alone, more = (
+            bench.measure(source, Path(mkdtemp(dir=bench.folder)), 1, "--archives", "-f", "parquet", *options)
+            for options in ([], ["--family", "--curve", "50"])
+        )
+        what = f"{name} with `--family --curve 50`, against the onsets alone"
+        yield compare(what, more, alone, "at most 1.6", lambda ratio: ratio <= 1.6)
+
+
+def side_by_side(bench: Bench, other: str, options: list[str]) -> Iterator[Line]:
+    sources = {
+        "one-second clips, from tars to Parquet": (
+            bench.copies(bench.tar(SHARD_CLIPS), bench.scaled(10, 1)),
+            "parquet",
+        ),
+        "half-second clips, a file for each": (bench.clips(bench.scaled(10_000)), "times"),
+        "long files": (bench.copies(bench.recording(bench.scaled(3600, 60), ".flac", 48_000, 2), 2), "times"),
+    }
+    for what, (source, format) in sources.items():
+        runs = []
+        for bench.python in (other, sys.executable):
+            output = Path(mkdtemp(dir=bench.folder))
+            runs.append(bench.measure(source, output, bench.cores, "--archives", "-f", format, *options))
+        then, now = runs
+        yield compare(
+            f"{what}, against the other installation", now, then, "at most 1", lambda ratio: ratio <= 1
+        )
+        measured = f"{now.megabytes:.0f} MB against {then.megabytes:.0f} MB"
+        yield Line("their memory", measured, "no more", now.megabytes <= then.megabytes)
+
+
 def faults(bench: Bench) -> Iterator[Line]:
     """From tars on S3 to parts on S3, on a server that is started here."""
     s3 = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "s3_server.py"))
@@ -308,7 +349,7 @@ def faults(bench: Bench) -> Iterator[Line]:
         yield line("two jobs at once", "shared", [job.wait() for job in jobs])
 
 
-CHECKS = {check.__name__: check for check in (cores, long, scaling, clips, kill, shards, faults)}
+CHECKS = {check.__name__: check for check in (cores, long, scaling, clips, kill, shards, one_pass, faults)}
 
 
 def main() -> int:
@@ -319,7 +360,9 @@ def main() -> int:
     parser.add_argument(
         "--cpu-time", action="store_true", help="a rough guide on a busy machine; not for cores"
     )
-    parser.add_argument("--cores", type=int, default=1, help="for shards")
+    parser.add_argument("--cores", type=int, default=1, help="for shards and --against")
+    parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another installation")
+    parser.add_argument("--checkpoint", type=Path, help="weights that both installations open")
     arguments = parser.parse_args()
     if unknown := set(arguments.checks) - set(CHECKS):
         parser.error(f"unknown check {', '.join(sorted(unknown))}; choose from {', '.join(CHECKS)}")
@@ -327,8 +370,12 @@ def main() -> int:
     with TemporaryDirectory() as folder:
         bench = Bench(Path(folder), arguments.method, arguments.scale, arguments.cpu_time, arguments.cores)
         print(f"| `{arguments.method}` | measured | target | met |\n|---|---|---|---|")
-        for name in arguments.checks or CHECKS:
-            for line in CHECKS[name](bench):
+        checks = [CHECKS[name](bench) for name in arguments.checks or ([] if arguments.against else CHECKS)]
+        if arguments.against:
+            weights = ["--checkpoint", str(arguments.checkpoint.absolute())] if arguments.checkpoint else []
+            checks.append(side_by_side(bench, arguments.against, weights))
+        for check in checks:
+            for line in check:
                 print(
                     f"| {line.what} | {line.measured} | {line.target} | {'yes' if line.met else 'no'} |",
                     flush=True,

@@ -13,15 +13,13 @@ import soundfile
 
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.corpus import detect_many
+from torchonset.io.files.ledger import LEDGER
 
 PHRASE, TRUTH = synthesise_phrase()
 
 # Runs at the start of every child interpreter, and acts when it opens a recording with a telling name.
 _FAULTS = """
 import os, resource, signal, sys, time
-
-def parent_of(pid):
-    return int(open(f"/proc/{pid}/stat").read().rpartition(")")[2].split()[1])
 
 def first_time(path):
     try:
@@ -39,12 +37,6 @@ def on_event(event, arguments):
         os.kill(os.getpid(), signal.SIGSEGV)
     if "kills-decoder" in name and first_time(path):
         os.kill(os.getpid(), signal.SIGKILL)
-    if "kills-parent" in name and first_time(path):
-        os.kill(os.getppid(), signal.SIGKILL)
-    if "kills-actor" in name and first_time(path):
-        actor = parent_of(os.getppid())
-        assert b"ray::" in open(f"/proc/{actor}/cmdline", "rb").read()
-        os.kill(actor, signal.SIGKILL)
     if "opens-gate" in name:
         first_time("gate")
     for _ in range(6000 if "waits-for-gate" in name else 0):
@@ -88,6 +80,12 @@ def clip_bytes(count, first=0, suffix="wav", seconds=0.9):
     return clips
 
 
+def write_loose(folder, clips):
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for name, data in clips.items():
+        Path(folder, name).write_bytes(data)
+
+
 def write_archive(path, members):
     """A tar, a zip or a Parquet file as Hugging Face writes it, by the suffix. `members` may be pairs."""
     path, members = Path(path), list(members.items() if isinstance(members, dict) else members)
@@ -120,9 +118,9 @@ def times_by_clip(rows):
 
 
 def contents(folder):
-    return {
-        str(path.relative_to(folder)): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()
-    }
+    """Path -> bytes, of all files but the ledgers, which hold times."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.name != LEDGER)
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def exact(results):

@@ -50,13 +50,15 @@ def find_rclone():
 class Server:
     """Serves the folders in `root` as buckets, at the endpoint that the clients were given."""
 
-    def __init__(self, root):
-        self.root = Path(root)
-        self.port = int(os.environ["FSSPEC_S3_ENDPOINT_URL"].rpartition(":")[2])
+    def __init__(self, root, public_port=None):
+        """With a `public_port`, it listens there instead, and asks for no credentials."""
+        self.root, self._is_public = Path(root), bool(public_port)
+        self.port = public_port or int(os.environ["FSSPEC_S3_ENDPOINT_URL"].rpartition(":")[2])
 
     def start(self):
         command = [find_rclone(), "serve", "s3", self.root, "--addr", f"127.0.0.1:{self.port}"]
-        command += ["--auth-key", f"{KEY},{SECRET}", "--config", os.devnull, "--dir-cache-time", "0s"]
+        command += ["--config", os.devnull, "--dir-cache-time", "0s"]
+        command += [] if self._is_public else ["--auth-key", f"{KEY},{SECRET}"]
         # It would take the AWS settings for its own.
         self._process = subprocess.Popen(
             command, stderr=subprocess.DEVNULL, env={"HOME": str(self.root.parent)}

@@ -1,7 +1,6 @@
 """The detect and benchmark commands."""
 
 import csv
-import errno
 import io
 import json
 import os
@@ -18,10 +17,9 @@ import pytest
 from corpus_support import TRUTH, contents, install_faults, write_clip, write_clips
 
 from torchonset.cli import main
-from torchonset.corpus import groups
-from torchonset.corpus.inputs import Input, listed_inputs
-from torchonset.corpus.outputs import journal
-from torchonset.corpus.outputs.naming import output_names
+from torchonset.corpus import inputs
+from torchonset.corpus.inputs import Input
+from torchonset.corpus.naming import output_names
 from torchonset.io.annotations import read_onsets
 from torchonset.io.formats import FORMATS
 
@@ -43,11 +41,11 @@ def detect(tmp_path, monkeypatch, capsys):
 
 
 def written(folder="out"):
-    return sorted(contents(folder).keys() - {journal.NAME})
+    return sorted(contents(folder))
 
 
 def test_one_file_goes_to_stdout_without_a_child_process(detect, monkeypatch, capsys):
-    monkeypatch.setattr(subprocess, "Popen", None)
+    monkeypatch.setattr("loky.ProcessPoolExecutor", None)
     assert main(["detect", "take.flac", "-m", "superflux"]) == 0
     out, err = capsys.readouterr()
     assert err == "" and np.abs(np.loadtxt(io.StringIO(out))[:, None] - TRUTH).min(0).max() < 0.03
@@ -137,9 +135,11 @@ def test_inputs_that_would_share_a_name_never_do(detect):
 
 
 def test_names_that_differ_in_case_clash_only_where_the_folder_ignores_case():
-    inputs = [Input(Path("/music", name), Path(name)) for name in ("Am.wav", "AM.wav")]
-    assert output_names(inputs, ".onsets", {}, ignore_case=False) == ["Am.onsets", "AM.onsets"]
-    assert len({name.lower() for name in output_names(inputs, ".onsets", {}, ignore_case=True)}) == 2
+    files = [Input(Path("/music", name), Path(name)) for name in ("Am.wav", "AM.wav")]
+    apart, alike = (
+        output_names(files, ".onsets", lambda *_: False, ignore_case=each) for each in (False, True)
+    )
+    assert apart == ["Am.onsets", "AM.onsets"] and len({name.lower() for name in alike}) == 2
 
 
 @pytest.mark.parametrize(
@@ -184,44 +184,14 @@ def test_annotations_beside_the_recordings_are_safe(detect):
     assert Path("corpus/a.onsets").read_text() == "0.5\n" and Path("corpus/deep/b é.onsets").exists()
 
 
-def test_a_run_that_stops_between_output_and_record_is_not_trusted(detect, monkeypatch):
-    detect("corpus -o out")
-    expected = contents("out")
-    with monkeypatch.context() as patch:
-        append = journal.Journal.append
-
-        def stopping(self, entries):
-            entries = list(entries)
-            if any(entry.recipe for entry in entries):
-                raise OSError(errno.EIO, "stop")
-            append(self, entries)
-
-        patch.setattr(journal.Journal, "append", stopping)
-        detect("corpus -o out -t 1e9", 1)
-    assert contents("out")["a.onsets"] == b""
-    with Path("out", journal.NAME).open("a") as file:
-        file.write('{"output":"a.ons')
-    detect("corpus -o out --skip-existing")
-    assert contents("out") == expected
-
-
-def test_a_version_1_journal_is_read_and_a_newer_one_refused(tmp_path, detect):
-    entry = {"output": "a.onsets", "input": "/a.wav", "size": 1, "modified_ns": 2, "recipe": "r", "onsets": 3}
-    path = tmp_path / journal.NAME
-    path.write_text(f'{{"format": "torchonset.journal", "version": 1}}\n{json.dumps(entry)}\n')
-    assert journal.Journal(tmp_path).entries == {"a.onsets": journal.Entry(**entry)}
-    path.write_text('{"format": "torchonset.journal", "version": 2}\n')
-    assert "newer torchonset" in detect("corpus -o .", 2).err
-
-
 @linux_only
 @pytest.mark.slow
 def test_a_restart_after_kill_9_leaves_exactly_the_outputs_of_an_unbroken_run(detect, tmp_path, monkeypatch):
     faults = install_faults(tmp_path, monkeypatch)
-    monkeypatch.setattr(groups, "MAX_FILES", 4)
+    monkeypatch.setattr(inputs, "GROUP_FILES", 4)
     write_clips("many", [*(f"{at}.wav" for at in range(9)), "waits-for-gate.wav"])
     options = "many -m superflux --format csv"
-    code = "import torchonset.corpus.groups as g, torchonset.cli as c; g.MAX_FILES = 4; c.main()"
+    code = "import torchonset.corpus.inputs as i, torchonset.cli as c; i.GROUP_FILES = 4; c.main()"
     with subprocess.Popen(
         [sys.executable, "-c", code, "detect", *options.split(), "-o", "out", "--workers", "1"]
     ) as run:
@@ -270,9 +240,9 @@ def test_names_stay_text_in_a_spreadsheet(detect):
     ],
 )
 def test_list_files_as_people_save_them(detect, data):
-    assert listed_inputs(data, None) == [
-        Input(Path(p), Path(p)) for p in ("corpus/a.wav", "corpus/deep/b é.FLAC")
-    ]
+    Path("list.txt").write_bytes(data)
+    detect("--list list.txt -o out")
+    assert written() == ["corpus/a.onsets", "corpus/deep/b é.onsets"]
 
 
 def test_lists_from_stdin_beside_the_audio_and_with_absolute_paths(detect, monkeypatch):

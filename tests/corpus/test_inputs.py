@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import subprocess
 import sys
 import tarfile
 from pathlib import Path
@@ -15,20 +16,13 @@ import pyarrow.parquet
 import pytest
 import soundfile
 import torch
-from corpus_support import clip_bytes, contents, table_rows, times_by_clip, write_archive
+from corpus_support import clip_bytes, contents, table_rows, times_by_clip, write_archive, write_loose
 
-from torchonset.corpus import detect_many, groups
-from torchonset.corpus.inputs import archives
+from torchonset.corpus import archives, datasets, detect_many, inputs
 from torchonset.errors import UsageError
 
 CLIPS = clip_bytes(5)
 NAMES = list(CLIPS)
-
-
-def write_loose(folder, clips=CLIPS):
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    for name, data in clips.items():
-        Path(folder, name).write_bytes(data)
 
 
 def errors(path):
@@ -37,7 +31,7 @@ def errors(path):
 
 @pytest.mark.parametrize("name", ["s.tar", "s.tar.gz", "s.tar.bz2", "s.tar.xz", "s.zip", "s.parquet"])
 def test_every_kind_of_archive_gives_the_onsets_of_loose_files(run, name):
-    write_loose("loose")
+    write_loose("loose", CLIPS)
     others = {} if "parquet" in name else {"clip000.json": b"{}", "__MACOSX/._clip000.wav": b"x"}
     write_archive(name, others | CLIPS)
     for source, output in (("loose", "a"), (name, "b")):
@@ -45,7 +39,7 @@ def test_every_kind_of_archive_gives_the_onsets_of_loose_files(run, name):
         run(f"detect {source} -o {output}")
     assert list(table_rows("b.parquet")) == [f"{name}/{clip}" for clip in CLIPS]
     assert times_by_clip(table_rows("b.parquet")) == times_by_clip(table_rows("a.parquet"))
-    assert contents("b/s").items() < contents("a").items() and len(contents("b/s")) == 5
+    assert contents("b/s") == contents("a") and len(contents("b/s")) == 5
     assert all(contents("b/s").values())
 
 
@@ -102,7 +96,7 @@ def test_a_name_that_looks_like_a_pattern_is_taken_as_it_is(run):
     ],
 )
 def test_manifests(run, name, text, options):
-    write_loose("d")
+    write_loose("d", CLIPS)
     Path("d", name).write_bytes(text.encode())
     run(f"detect d/{name} -o a.parquet {options}")
     assert list(table_rows("a.parquet")) == ["d/clip000.wav", "d/clip001.wav"]
@@ -111,7 +105,7 @@ def test_manifests(run, name, text, options):
 
 
 def test_a_bad_line_of_json_costs_only_itself(run):
-    write_loose(".")
+    write_loose(".", CLIPS)
     Path("m.jsonl").write_text(
         '{"audio": \n{"audio": "clip000.wav"}\n[3]\n{"audio": 4}\n{"audio": "clip001.wav"}\n'
     )
@@ -153,7 +147,7 @@ def test_keys_are_unique(run):
         "b/a.tar/x.wav",
     ]
     run("detect a.tar b/a.tar -o out")
-    assert len(contents("out")) == 5
+    assert len(contents("out")) == 4
     for name in ("p.parquet", "q.parquet"):
         write_archive(name, clip_bytes(2))
     assert "are not unique" in run("detect p.parquet q.parquet --key-column text -o all.parquet").err
@@ -162,11 +156,12 @@ def test_keys_are_unique(run):
 
 @pytest.mark.parametrize("name", ["s.tar", "s.zip", "s.parquet"])
 def test_a_bad_member_costs_its_row(run, monkeypatch, name):
-    monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 1 << 20)
+    for module in (archives, datasets):
+        monkeypatch.setattr(module, "MAX_MEMBER_BYTES", 1 << 20)
     members = [
         *clip_bytes(1).items(),
         ("text.wav", b"text" * 99),
-        ("big.wav", bytes(2 << 20)),
+        ("big.wav", bytes((1 << 20) + 1)),
         *clip_bytes(1, 1).items(),
     ]
     write_archive(name, members)
@@ -238,13 +233,13 @@ def test_no_member_writes_outside_the_output_folder(run, tmp_path, name):
     names = ["../../up.wav", f"{tmp_path}/root.wav", "a/../../../b.wav", "..\\..\\c.wav", "C:/d.wav"]
     write_archive(name, zip(names, CLIPS.values(), strict=True))
     run(f"detect {name} -o deep/out")
-    assert len(contents("deep/out/s")) == 5 and len(contents(".")) == 7
+    assert len(contents("deep/out/s")) == 5 and len(contents(".")) == 6
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs long paths and links")
 @pytest.mark.slow
 def test_an_unreadable_folder_a_looping_link_and_a_deep_tree_cost_one_line_each(run, monkeypatch):
-    write_loose("in/lost+found")
+    write_loose("in/lost+found", CLIPS)
     write_loose("in", clip_bytes(2))
     Path("in/loop.wav").symlink_to("loop.wav")
     Path("out").mkdir()
@@ -274,15 +269,11 @@ def test_an_unreadable_folder_a_looping_link_and_a_deep_tree_cost_one_line_each(
                 ]
         assert closing.startswith("0 done, 2 skipped, 3 failed")
     finally:  # pytest cannot remove a tree this deep
-        for leaf in (deep / "a.wav", Path("out", *deep.parts[1:], "a.onsets")):
-            leaf.unlink(missing_ok=True)
-            for folder in filter(Path.is_dir, leaf.parents[:-2]):
-                folder.rmdir()
+        subprocess.run(["rm", "-rf", "in", "out"], check=True)
 
 
-@pytest.mark.slow
 def test_detect_many_takes_bytes_files_and_samples_with_their_keys(run):
-    write_loose(".")
+    write_loose(".", CLIPS)
     write_archive("s.zip", CLIPS)
     data = CLIPS[NAMES[1]]
     samples, rate = soundfile.read(NAMES[1], dtype="float32")
@@ -296,14 +287,26 @@ def test_detect_many_takes_bytes_files_and_samples_with_their_keys(run):
         yield 7, (buffer, rate)
         buffer[:] = 0
         yield "tensor", (torch.from_numpy(samples), rate)
+        yield "cell", {"array": samples, "sampling_rate": rate}
+        yield "cell of bytes", {"bytes": data, "path": "a.wav"}
         yield "bad", b"no audio" * 9
         yield Path("s.zip")
 
-    results = list(detect_many(sources(), method="hfc", workers=1))
-    keys = [NAMES[1], "bytes", "file", 7, "tensor", "bad", *(f"s.zip/{name}" for name in NAMES)]
+    results = list(detect_many(sources(), method="hfc", workers=0))
+    keys = [
+        NAMES[1],
+        "bytes",
+        "file",
+        7,
+        "tensor",
+        "cell",
+        "cell of bytes",
+        "bad",
+        *(f"s.zip/{name}" for name in NAMES),
+    ]
     assert [result.key for result in results] == keys and results[0].path == Path(NAMES[1])
-    assert str(results[5].error).startswith("bad: not an audio file") and len(results[0].onsets.times)
-    for result in (*results[1:5], results[7]):
+    assert str(results[7].error).startswith("bad: not an audio file") and len(results[0].onsets.times)
+    for result in (*results[1:7], results[9]):
         np.testing.assert_allclose(result.onsets.times, results[0].onsets.times, atol=1e-5)
     for wrong in (3, ("key", 3), ("key", io.StringIO("text"))):
         with pytest.raises(UsageError):
@@ -313,19 +316,12 @@ def test_detect_many_takes_bytes_files_and_samples_with_their_keys(run):
 @pytest.mark.parametrize("workers", [0, 1])
 @pytest.mark.slow
 def test_detect_many_reads_an_endless_iterator_only_a_little_ahead(monkeypatch, workers):
-    monkeypatch.setattr(groups, "MAX_FILES", 4)
+    monkeypatch.setattr(inputs, "GROUP_FILES", 4)
     taken = itertools.count()
     results = detect_many(((str(n), CLIPS[NAMES[0]]) for n in taken), method="hfc", workers=workers)
     assert [result.key for result in itertools.islice(results, 10)] == list("0123456789")
     results.close()
     assert next(taken) < 60
-
-
-def test_groups_are_bounded_and_a_large_file_stands_alone(monkeypatch):
-    monkeypatch.setattr(groups, "MAX_FILES", 3)
-    monkeypatch.setattr(groups, "MAX_BYTES", 10)
-    divided = [group for group, _ in groups.divide([1, 1, 1, 1, 50, 6, 6, 4], int)]
-    assert divided == [[1, 1, 1], [1], [50], [6], [6, 4]] and list(groups.divide([], int)) == []
 
 
 def test_classify_reads_the_same_inputs(run):
@@ -345,3 +341,38 @@ def test_classify_reads_the_same_inputs(run):
     run("classify s.tar -o every.parquet --every 0.5")
     row = table_rows("every.parquet")["s.tar/clip001.wav"]
     assert row["start"] == [0, 0.5] and len(row["family"]) == len(row["probabilities"]) == 2
+
+
+@pytest.mark.parametrize("name", ["s.tar", "s.tar.gz"])
+def test_a_hard_link_in_a_tar_gives_the_onsets_of_its_file(run, name):
+    write_loose("in", CLIPS)
+    os.link("in/clip001.wav", "in/twin.wav")
+    with tarfile.open(name, "w:gz" if "gz" in name else "w") as tar:
+        tar.add("in")
+    run(f"detect {name} -o all.parquet")
+    times = times_by_clip(table_rows("all.parquet"))
+    assert len(times) == 6 and times["twin"] == pytest.approx(times["clip001"], abs=1e-5) != times["clip000"]
+
+
+def test_the_closing_line_counts_what_was_passed_over(run):
+    clip = CLIPS[NAMES[0]]
+    write_loose("in", {"a.wav": clip, "b.shn": b"", "c.SHN": b"", ".d.wav": clip})
+    write_archive("in/s.tar", {"a.wav": clip, "a.txt": b"", "._a.wav": b"", "inner.zip": b""})
+    assert run("detect in -o out").err.endswith("; passed over 2 .shn, 1 hidden, 1 .tar\n")
+    counts = run("detect in --archives -o out").err.strip().rpartition("passed over ")[2].split(", ")
+    assert sorted(counts) == ["1 .txt", "1 .zip", "2 .shn", "2 hidden"]
+
+
+def test_a_sphere_file_in_a_folder_is_a_recording(run):
+    write_loose("in", clip_bytes(1))
+    soundfile.write("in/talk.sph", *soundfile.read("in/clip000.wav"), format="NIST")
+    run("detect in -o all.parquet")
+    times = times_by_clip(table_rows("all.parquet"))
+    assert times["talk"] == pytest.approx(times["clip000"], abs=1e-4) != []
+
+
+def test_a_tab_or_a_line_break_in_a_name_breaks_no_row_of_classify(run):
+    write_archive("s.tar", zip(["a\tb.wav", "c\nd.wav", "e\x1b[2J.wav"], CLIPS.values(), strict=False))
+    rows = [line.split("\t") for line in run("classify s.tar").out.splitlines()]
+    assert [len(row) for row in rows] == [3, 3, 3] and all(row[0].isprintable() for row in rows)
+    assert json.loads(run("classify s.tar --json").out.splitlines()[1])["path"] == "s.tar/c\nd.wav"

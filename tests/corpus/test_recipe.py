@@ -1,60 +1,87 @@
-"""What makes an earlier output current, or out of date."""
+"""What makes an earlier output current or out of date, also one that a release stored."""
 
-import json
-import runpy
+import os
+import shutil
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
+from corpus_support import clip_bytes, contents, table_rows, write_archive, write_clip, write_clips
 
 from torchonset import create_detector
-from torchonset.corpus.outputs.recipe import recipe_of
-from torchonset.corpus.outputs.released import released_digest
+from torchonset.corpus import part
+from torchonset.corpus.recipe import recipe_of
+from torchonset.corpus.settings import Settings
+from torchonset.corpus.tasks import Job
 
-RELEASE = runpy.run_path(Path(__file__).with_name("describe_release.py"))
-DIGESTS = json.loads((RELEASE["STORED"] / "v2" / "digests.json").read_text())
+STORED = Path(__file__).parents[1] / "stored"
+# The options that made each sample, from the folder `in` of the fixture below.
+SAMPLES = {
+    "superflux": "-m superflux -f parquet",
+    "checkpoint.parquet": f"-m learned --checkpoint {STORED / 'v1' / 'fusion.safetensors'} --notes",
+    "files": "-m superflux",
+}
 
 
-def renamed(detector):
-    """As after a refactoring: every class has another name, and every module one more attribute."""
+@pytest.fixture
+def corpus(run):
+    write_archive("in/s.tar", clip_bytes(2) | {"bad.wav": b"text" * 9})
+    write_clips("in", ["a.wav", "b.wav"])
+    for path in Path("in").iterdir():
+        os.utime(path, ns=(10**18, 10**18))
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("release", ["v3", "v4"])
+def test_a_stored_run_resumes_without_new_work(run, corpus, release, name):
+    """The samples were made in another folder, so they are also those of a project that was moved."""
+    shutil.copytree(STORED / release / "corpus", ".", dirs_exist_ok=True)
+    line = f"detect in --archives {SAMPLES[name]} --skip-existing -o"
+    read = contents if name == "files" else table_rows
+    before = read(name)
+    assert "0 done, 4 skipped, 1 failed" in run(f"{line} {name}", 1).err and read(name) == before
+    write_clip("in/b.wav", 2)
+    printed = run(f"{line} {name}", 1).err
+    assert (
+        "1 done, 3 skipped, 1 failed" in printed
+        and "backup" not in printed
+        and read(name).keys() == before.keys()
+    )
+    if name != "files":
+        run(f"{line} new-{name}", 1)
+        assert pyarrow.parquet.read_table(name).schema == pyarrow.parquet.read_table(f"new-{name}").schema
+        for key, row in table_rows(f"new-{name}").items():
+            assert table_rows(name)[key]["times"] == pytest.approx(row["times"], abs=1e-4)
+
+
+def test_the_first_stored_part_is_whole_and_a_newer_one_is_refused(run, corpus, monkeypatch):
+    shutil.copytree(STORED / "v1" / "table", "out")
+    assert all(map(part.is_unedited, Path("out").iterdir()))
+    monkeypatch.setattr(part, "VERSION", 0)
+    assert "from a newer torchonset" in run("detect in -f parquet -o out", 2).err
+
+
+def digest(detector, **options):
+    return recipe_of(Job(detector, None, Settings()), **options).digest
+
+
+@pytest.mark.parametrize("method", ["learned", "ica+hfc"])
+def test_no_digest_depends_on_names(method):
+    detector = create_detector(method)
+    before = digest(detector)
     for module in detector.modules():
         module.__class__ = type(
             f"New{type(module).__name__}", (type(module),), {"__module__": "torchonset.new"}
         )
         module.added_setting = 3
-    return detector
-
-
-@pytest.mark.parametrize("name", DIGESTS)
-def test_the_digests_of_the_second_release_are_reproduced(name, tmp_path):
-    method, options = RELEASE["cases"](tmp_path)[name]
-    digest = released_digest(
-        create_detector(method, **options), RELEASE["OPTIONS"] | options, options.get("table")
-    )
-    assert digest == DIGESTS[name]
-
-
-def test_no_digest_depends_on_names():
-    options = RELEASE["OPTIONS"] | {"paper": True}
-    assert (
-        released_digest(renamed(create_detector("ica", paper=True)), options, None) == DIGESTS["ica --paper"]
-    )
-    for method in ("learned", "ica+hfc"):
-        before = recipe_of(create_detector(method), {})
-        assert recipe_of(renamed(create_detector(method)), {"new_option": None}) == before
-
-
-def test_a_method_that_was_corrected_since_the_first_release_is_out_of_date():
-    assert (
-        released_digest(create_detector("hfc"), RELEASE["OPTIONS"], None)
-        != "a54e2e0d086456c48863e01057716e73"
-    )
+    assert digest(detector, new_option=None) == before
 
 
 def test_the_recipe_covers_weights_thresholds_options_and_tables(tmp_path):
     table, options = tmp_path / "table.yaml", {}
     table.write_text("fallback: {method: hfc}\nfamilies: {}")
     detector = create_detector("adaptive", table=table)
-    digests = [recipe_of(detector, options, table=table).digest]
+    digests = [digest(detector, table=table)]
     for change in (
         lambda: next(detector.parameters()).data.add_(1e-3),
         lambda: setattr(detector, "threshold", 9),
@@ -62,7 +89,7 @@ def test_the_recipe_covers_weights_thresholds_options_and_tables(tmp_path):
         lambda: table.write_text("fallback: {method: hfc, min_gap: 0.1}\nfamilies: {}"),
     ):
         change()
-        digests.append(recipe_of(detector, options, table=table).digest)
+        digests.append(digest(detector, table=table, **options))
     assert len(set(digests)) == 5
     table.write_text(f"# a remark\n{table.read_text()}")
-    assert recipe_of(detector, options, table=table).digest == digests[-1]
+    assert digest(detector, table=table, **options) == digests[-1]

@@ -1,7 +1,6 @@
 """Parquet tables: their rows, their readers, resuming, jobs of an array, and kills."""
 
 import json
-import os
 import random
 import shutil
 import signal
@@ -15,10 +14,8 @@ import pytest
 import soundfile
 from corpus_support import PHRASE, clip_bytes, contents, table_rows, write_archive, write_clip, write_clips
 
-from torchonset.corpus import detect_many
-from torchonset.corpus.outputs import part, table
+from torchonset.corpus import detect_many, part, table
 
-STORED = Path(__file__).parents[1] / "stored" / "v1" / "table"
 LINE = "detect in --archives -f parquet -o out"
 
 
@@ -43,7 +40,7 @@ def test_a_row_holds_what_detect_gives_and_the_metadata_how(run):
         np.testing.assert_array_equal(row[name], getattr(onsets, name))
     assert (failed["error"], failed["times"]) == ("no such file", None)
     about = json.loads(pyarrow.parquet.read_schema("all.parquet").metadata[b"torchonset"])
-    assert (about["version"], about["method"], len(about["weights"])) == (1, "learned", 32)
+    assert (about["version"], about["method"], len(about["weights"])) == (2, "learned", 32)
     assert about["settings"]["min_gap"] == 0.1 and about["settings"]["notes"] is True
 
 
@@ -94,7 +91,7 @@ def test_resuming_does_what_was_added_or_changed_and_no_more(run, corpus, output
     assert rows.keys() == fresh.keys() and len(rows) == 15
     for key, row in rows.items():
         assert row["times"] == pytest.approx(fresh[key]["times"], abs=1e-5)
-    assert run(f"{line} -t 1e9").err.startswith("15 done, 0 skipped")
+    assert run(f"{line} -t 1e9 {'--force' * (output == 'out')}").err.startswith("15 done, 0 skipped")
     assert [row["times"] for row in table_rows(output).values()] == [[]] * 15
 
 
@@ -115,19 +112,126 @@ def test_a_file_that_failed_is_tried_again(run):
 def test_a_run_over_some_inputs_leaves_the_rows_of_the_others_and_mixes_no_settings(run, corpus):
     run(LINE)
     before = table_rows("out")
-    run("detect in/b.wav in/s1.tar -f parquet -o out")
+    assert "also holds 8 rows" in run("detect in/b.wav in/s1.tar -f parquet -o out").err
     assert table_rows("out").keys() == before.keys()
     assert "made with other settings" in run("detect in/b.wav -f parquet -o out -t 9", 2).err
     run("detect in/b.wav -f parquet -o out -t 9 --force")
     assert list(table_rows("out")) == ["in/b.wav"]
 
 
-def test_an_attempt_that_breaks_off_leaves_the_rows_that_were_there(run, corpus):
-    run(LINE)
-    before = table_rows("out")
-    Path("in/s1.tar").write_bytes(b"")
-    run(LINE, 1)
-    assert table_rows("out") == before
+@pytest.mark.parametrize("output", ["out -f parquet", "all.parquet"])
+@pytest.mark.parametrize("away", ["s.tar", "a.wav", "d"])
+def test_an_input_that_is_away_keeps_its_rows(run, output, away):
+    write_archive("s.tar", clip_bytes(2))
+    write_clips(".", ["a.wav", "d/b.wav"])
+    line, path = f"detect s.tar a.wav d --skip-existing -o {output}", output.split()[0]
+    run(line)
+    before = table_rows(path)
+    Path(away).rename("elsewhere")
+    assert f"error: {away}: no such file" in run(line, 1).err
+    assert table_rows(path).items() >= before.items()
+    Path("elsewhere").rename(away)
+    assert run(line).err.startswith("0 done, 4 skipped") and table_rows(path) == before
+
+
+@pytest.mark.parametrize("output", ["out -f parquet", "all.parquet"])
+@pytest.mark.parametrize("options", ["", "--skip-existing"])
+def test_a_shard_that_is_replaced_by_a_broken_one_has_its_error_and_no_old_rows(run, output, options):
+    write_archive("s.tar", clip_bytes(2))
+    run(f"detect s.tar -o {output}")
+    Path("s.tar").write_bytes(b"")
+    run(f"detect s.tar -o {output} {options}", 1)
+    assert [(row["key"], row["error"]) for row in table_rows(output.split()[0]).values()] == [
+        ("s.tar", "it is cut short")
+    ]
+
+
+def test_a_further_input_adds_to_a_table_in_one_file_and_else_the_old_one_is_kept(run):
+    for number in range(3):
+        write_archive(f"s{number}.tar", clip_bytes(2, number))
+    run("detect s0.tar -o all.parquet")
+    assert "also holds 2 rows of inputs that" in run("detect s1.tar -o all.parquet --skip-existing").err
+    assert len(before := table_rows("all.parquet")) == 4
+    assert "kept as all.parquet.backup" in run("detect s2.tar -o all.parquet").err
+    assert table_rows("all.parquet.backup") == before and len(table_rows("all.parquet")) == 2
+    assert "kept as all.parquet.backup-2" in run("classify s2.tar -o all.parquet").err
+
+
+@pytest.mark.parametrize(
+    "other", ["classify in --archives", "detect in --archives -m superflux --skip-existing"]
+)
+@pytest.mark.parametrize("shard", ["", "--shard 1/2"])
+def test_a_folder_of_parts_holds_one_method(run, corpus, other, shard):
+    run(f"{LINE} {'--shard 0/2' * bool(shard)}")
+    before = contents("out")
+    assert "other settings" in run(f"{other} -f parquet -o out {shard}", 2).err and contents("out") == before
+
+
+def test_a_job_is_refused_while_one_with_another_method_has_written_nothing_yet(run, corpus, monkeypatch):
+    save, refusals = part.Part.save, []
+
+    def after_another_job(*arguments):
+        monkeypatch.setattr(part.Part, "save", save)
+        refusals.append(run(f"{LINE} --shard 1/2 -m superflux", 2).err)
+        save(*arguments)
+
+    monkeypatch.setattr(part.Part, "save", after_another_job)
+    run(f"{LINE} --shard 0/2")
+    assert "a job with another method" in refusals[0]
+    run(f"{LINE} --shard 1/2")
+    assert len(table_rows("out")) == 11
+
+
+@pytest.mark.parametrize("how", ["moved", "copied", "named in full", "without the table"])
+def test_a_project_that_is_elsewhere_resumes(run, tmp_path, monkeypatch, how):
+    def detect(project):
+        monkeypatch.chdir(tmp_path / project)
+        here = f"{Path.cwd()}/" * (how == "named in full")
+        output = "../out" if how == "without the table" else f"{here}out"
+        return run(f"detect {here}in --archives -f parquet -o {output} --skip-existing").err, table_rows(
+            output
+        )
+
+    write_archive("old/in/s.tar", clip_bytes(2))
+    write_clips("old/in", ["a.wav", "b.wav"])
+    _, before = detect("old")
+    (shutil.copytree if how == "copied" else shutil.move)(tmp_path / "old", tmp_path / "new")
+    printed, rows = detect("new")
+    assert printed.startswith("0 done, 4 skipped") and rows == before
+    write_clip("in/a.wav", 2)
+    printed, rows = detect("new")
+    assert printed.startswith("1 done, 3 skipped") and len(rows) == 4
+
+
+def test_another_file_of_the_same_name_takes_no_rows_in_silence(run, monkeypatch, tmp_path):
+    for folder, count, code in (("a", 2, 0), ("b", 3, 2)):
+        monkeypatch.chdir(write_archive(tmp_path / folder / "s.tar", clip_bytes(count)).parent)
+        printed = run("detect s.tar -f parquet -o ../out", code).err
+    assert "another file of this name" in printed and len(table_rows("../out")) == 2
+
+
+@pytest.mark.parametrize("output", ["out -f parquet", "out"])
+def test_a_job_says_if_others_saw_other_inputs_and_its_advice_finishes_the_run(run, output):
+    for number in (1, 2, 3):
+        write_archive(f"in/s{number}.tar", clip_bytes(1, number))
+    line = f"detect 'in/*.tar' -o {output} --skip-existing --shard"
+    run(f"{line} 0/2")
+    write_archive("in/s0.tar", clip_bytes(1))
+    printed = run(f"{line} 1/2", 1).err
+    assert "such as job 0, saw other inputs" in printed and "again with --skip-existing" in printed
+    assert "other inputs" not in run(f"{line} 0/2").err + run(f"{line} 1/2").err
+    assert len(table_rows("out") if "parquet" in output else list(Path("out").rglob("*.onsets"))) == 4
+    # When the whole array is submitted again, its first job does not fail for the others' sake.
+    write_archive("in/s4.tar", clip_bytes(1))
+    run(f"{line} 0/2")
+    assert "other inputs" not in run(f"{line} 1/2").err
+
+
+def test_each_job_has_its_own_summary(run, corpus):
+    for job in range(2):
+        run(f"detect in --archives -o out --shard {job}/2 --summary run.parquet")
+    paths = pyarrow.parquet.read_table([f"run-{job}-of-2.parquet" for job in range(2)])["path"].to_pylist()
+    assert len(paths) == len(set(paths)) == 11
 
 
 @pytest.mark.parametrize("output", ["out", "out/all.parquet"])
@@ -153,6 +257,10 @@ def test_a_table_that_the_user_changed_is_never_lost(run, output):
         ("-o all.parquet --units samples", "in seconds"),
         ("-o out --shard 2/2", "from 0 to N - 1"),
         ("-o out --shard 1", "from 0 to N - 1"),
+        ("-o out --family", "add columns to a table"),
+        ("-o out --curve 50", "add columns to a table"),
+        ("-o out --keep all", "adds columns to a table"),
+        ("-o all.parquet --curve 0", "frames a second"),
         ("-o memory://out -f csv", "only Parquet"),
     ],
 )
@@ -190,27 +298,10 @@ def test_jobs_share_a_folder_of_files_too(run, corpus):
     assert contents("out").keys() == contents("whole").keys()
 
 
-def test_the_stored_part_is_read_and_current_and_a_newer_one_is_refused(run, monkeypatch):
-    """It was made by this command, from the same tar."""
-    monkeypatch.setattr(part.Input, "identity", property(lambda item: item.source))
-    os.utime(write_archive("s.tar", clip_bytes(2) | {"bad.wav": b"text" * 9}), ns=(10**18, 10**18))
-    line = "detect s.tar --notes -f parquet -o out --skip-existing"
-    shutil.copytree(STORED, "out")
-    assert "0 done, 2 skipped, 1 failed" in run(line, 1).err
-    assert all(map(part.is_unedited, Path("out").iterdir()))
-    run(line.replace("out", "now"), 1)
-    assert set(pyarrow.parquet.read_table("out").schema) <= set(pyarrow.parquet.read_table("now").schema)
-    assert table_rows("out")["s.tar/clip001.wav"]["times"] == pytest.approx(
-        table_rows("now")["s.tar/clip001.wav"]["times"], abs=1e-4
-    )
-    monkeypatch.setattr(part, "VERSION", 0)
-    assert "from a newer torchonset" in run(line, 2).err
-
-
 # Forks a job for each line of stdin, so that torch is imported once, and kills it after so many seconds.
 KILLER = """
-import os, signal, sys, time
-import torchonset.cli, torchonset.corpus.job, torchonset.corpus.outputs.table as table, pyarrow.parquet
+import glob, os, signal, sys, time
+import torchonset.cli, torchonset.corpus.run, torchonset.corpus.table as table, pyarrow.parquet
 table.PART_FILES = 2
 def start(*more):
     if not (pid := os.fork()):
@@ -218,11 +309,11 @@ def start(*more):
     return pid
 for line in sys.stdin:
     delay, *shards = line.split()
-    parts = len(os.listdir("out"))
+    parts = len(glob.glob("out/*"))
     pids = [start("--shard", shard) for shard in shards]
     if float(delay):
         limit = time.time() + 20
-        while len(os.listdir("out")) == parts and time.time() < limit:
+        while len(glob.glob("out/*")) == parts and time.time() < limit:
             time.sleep(0.001)
         time.sleep(float(delay))
         for pid in pids:

@@ -1,16 +1,26 @@
 """Inputs and tables behind URLs, on an S3 server and a web server that the tests start on loopback."""
 
-import http.server
+import os
 import re
+import socket
+import sys
 import threading
 from pathlib import Path
 
 import pytest
 import s3_server
-from corpus_support import clip_bytes, contents, table_rows, times_by_clip, write_archive, write_clip
+from corpus_support import (
+    clip_bytes,
+    contents,
+    table_rows,
+    times_by_clip,
+    write_archive,
+    write_clip,
+    write_clips,
+    write_loose,
+)
 
 from torchonset.corpus import detect_many
-from torchonset.corpus.inputs import reading
 from torchonset.io.files import remote
 from torchonset.io.files.urls import shown
 
@@ -23,7 +33,6 @@ CLIPS = clip_bytes(4)
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(remote, "_BLOCK_BYTES", 50_000)
-    monkeypatch.setattr(remote, "_failing_since", {})
 
 
 @pytest.fixture
@@ -33,34 +42,10 @@ def expected(run):
     return times_by_clip(table_rows("local.parquet"))
 
 
-@pytest.fixture
-def web(tmp_path):
-    """Serves `web.root` without byte ranges. It drops the next `web.drops` downloads half way."""
-
-    class Handler(http.server.SimpleHTTPRequestHandler):
-        def __init__(self, *arguments):
-            super().__init__(*arguments, directory=server.root)
-
-        def log_message(self, *_):
-            server.requests.append(self.path)
-
-        def copyfile(self, source, target):
-            data, server.drops = source.read(), server.drops - 1
-            target.write(data[: len(data) // 2] if server.drops >= 0 else data)
-
-    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    server.root, server.drops, server.requests = tmp_path / "web", 0, []
-    server.url = f"http://127.0.0.1:{server.server_port}"
-    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-    yield server
-    server.shutdown()
-    server.server_close()
-
-
 @pytest.mark.parametrize("in_ranges", [False, True])
 def test_s3_gives_the_onsets_of_local_files(run, bucket, expected, monkeypatch, in_ranges):
     if in_ranges:
-        monkeypatch.setattr(reading, "FETCHED_WHOLE_BYTES", 0)
+        monkeypatch.setattr(remote, "FETCHED_WHOLE_BYTES", 0)
     url = f"s3://{bucket.name}"
     for name in ("s-0.tar", "s.tar.gz", "s.zip", "s.parquet"):
         write_archive(bucket / name, CLIPS)
@@ -69,7 +54,7 @@ def test_s3_gives_the_onsets_of_local_files(run, bucket, expected, monkeypatch, 
         (bucket / "loose" / name).write_bytes(data)
     (bucket / "m.csv").write_text("\n".join(["audio", *(f"loose/{name}" for name in CLIPS)]))
     for named in ("s-{0..0}.tar", "*.gz", "s.zip", "s.parquet", "loose", "loose/", "*/*.wav", "m.csv"):
-        run(f"detect '{url}/{named}' -o {url}/all.parquet")
+        run(f"detect '{url}/{named}' -o {url}/all.parquet --force")
         assert times_by_clip(table_rows(bucket / "all.parquet")) == expected
     assert list(table_rows(bucket / "all.parquet")) == [f"{url}/loose/{name}" for name in CLIPS]
     printed = run(f"detect {url}/loose/clip000.wav").out
@@ -116,6 +101,7 @@ def test_a_server_restart_is_outlasted_and_a_longer_outage_is_made_up_for(
         assert "the connection failed" in run(line, 1).err
     restarts.pop().join()
     assert len(table_rows("out")) == 2
+    monkeypatch.setattr(remote, "RETRY_SECONDS", 20)
     assert run(line).err.startswith("4 done") and times_by_clip(table_rows("out")) == expected
     restarts.pop().join()
 
@@ -171,11 +157,9 @@ def test_no_secret_of_a_url_reaches_a_message_or_an_output(run, web):
             f"'{host}/{name}?X-Amz-Signature=hunter{number}'" for name in ("s.tar", "a.wav", "gone.wav")
         )
         printed += run(f"detect {urls} -o {output} --skip-existing", 1).err
-    assert printed.count("0 done, 5 skipped") == 2 and f"{web.url}/gone.wav: no such file" in printed
+    assert printed.count("0 done, 5 skipped") == 2 and re.search(r"/gone\.wav\?\w{12}: no such file", printed)
     assert not re.search("hunter|Signature", printed + repr(table_rows("table")) + repr(contents(".")))
-    assert (
-        shown("https://h/get?id=1&sig=a") == shown("https://h/get?id=1&sig=b") != shown("https://h/get?id=2")
-    )
+    assert len(table_rows("table")) == 6 and len(contents("files")) == 5
 
 
 @pytest.mark.parametrize(
@@ -183,7 +167,7 @@ def test_no_secret_of_a_url_reaches_a_message_or_an_output(run, web):
     [
         ("s3://key:sec/ret@bucket/a.wav", "s3://bucket/a.wav"),
         ("sftp://me:p@ss@host:22/a.wav", "sftp://host:22/a.wav"),
-        ("https://token@host/a.wav?sv=1&se=2&sig=3", "https://host/a.wav"),
+        ("https://token@host/a.wav", "https://host/a.wav"),
         ("http://host:80/a@b.wav", "http://host:80/a@b.wav"),
         ("s3://bucket/why?.wav", "s3://bucket/why?.wav"),
         ("abfs://container@account/a.wav", "abfs://container@account/a.wav"),
@@ -216,3 +200,167 @@ def test_other_file_systems_and_chains(run, tmp_path, expected):
     assert "nope" in run("detect nope://a.wav", 1).err
     (result,) = detect_many(f"file://{tmp_path}/gone.tar", method="hfc", workers=0)
     assert str(result.error).endswith("gone.tar: no such file") and result.path is None
+
+
+@pytest.mark.parametrize("parameter", ["song", "split", "key", "token"])
+def test_urls_that_differ_in_their_query_are_different_recordings(run, web, parameter):
+    write_loose(web.root, CLIPS)
+    web.by_query = {f"{parameter}=hunter{number}": name for number, name in enumerate(CLIPS)}
+    urls = [f"'{web.url}/get?{query}'" for query in web.by_query]
+    for some in (urls[:3], urls[3:]):
+        run(f"detect {' '.join(some)} -f parquet -o table --skip-existing")
+        run(f"detect {' '.join(some)} -o files/ --skip-existing")
+    assert (
+        len({str(row["times"]) for row in table_rows("table").values()})
+        == len(set(contents("files").values()))
+        == 4
+    )
+    assert "hunter" not in repr(table_rows("table")) + repr(contents("files"))
+
+
+@pytest.fixture
+def failing_listings(monkeypatch):
+    """By the end of a folder's path, how many of the next listings on S3 fail."""
+    s3fs, failures = pytest.importorskip("s3fs"), {}
+    list_folder = s3fs.S3FileSystem._lsdir
+
+    async def failing(system, path, *arguments, **options):
+        for name, count in failures.items():
+            if count and path.rstrip("/").endswith(name):
+                failures[name] -= 1
+                raise OSError(5, "We encountered an internal error")
+        return await list_folder(system, path, *arguments, **options)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_lsdir", failing)
+    return failures
+
+
+@pytest.mark.parametrize("named", ["in/*/*.tar", "in/**/*.tar", "in/ --archives"])
+def test_a_listing_that_fails_is_retried_and_then_an_error(run, bucket, failing_listings, monkeypatch, named):
+    monkeypatch.setattr(remote, "RETRY_SECONDS", 0.5)
+    for folder in "ab":
+        write_archive(bucket / "in" / folder / "s.tar", clip_bytes(1))
+    write_clips(bucket / "loose", ["a.wav", "b.wav"])
+    url = f"s3://{bucket.name}"
+    line = f"detect {url}/{named} {url}/loose/ -o {url}/out/ --skip-existing"
+    failing_listings.update({"in/b": 1000})
+    assert f"error: {url}/in/b: the connection failed" in run(line, 1).err
+    assert "does nothing" in run(f"{line} --shard 0/2", 1).err
+    failing_listings.update({"in/b": 0, "/out": 1000})
+    before = contents(bucket / "out")
+    assert (
+        f"error: {url}/out/: the connection failed" in run(line, 1).err and contents(bucket / "out") == before
+    )
+    remote._silent_since.clear()
+    failing_listings.update({"in/b": 1, "/out": 1})
+    assert run(line).err.startswith("1 done, 3 skipped") and len(table_rows(bucket / "out")) == 4
+
+
+@pytest.mark.parametrize("failures", [1, 3, 1000])
+def test_a_server_error_costs_at_most_its_own_url(run, web, failures):
+    write_loose(web.root, CLIPS)
+    web.failures["clip000.wav"] = failures
+    lasts = failures == 1000
+    printed = run(f"detect '{web.url}/clip00{{0..3}}.wav' -o all.parquet", int(lasts)).err
+    assert [bool(row["error"]) for row in table_rows("all.parquet").values()] == [lasts, False, False, False]
+    assert ("500" in printed) or not lasts
+
+
+def test_a_download_goes_on_from_where_it_broke(run, web, expected):
+    size = write_archive(web.root / "s.tar", CLIPS).stat().st_size
+    web.ranges, web.drops = True, 3
+    run(f"detect {web.url}/s.tar -o all.parquet")
+    starts = [int((asked or "bytes=0-")[6:-1]) for method, _, asked in web.requests if method == "GET"]
+    assert (
+        starts == sorted(starts)
+        and starts[-1] > size / 2
+        and times_by_clip(table_rows("all.parquet")) == expected
+    )
+
+
+def test_a_download_may_take_any_time_as_long_as_bytes_come(run, web, expected, monkeypatch):
+    aiohttp = pytest.importorskip("aiohttp")
+    monkeypatch.setattr(aiohttp.client, "DEFAULT_TIMEOUT", aiohttp.ClientTimeout(total=0.1))
+    fsspec.get_filesystem_class("http").clear_instance_cache()
+    write_archive(web.root / "s.tar", CLIPS)
+    web.pause = 0.03
+    run(f"detect {web.url}/s.tar -o all.parquet")
+    assert [method for method, *_ in web.requests].count("GET") == 1
+    assert times_by_clip(table_rows("all.parquet")) == expected
+
+
+def test_names_that_mean_something_in_a_url(run, web, bucket):
+    names = ["C#4.wav", "why?.wav", "a::b.wav", "100% é.wav"]
+    for root, url in ((web.root, web.url), (bucket, f"s3://{bucket.name}")):
+        write_loose(root / "d", dict(zip(names, CLIPS.values(), strict=True)))
+        (root / "d" / "m.jsonl").write_text("".join(f'{{"audio": "{name}"}}\n' for name in names), "utf-8")
+        assert run(f"detect {url}/d/m.jsonl -o {root.name}.parquet").err.startswith("4 done")
+    for named, count in (("d/a::b.wav", 1), ("d/", 4), ("d/a::*.wav", 1)):
+        run(f"detect '{url}/{named}' -o all.parquet --force")
+        assert len(table_rows("all.parquet")) == count
+
+
+def test_a_common_voice_manifest_behind_a_url(run, web):
+    write_loose(web.root / "clips", CLIPS)
+    (web.root / "validated.tsv").write_text("client_id\tpath\n" + "".join(f"7\t{name}\n" for name in CLIPS))
+    assert run(f"detect {web.url}/validated.tsv -o all.parquet").err.startswith("4 done")
+
+
+def test_a_proxy_is_used(run, web, monkeypatch):
+    write_loose(web.root, CLIPS)
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("http_proxy", web.url)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{closed.getsockname()[1]}/clip000.wav"
+        assert run(f"detect {url}").out and web.requests[-1][1] == url
+
+
+def test_a_public_bucket_needs_no_credentials(run, s3, tmp_path, monkeypatch):
+    write_archive(tmp_path / "buckets" / "public" / "s.tar", CLIPS)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": f"http://127.0.0.1:{port}"})
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    with s3_server.Server(tmp_path / "buckets", public_port=port):
+        assert run("detect 's3://public/*.tar' -o all.parquet").err.startswith("4 done")
+
+
+@pytest.mark.parametrize("output", ["out -f parquet", "out"])
+@pytest.mark.parametrize("version", ["ETag", "Last-Modified", None])
+def test_a_changed_file_in_a_web_folder_is_done_again_or_the_run_says_that_it_cannot_know(
+    run, web, version, output
+):
+    write_loose(web.root / "d", CLIPS)
+    web.version, line = version, f"detect {web.url}/d/ -o {output} --skip-existing"
+    run(line)
+    (web.root / "d" / "clip000.wav").write_bytes(CLIPS["clip003.wav"])
+    os.utime(web.root / "d" / "clip000.wav", (1e9, 1e9))
+    printed = run(line).err
+    assert printed.startswith("1 done, 3 skipped" if version else "0 done, 4 skipped")
+    assert ("have no version" in printed) == (version is None)
+
+
+def test_a_changed_file_on_the_hugging_face_hub_is_done_again(run, monkeypatch, tmp_path):
+    class Hub(fsspec.get_filesystem_class("file")):
+        """A stand-in, which like the Hub gives no time, and the digest of a file as its `blob_id`."""
+
+        protocol = "hf"
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(str(path).replace("hf://", f"{tmp_path}/"))
+
+        def info(self, path, **options):
+            info = {name: super(Hub, self).info(path)[name] for name in ("name", "size", "type")}
+            return info | (
+                {"blob_id": str(hash(self.cat_file(info["name"])))} if info["type"] == "file" else {}
+            )
+
+    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "hf", Hub)
+    write_loose("datasets/d", CLIPS)
+    run(line := "detect hf://datasets/d -o all.parquet --skip-existing")
+    Path("datasets/d/clip000.wav").write_bytes(CLIPS["clip003.wav"])
+    assert run(line).err.startswith("1 done, 3 skipped")

@@ -1,98 +1,111 @@
-"""What `detect` and `classify` share: running over many recordings, into a Parquet table, and reporting."""
+"""What `detect` and `classify` share: finding the inputs, running over them, and reporting."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import replace
-from typing import TYPE_CHECKING
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from torchonset.cli.destination import Destination
-from torchonset.cli.inputs import Corpus
-from torchonset.cli.messages import report, report_error
-from torchonset.cli.progress import Tally
+from torchonset.cli import groups
+from torchonset.cli.destination import Destination, refuse_inputs
+from torchonset.cli.inputs import Corpus, given_inputs, is_one_recording, with_stdin
+from torchonset.cli.messages import report, report_error, warnings_last
+from torchonset.cli.part import Part
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.files.remote import NO_SUCH_FILE
 
 if TYPE_CHECKING:
-    from torchonset.corpus.inputs import Input
-    from torchonset.corpus.job import CorpusJob
-    from torchonset.corpus.outputs.columns import TableColumns
-    from torchonset.corpus.outputs.recipe import RunRecipe
-    from torchonset.inference.settings import Settings
+    from torchonset.corpus.run import Run
+    from torchonset.corpus.tasks import Job, Report
+
+_MOST_KINDS_NAMED = 8
 
 
-@contextmanager
-def tallied(*, quiet: bool, resumable: bool, incomplete: bool) -> Iterator[Tally]:
-    """Ends with the closing line, and exit code 1 if a recording failed or the inputs are `incomplete`."""
-    with closing(Tally(quiet)) as tally:
-        try:
-            yield tally
-        except KeyboardInterrupt:
-            tally.close()
-            if resumable:
-                report(
-                    "stopped: the outputs so far are whole; add --skip-existing to the same command to resume"
-                )
-            raise
-    if not quiet:
-        report(tally.closing_line())
-    if tally.failed or incomplete:
-        raise typer.Exit(1)
+class CorpusCommand:
+    """The inputs and the settings of a command, which are checked before any model is loaded."""
+
+    def __init__(
+        self, paths: list[str], corpus: Corpus, part: Part, running: groups.Engine, **more: Any
+    ) -> None:
+        from torchonset.corpus.arrays import Shard
+        from torchonset.corpus.finding import Search
+        from torchonset.corpus.settings import Settings, column_names
+
+        more |= {name: getattr(corpus, name) for name in ("archives", "audio_column", "key_column")}
+        more |= {"selection": part.selection(), "each_channel": part.channel == "each"}
+        self.settings = Settings(keep=column_names(corpus.keep), **more, **vars(running))
+        self.shard, self._search = Shard.parse(corpus.shard), Search(self.settings)
+        self.inputs, self._is_incomplete = given_inputs(paths, corpus.list_file, self._search)
+        if corpus.shard and self._search.problems:
+            raise AudioError("the jobs of an array must all see the same inputs, so this one does nothing")
+        self._corpus, self._paths = corpus, paths
+        self.is_single = is_one_recording(paths, corpus, self.inputs)
+
+    def check(self, destination: Destination, resume: bool, summary: Path | None, *read: Path | None) -> None:
+        """Refuse outputs that cannot be had. `read` are the other files that the command reads."""
+        if resume and not (destination.folder or destination.file):
+            raise UsageError("--skip-existing needs --output")
+        if self.settings.keep and not destination.is_table:
+            raise UsageError("--keep adds columns to a table; give --output a name that ends in .parquet")
+        if self.shard.jobs > 1 and destination.file:
+            raise UsageError("jobs cannot share one file; with --shard, give --output a folder")
+        for target in (destination.file, summary):
+            refuse_inputs(
+                target,
+                [*(item.location for item in self.inputs), *self._paths, self._corpus.list_file, *read],
+            )
+
+    @contextmanager
+    def run(self, job: "Job", resume: bool, force: bool, quiet: bool, resumable: bool) -> Iterator["Run"]:
+        """Give the run, show its progress, and end with the closing line. Exit with 1 if anything failed."""
+        from tqdm import tqdm
+
+        from torchonset.corpus.run import Run
+
+        def show(done: "Report") -> None:
+            # All the files of a store may fail for one cause.
+            for message in dict.fromkeys(done.errors):
+                with tqdm.external_write_mode(sys.stderr):
+                    report_error(message)
+            bar.total = None if any(item.is_archive for item in self.inputs) else run.expected
+            bar.update(sum(done.counts[name] for name in ("done", "skipped", "failed")))
+
+        if self.is_single and job.settings.workers is None and job.settings.engine == "local":
+            job = job.with_settings(workers=0)  # Starting processes would only slow one recording down.
+        tqdm.monitor_interval, started = (
+            0,
+            time.perf_counter(),
+        )  # Its thread would keep workers from being forked.
+        # A resumed run's report begins with what it kept and did.
+        with warnings_last() if resume else nullcontext(), with_stdin(self.inputs, self._corpus) as inputs:
+            run = Run(job, inputs, self.shard, resume, force, show)
+            try:
+                with tqdm(unit="file", disable=quiet or None, leave=False, smoothing=0) as bar:
+                    yield run
+            except KeyboardInterrupt:
+                if resumable:
+                    report("stopped: the outputs so far are whole; to resume, add --skip-existing")
+                raise
+            run.total.passed += self._search.passed
+            if not quiet:
+                report(_closing_line(run.total, time.perf_counter() - started))
+        if run.total.counts["failed"] or run.is_incomplete or self._is_incomplete:
+            raise typer.Exit(1)
 
 
-def for_one_recording(settings: "Settings", item: "Input") -> "Settings":
-    """Starting processes would only slow a short recording down."""
-    from torchonset.inference.pieces import is_long
+def _closing_line(total: "Report", elapsed: float) -> str:
+    from tqdm import tqdm
 
-    if settings.workers is not None or settings.engine != "local" or is_long(item.path):
-        return settings
-    return replace(settings, workers=0)
-
-
-def share_of(inputs: Sequence["Input"], corpus: Corpus, tally: Tally) -> list["Input"]:
-    """This job's inputs, with their sizes and versions."""
-    from torchonset.corpus.inputs.locations import with_status
-
-    job, jobs = corpus.job()
-    return _expected(with_status(inputs[job::jobs]), tally)
-
-
-def write_table(
-    job: "CorpusJob",
-    inputs: Sequence["Input"],
-    destination: Destination,
-    columns: "TableColumns",
-    recipe: "RunRecipe",
-    corpus: Corpus,
-    tally: Tally,
-    *,
-    resume: bool,
-    force: bool,
-) -> None:
-    from torchonset.corpus.outputs.part import TablePart
-    from torchonset.corpus.outputs.table import plan_file, plan_folder
-
-    location = destination.folder or destination.file or ""
-    table = TablePart(location, columns, job.options.each_channel, recipe, force, bool(destination.folder))
-    if destination.folder:
-        plan = plan_folder(table, inputs, resume, corpus.job())
-    elif corpus.shard:
-        raise UsageError("jobs cannot share one file; with --shard, give --output a folder")
-    else:
-        plan = plan_file(table, inputs, resume)
-    _expected([item for _, some in plan.work for item in some], tally)
-    if failed := sum(each.failed for each in plan.kept):
-        report_error(f"{failed:,} recordings failed in an earlier run; the column `error` has the causes")
-    tally.skipped += sum(each.rows for each in plan.kept) - failed
-    tally.failed += failed
-    job.run_to_table(plan, inputs)
-
-
-def _expected(inputs: list["Input"], tally: Tally) -> list["Input"]:
-    """If all fail for one cause, such as wrong credentials, that is the only line, and nothing is written."""
-    cause = inputs[0].error if inputs else None
-    if cause and not cause.endswith(NO_SUCH_FILE) and all(item.error == cause for item in inputs):
-        raise AudioError(cause)
-    tally.expect(None if any(item.is_archive for item in inputs) else len(inputs))
-    return inputs
+    counts = total.counts
+    onsets = f"{counts['onsets']:,} onsets in " if "onsets" in counts else ""
+    kinds = [f"{count:,} {kind}" for kind, count in total.passed.most_common(_MOST_KINDS_NAMED)]
+    if rest := sum(count for _, count in total.passed.most_common()[_MOST_KINDS_NAMED:]):
+        kinds.append(f"{rest:,} others")
+    return (
+        f"{counts['done']:,} done, {counts['skipped']:,} skipped, {counts['failed']:,} failed;"
+        f" {onsets}{tqdm.format_interval(counts['seconds'])} of audio; took {elapsed:.1f} s"
+        f" ({counts['seconds'] / elapsed:,.0f} times real time)"
+        + (f"; passed over {', '.join(kinds)}" if kinds else "")
+    )

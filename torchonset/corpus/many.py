@@ -1,82 +1,107 @@
 """`detect_many`: the onsets of any number of recordings, from Python."""
 
 import os
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import fields, replace
+from dataclasses import dataclass, field, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from torchonset.corpus.engines import check_settings, run_tasks
-from torchonset.corpus.groups import CorpusTask, divide_inputs
-from torchonset.corpus.inputs import Input, InputOptions, gather_inputs
-from torchonset.corpus.inputs.gather import location_of
-from torchonset.corpus.inputs.locations import message_of, with_status
-from torchonset.corpus.results import FileResult, Result, in_order
+from torchonset.corpus.datasets import plain
+from torchonset.corpus.engines import in_order, run_tasks
+from torchonset.corpus.finding import Search, distinct
+from torchonset.corpus.inputs import Input, divide_inputs, message_of, with_status
+from torchonset.corpus.settings import Settings, column_names
+from torchonset.corpus.tasks import Job, Task
 from torchonset.detector import Detector
 from torchonset.errors import ConfigError, TorchonsetError, UsageError
-from torchonset.inference.inputs import AudioInput, as_samples
-from torchonset.inference.models import prepare_detector
-from torchonset.inference.settings import Settings
+from torchonset.families.classifier import answer
+from torchonset.inference.inputs import AudioInput, as_samples, cell_input
+from torchonset.inference.many import Outcome
+from torchonset.inference.models import prepare_classifier, prepare_detector
+from torchonset.inference.settings import PickOptions
 from torchonset.io.audio.decode import is_open_file
+from torchonset.io.files.urls import is_url, location_of
 from torchonset.io.selection import Selection
 from torchonset.methods import DEFAULT_METHOD
 from torchonset.onsets import Onsets
 
 
+@dataclass(frozen=True, eq=False)
+class FileResult:
+    """One recording's onsets, or the error that stopped it. Exactly one of the two is None.
+
+    Attributes:
+        path: That of a local file, and None for any other recording.
+        channel: Set when each channel was asked for.
+        key: The one that was given; or else the path or URL, with a member's name after that of its archive.
+        source: The file or archive that holds the recording.
+        family, probabilities: With `family`, the classifier's answer, and the probability of each class.
+        curve: With `curve`, the strength at that many frames a second.
+        kept: With `keep`, the values of those columns.
+    """
+
+    path: Path | None
+    onsets: Onsets | None = None
+    error: TorchonsetError | None = None
+    channel: int | None = None
+    key: Any = ""
+    source: str = ""
+    family: str | None = None
+    probabilities: dict[str, float] | None = None
+    curve: NDArray[np.float32] | None = None
+    kept: dict[str, Any] = field(default_factory=dict)
+
+
 def detect_many(
-    sources: str | PathLike[str] | Iterable[str | PathLike[str] | tuple[str, Any]],
+    sources: str | PathLike[str] | Iterable[str | PathLike[str] | tuple[Any, Any]],
     *,
     method: str | Detector = DEFAULT_METHOD,
-    threshold: float | None = None,
-    device: str | torch.device = "auto",
     checkpoint: str | PathLike[str] | None = None,
-    backtrack: bool = False,
-    min_gap: float | None = None,
-    workers: int | None = None,
-    threads: int = 1,
-    batch_size: int | None = None,
-    mixed_precision: bool = False,
-    compile: bool = False,
-    engine: str = "local",
-    address: str | None = None,
-    notes: bool = False,
-    min_level: float | None = None,
-    count: int | None = None,
     start: float = 0.0,
     end: float | None = None,
     channel: int | Literal["each"] | None = None,
     slow: float = 1.0,
-    archives: bool = False,
-    audio_column: str | None = None,
-    key_column: str | None = None,
+    family: bool = False,
+    curve: float | None = None,
+    keep: str | Sequence[str] | None = None,
+    device: str | torch.device = "auto",
+    **options: Any,
 ) -> Generator[FileResult, None, None]:
-    """A FileResult for each recording in `sources`, in that order.
+    """Yield a FileResult for each recording in `sources`, in that order.
 
     A bad recording gives a result with an `error`, and the run goes on.
 
     Args:
         sources: Paths, URLs or patterns of files, folders, archives and manifests, or just one. An item may
-            also be `(key, audio)`, with the bytes of a file, an open binary file, or `(samples, rate)`.
-            An iterator is read only a few hundred recordings ahead for each worker, from another thread.
-        method, threshold, device, checkpoint, backtrack, min_gap: As for `detect`.
-        workers: Pipelines on a CPU, decoders on an accelerator, and actors on Ray. With 0, all happens
-            in this thread, where a decoder's crash is fatal.
-        threads: torch's thread count in each pipeline; also in this process, until the iterator ends.
+            also be `(key, audio)`, with the bytes of a file, an open binary file, `(samples, rate)` or a
+            Hugging Face audio cell. An iterator is read only a few hundred recordings ahead for each worker.
+        method, checkpoint, start, end, channel, slow, device: As for `detect`. With the channel "each", a
+            recording has a result for every channel.
+        family: Also classify each recording, from the same decoding.
+        curve: Also give the strength, at so many frames a second.
+        keep: The columns of a Parquet file or a manifest, or the fields of a WebDataset sample, to carry
+            over: a list of names, "id,caption" or "all".
+        options: `threshold`, `backtrack`, `min_gap`, `min_level`, `count`, `only` and `precise` are as for
+            `detect`, and `notes` gives each onset its end, level and pitch. The others follow.
+
+    Keyword Args:
+        archives: Also open the tar, zip and Parquet files in folders.
+        audio_column: The column of audio in a Parquet file or a manifest, where that is ambiguous.
+        key_column: The column or field that holds the keys.
+        workers: Processes that analyse on a CPU, or that read for an accelerator; on Ray, tasks at a time.
+            With 0, all happens in this thread, where a decoder's crash is fatal.
+        threads: torch's thread count in each worker; also in this process, until the iterator ends.
         batch_size: Rows of about 20 seconds that go to the device together.
         mixed_precision: Run networks in bfloat16. Front ends stay in float32.
         compile: Use `torch.compile`.
         engine: "local" or "ray".
         address: The Ray cluster to join. By default, one is started.
-        notes: Give each onset its end, level and pitch.
-        min_level, count, start, end, channel, slow: As for `detect`. With "each", a recording has a result
-            for every channel.
-        archives: Also open the tar, zip and Parquet files in folders.
-        audio_column: The column of audio in a Parquet file or a manifest, where that is ambiguous.
-        key_column: Their column of keys.
 
     Example:
         >>> with open("take.flac", "rb") as file:
@@ -85,66 +110,91 @@ def detect_many(
         mine 6.0
         gone.wav gone.wav: no such file
     """
-    given: dict[str, Any] = locals() | {"device": str(device)}
-    given["selection"] = Selection(start, end, None if channel == "each" else channel, slow)
-    settings = Settings(
-        **{field.name: given[field.name] for field in fields(Settings) if field.name in given}
+    picking = PickOptions(
+        **{each.name: options.pop(each.name) for each in fields(PickOptions) if each.name in options}
     )
-    check_settings(settings)
-    options = InputOptions(archives, audio_column, key_column, key_column is not None, channel == "each")
-    detector = prepare_detector(method, checkpoint, "cpu")  # each worker moves it to its own device
-    each = [sources] if isinstance(sources, str | PathLike) else sources
-    inputs = (item for source in each for item in _inputs(source, options))
-    # URLs are looked up a group at a time, and then divided again by their sizes.
+    selection = Selection(start, end, None if channel == "each" else channel, slow)
+    settings = Settings(
+        picking,
+        selection,
+        channel == "each",
+        curve=curve,
+        keep=column_names(keep),
+        device=str(device),
+        **options,
+    )
+    # Each worker moves the models to its own device.
+    job = Job(
+        prepare_detector(method, checkpoint, "cpu"),
+        prepare_classifier(None, "cpu") if family else None,
+        settings,
+    )
+    inputs = (
+        item
+        for source in ([sources] if isinstance(sources, str | PathLike) else sources)
+        for item in _inputs(source, settings)
+    )
+    # The inputs are looked up a group at a time, and then divided again by their sizes.
     sized = (item for some in divide_inputs(inputs) for item in with_status(some))
-    return _results(detector, settings, map(CorpusTask, divide_inputs(sized)), options)
+    return _results(job, map(Task, divide_inputs(sized)))
 
 
-def _results(
-    detector: Detector, settings: Settings, tasks: Iterable[CorpusTask], options: InputOptions
-) -> Generator[FileResult, None, None]:
-    with closing(run_tasks(detector, settings, tasks, options)) as batches:
-        for results in in_order((batch.number, batch.results) for batch in batches):
-            yield from map(_file_result, results)
+def _results(job: Job, tasks: Iterable[Task]) -> Generator[FileResult, None, None]:
+    with closing(run_tasks(job, tasks)) as reports:
+        yield from (_file_result(*result) for report in in_order(reports) for result in report.results)
 
 
-def _file_result(result: Result) -> FileResult:
-    item, outcome = result
-    onsets = outcome if isinstance(outcome, Onsets) else None
-    error = outcome if isinstance(outcome, TorchonsetError) else None
-    return FileResult(item.path, onsets, error, item.channel, item.key, item.source)
+def _file_result(source: Input, outcome: Outcome) -> FileResult:
+    item, found = outcome.key, outcome.classification and outcome.classification.stretches[0]
+    path = source.path if source.is_local and not item.member else None
+    onsets = outcome.onsets and replace(outcome.onsets, key=item.key)
+    more = (answer(found), found) if found else (None, None)
+    return FileResult(
+        path,
+        onsets,
+        outcome.error,
+        item.channel,
+        item.key,
+        source.source,
+        *more,
+        outcome.curve,
+        plain(item.kept or {}),
+    )
 
 
-def _inputs(source: Any, options: InputOptions) -> Iterator[Input]:
+def _inputs(source: Any, settings: Settings) -> Iterator[Input]:
     if isinstance(source, tuple | list) and len(source) == 2:
-        key, audio = source
-        yield Input(
-            Path(), Path(), key=key, alias=str(key), audio=replace(_given_audio(audio), name=str(key))
-        )
+        yield Input(Path(), Path(), key=source[0], alias=str(source[0]), audio=_given_audio(source[1]))
         return
     if not isinstance(source, str | PathLike):
         raise UsageError(
             f"a source is a path, a URL or a pair of a key and its audio, not {type(source).__name__}"
         )
-    unlisted: list[OSError] = []
+    search = Search(settings)
     try:
-        yield from gather_inputs([source], options, unlisted.append)
+        yield from distinct(search.inputs(source))
     except (OSError, ConfigError) as error:
-        message = message_of(error) if isinstance(error, OSError) else str(error)
-        yield Input(location_of(source), Path(), error=message)
-    yield from (Input(Path(error.filename), Path(), error=message_of(error)) for error in unlisted)
+        search.problems.append(message_of(error))
+    yield from (Input(location_of(source), Path(), error=message) for message in search.problems)
 
 
 def _given_audio(audio: Any) -> AudioInput:
-    """A copy, as the caller may close the file or refill the buffer before its turn comes."""
-    if isinstance(audio, str | PathLike) and isinstance(location_of(audio), Path):
+    """Copy the audio, as the caller may close the file or refill the buffer before its turn comes."""
+    if isinstance(audio, str | PathLike) and not is_url(audio):
         return AudioInput(Path(os.path.abspath(audio)))  # noqa: PTH100
     if is_open_file(audio):
-        with suppress(AttributeError, OSError):  # a pipe is read from where it stands
+        with suppress(AttributeError, OSError):  # A pipe is read from where it stands.
             audio.seek(0)
         audio = audio.read()
     if isinstance(audio, bytes | bytearray | memoryview):
         return AudioInput(bytes(audio))
     if isinstance(audio, tuple | list) and len(audio) == 2:
-        return AudioInput(as_samples(*audio).copy(), sample_rate=audio[1])
-    raise UsageError("the audio beside a key must be bytes, a binary file, a local path or (samples, rate)")
+        samples = (
+            audio[0].detach().cpu().clone() if isinstance(audio[0], torch.Tensor) else np.array(audio[0])
+        )
+        return AudioInput(as_samples(samples, audio[1]), sample_rate=audio[1])
+    if isinstance(audio, Mapping) or hasattr(audio, "get_all_samples"):
+        return cell_input(audio)
+    raise UsageError(
+        "the audio beside a key must be bytes, a binary file, a local path, (samples, rate) or an audio cell"
+    )

@@ -30,9 +30,9 @@ def command(
     import torch
 
     from torchonset.core.devices import device_of
-    from torchonset.corpus.engines.local import usable_cores
+    from torchonset.corpus.settings import Settings
     from torchonset.corpus.speed import Speed, measure_speed, minute_of_music
-    from torchonset.inference.settings import Settings
+    from torchonset.corpus.workers import usable_cores
 
     detectors = models.load_all(groups.Hardware(device, threads))
     settings = Settings(**vars(batching))

@@ -1,18 +1,15 @@
 import json
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from torchonset.cli import groups, options
-from torchonset.cli.corpus_run import for_one_recording, share_of, tallied, write_table
-from torchonset.cli.destination import PARQUET, choose_destination, refuse_inputs
-from torchonset.cli.inputs import Corpus, given_inputs, is_one_recording, with_stdin
+from torchonset.cli.corpus_run import CorpusCommand
+from torchonset.cli.destination import PARQUET, choose_destination
+from torchonset.cli.inputs import Corpus
 from torchonset.cli.part import Force, Part
-from torchonset.errors import UsageError
-
-if TYPE_CHECKING:
-    from torchonset.corpus.results import Result
+from torchonset.errors import UsageError, printable
 
 
 def command(
@@ -61,60 +58,40 @@ def command(
     Prints a line for each: its path, the family and its probability, with tabs between.
     Sounds of no family, such as noise or speech, get unsure. With --channel each, the channel comes last.
     """
-    from torchonset.corpus.engines import check_settings
-    from torchonset.corpus.job import CorpusJob
-    from torchonset.corpus.outputs.columns import FamilyColumns
-    from torchonset.corpus.outputs.recipe import recipe_of, result_options
-    from torchonset.families.classifier import answer
-    from torchonset.inference.classification import Classification, check_stretch
-    from torchonset.inference.models import prepare_classifier
-    from torchonset.inference.settings import Settings
-
-    paths = paths or []
-    settings = Settings(selection=part.selection(), every=every or math.inf, **vars(running))
-    check_stretch(settings.every, settings.selection)
-    corpus.job()
     if format not in (None, PARQUET) or (output not in (None, "-") and as_json):
         raise UsageError(
             "classify writes --output as parquet; for JSON lines, give --json and redirect stdout"
         )
-    destination = choose_destination(output, format if output in (None, "-") else PARQUET, single=False)
-    if skip_existing and not destination.is_table:
-        raise UsageError("--skip-existing needs --output")
-    inputs, incomplete = given_inputs(paths, corpus)
-    refuse_inputs(destination.file, inputs, *paths, corpus.list_file, checkpoint)
-    check_settings(settings)
-    classifier = prepare_classifier(checkpoint, "cpu")  # each worker moves it to its own device
+    folder, file, is_table = destination = choose_destination(
+        output, format if output in (None, "-") else PARQUET, False
+    )
+    command = CorpusCommand(paths or [], corpus, part, running, every=every or math.inf)
+    command.check(destination, skip_existing, None, checkpoint)
 
-    def on_result(result: "Result") -> None:
-        tally.add(result)
-        item, outcome = result
-        if isinstance(outcome, Classification) and not destination.is_table:
-            for index, found in enumerate(outcome.stretches):
-                start = every and part.start + index * every
+    from torchonset.corpus.recipe import recipe_of
+    from torchonset.corpus.tasks import Job
+    from torchonset.families.classifier import answer
+    from torchonset.inference.classification import check_stretch
+    from torchonset.inference.models import prepare_classifier
+
+    check_stretch(command.settings.every, command.settings.selection)
+    job = Job(None, prepare_classifier(checkpoint, "cpu"), command.settings)
+    with command.run(job, skip_existing, force, quiet or not is_table, bool(folder)) as run:
+        if is_table:
+            run.to_table(
+                folder or file or "",
+                not folder,
+                recipe_of(job, checkpoint, confidence=confidence),
+                confidence,
+            )
+            return
+        for _, outcome in run.results():
+            for index, found in enumerate(outcome.classification.stretches if outcome.classification else ()):
+                start, item = every and outcome.selection.start + index * every, outcome.key
                 print(
                     _line(item.key, answer(found, confidence), found, start, item.channel, as_json),
                     flush=True,
                 )
-
-    quiet, resumable = quiet or not destination.is_table, bool(destination.folder)
-    with (
-        with_stdin(inputs, corpus) as readable,
-        tallied(quiet=quiet, resumable=resumable, incomplete=incomplete) as tally,
-    ):
-        if is_one_recording(paths, corpus, inputs):
-            settings = for_one_recording(settings, readable[0])
-        job = CorpusJob(classifier, settings, corpus.options(part.channel == "each"), on_result)
-        if destination.is_table:
-            columns = FamilyColumns(tuple(classifier.classes), confidence, settings.every, part.start)
-            recipe = recipe_of(
-                classifier, result_options(settings, job.options) | {"confidence": confidence}, checkpoint
-            )
-            write_table(
-                job, readable, destination, columns, recipe, corpus, tally, resume=skip_existing, force=force
-            )
-        else:
-            job.run(share_of(readable, corpus, tally))
 
 
 def _line(
@@ -125,4 +102,4 @@ def _line(
         places = {"start": start, "channel": channel}
         return json.dumps(entry | {key: value for key, value in places.items() if value is not None})
     places_text = ("" if start is None else f"\t{start:.3f}") + (f"\t{channel}" if channel else "")
-    return f"{path}\t{family}\t{max(found.values()):.3f}{places_text}"
+    return f"{printable(path)}\t{printable(family)}\t{max(found.values()):.3f}{places_text}"

@@ -1,30 +1,20 @@
-from contextlib import ExitStack
+from collections import deque
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
 from torchonset.cli import groups, options
-from torchonset.cli.corpus_run import for_one_recording, share_of, tallied, write_table
-from torchonset.cli.destination import (
-    PARQUET,
-    Destination,
-    check_summary_name,
-    choose_destination,
-    deliver,
-    refuse_inputs,
-)
-from torchonset.cli.inputs import Corpus, given_inputs, is_one_recording, with_stdin
-from torchonset.cli.messages import report, warnings_last
-from torchonset.cli.part import Force, Keeping, Part
+from torchonset.cli.corpus_run import CorpusCommand
+from torchonset.cli.destination import PARQUET, choose_destination
+from torchonset.cli.inputs import Corpus
+from torchonset.cli.messages import report
+from torchonset.cli.part import Force, Part
 from torchonset.errors import UsageError
-from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of
-
-if TYPE_CHECKING:
-    from torchonset.corpus.inputs import Input
-    from torchonset.corpus.job import CorpusJob
-    from torchonset.corpus.outputs.folder import OutputFolder
-    from torchonset.corpus.results import Result
+from torchonset.io.files.outputs import forced, write_stdout
+from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of, render_onsets
 
 _FORMATS = ", ".join([*TABLE, PARQUET])
 
@@ -43,15 +33,19 @@ def command(
     ] = None,
     corpus: Corpus,
     model: groups.Model,
-    picking: groups.Picking,
-    backtrack: options.Backtrack = False,
+    finding: groups.Finding,
     notes: Annotated[
         bool,
         typer.Option(
             "--notes", help="Add each note's end, level and pitch; as CSV, unless -f says otherwise."
         ),
     ] = False,
-    keeping: Keeping,
+    family: Annotated[
+        bool, typer.Option("--family", help="Add the classifier's columns to the table.")
+    ] = False,
+    curve: Annotated[
+        float | None, typer.Option(metavar="RATE", help="Add the strength, at so many frames a second.")
+    ] = None,
     part: Part,
     format: Annotated[
         str | None,
@@ -72,130 +66,83 @@ def command(
     with -f parquet too, out/ gets one table with a row for each recording.
     A recording that fails is reported, and the others are still written.
     """
-    from torchonset.inference.settings import Settings
-    from torchonset.io.files.outputs import forced
-
-    paths, each_channel = paths or [], part.channel == "each"
-    finding = {"backtrack": backtrack, "notes": notes, **vars(picking), **vars(keeping)}
-    settings = Settings(selection=part.selection(), **finding, **vars(running))
-    shard = corpus.job()
-    inputs, incomplete = given_inputs(paths, corpus)
-    single = is_one_recording(paths, corpus, inputs)
+    command = CorpusCommand(
+        paths or [], corpus, part, running, picking=finding.options(notes=notes), curve=curve
+    )
+    settings, single = command.settings, command.is_single
     folder, file, is_table = destination = choose_destination(output, format, single)
     if not (folder or file or single or summary):
         raise UsageError("give one file, or several files and folders with --output FOLDER")
-    if skip_existing and not (folder or file):
-        raise UsageError("--skip-existing needs --output")
-    format = _checked_format(format, units, destination, summary, notes, quiet)
-    if each_channel and single and not (folder or file) and not TABLE[format].add_channel:
-        raise UsageError(f"the {format} format holds one channel; for each, give --output")
-    for target in (file, summary):
-        refuse_inputs(target, inputs, *paths, corpus.list_file, model.checkpoint, model.table)
-
-    from torchonset.corpus.engines import check_settings
-    from torchonset.corpus.job import CorpusJob
-    from torchonset.corpus.outputs.columns import OnsetColumns
-    from torchonset.corpus.outputs.folder import OutputFolder
-    from torchonset.corpus.outputs.journal import NAME
-    from torchonset.corpus.outputs.recipe import recipe_of, result_options
-    from torchonset.corpus.outputs.released import released_digest
-    from torchonset.onsets import Onsets
-
-    check_settings(settings)
-    detector = model.load(groups.Hardware("cpu"))  # each worker moves it to its own device
-    # A lone file gets a journal only on request, but one that is there already must be kept true.
-    journalled = isinstance(file, Path) and not is_table and (skip_existing or file.with_name(NAME).exists())
-
-    def on_result(result: "Result") -> None:
-        tally.add(result)
-        if isinstance(result.outcome, Onsets) and single and not (folder or is_table or journalled):
-            deliver(result.outcome, result.item.channel, Path(file) if file else None, format, units)
-
-    with ExitStack() as stack:
-        stack.enter_context(forced(force))
-        if skip_existing:
-            # A resumed run's report begins with what it kept and did.
-            stack.enter_context(warnings_last())
-        inputs = stack.enter_context(with_stdin(inputs, corpus))
-        resumable = bool(folder or journalled)
-        tally = stack.enter_context(
-            tallied(quiet=quiet or single, resumable=resumable, incomplete=incomplete)
+    if is_table and (summary or units != "seconds"):
+        raise UsageError(
+            "a Parquet table is in seconds, and is its own summary; leave out --units and --summary"
         )
-        if single and not folder:
-            settings = for_one_recording(settings, inputs[0])
-        job = CorpusJob(detector, settings, corpus.options(each_channel), on_result)
-        shaping = result_options(settings, job.options) | {"paper": model.paper}
+    if (family or curve) and not is_table:
+        raise UsageError(
+            "--family and --curve add columns to a table; give --output a name that ends in .parquet"
+        )
+    format = (
+        PARQUET if is_table else _checked_format(format or (file and format_of(file)), units, notes, quiet)
+    )
+    if settings.each_channel and single and not (folder or file) and not TABLE[format].add_channel:
+        raise UsageError(f"the {format} format holds one channel; for each, give --output")
+    summary = summary and _checked_summary(summary, *command.shard)
+    command.check(destination, skip_existing, summary, model.checkpoint, model.table)
+
+    from torchonset.corpus.folder import Files
+    from torchonset.corpus.recipe import recipe_of
+    from torchonset.corpus.summary import summary_row, write_summary
+    from torchonset.corpus.tasks import Job
+    from torchonset.inference.models import prepare_classifier
+
+    # Each worker moves the models to its own device.
+    detector = model.load(groups.Hardware("cpu"))
+    if format == "midi" and detector.classes:  # The velocities of drums come from their levels.
+        settings = replace(settings, picking=finding.options(notes=True))
+    job = Job(detector, prepare_classifier(None, "cpu") if family else None, settings)
+    describe = partial(recipe_of, job, model.checkpoint, model.table, paper=model.paper)
+    with forced(force), command.run(job, skip_existing, force, quiet or single, bool(folder)) as run:
         if is_table:
-            columns = OnsetColumns(notes, adaptive=detector.router() is not None)
-            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
-            write_table(
-                job, inputs, destination, columns, recipe, corpus, tally, resume=skip_existing, force=force
-            )
-        elif resumable:
-            shaping |= {"format": format, "units": units}
-            recipe = recipe_of(detector, shaping, model.checkpoint, model.table)
-            share = share_of(inputs, corpus, tally)
-            outputs = OutputFolder(
-                Path(file).parent if file else Path(folder or ""),
-                inputs,
-                format,
-                units,
-                (recipe.digest, released_digest(detector, shaping, model.table)),
-                resume=skip_existing,
-                each_channel=each_channel,
-                name=Path(file).name if file else None,
-                shard=shard if corpus.shard else None,
-            )
-            _write_files(
-                job, outputs, share, summary, protect=not (skip_existing or file or force), quiet=quiet
+            run.to_table(folder or file or "", not folder, describe())
+            return
+        if folder or file:
+            place, name = (Path(folder), None) if folder else (Path(file or "").parent, Path(file or "").name)
+            recipe = describe(format=format, units=units).digest
+            rows = run.to_files(
+                Files(place, format, units, recipe, skip_existing, force, bool(summary)), name, summary
             )
         else:
-            job.run(share_of(inputs, corpus, tally), summary)
-
-
-def _checked_format(
-    format: str | None, units: str, destination: Destination, summary: Path | None, notes: bool, quiet: bool
-) -> str:
-    if destination.is_table:
-        if summary or units != "seconds":
-            raise UsageError(
-                "a Parquet table is in seconds, and is its own summary; leave out --units and --summary"
+            rows = (
+                summary_row(*_printed(result, format, units) if single else result)
+                for result in run.results()
             )
-        return PARQUET
-    file = destination.file
-    format = format or (file and format_of(file)) or ("csv" if notes else DEFAULT_FORMAT)
+        write_summary(summary, rows, settings.each_channel) if summary else deque(rows, maxlen=0)
+
+
+def _checked_format(format: str | None, units: str, notes: bool, quiet: bool) -> str:
+    format = format or ("csv" if notes else DEFAULT_FORMAT)
     if format not in TABLE:
         raise UsageError(f"unknown format {format!r}; choose from {_FORMATS}")
     check_format(format, units)
     if notes and not TABLE[format].notes and not quiet:
         report(f"the {format} format holds only the onsets; for the notes, choose another, such as csv")
-    if summary:
-        check_summary_name(summary, [Path(file)] if file else [])
     return format
 
 
-def _write_files(
-    job: "CorpusJob",
-    outputs: "OutputFolder",
-    inputs: list["Input"],
-    summary: Path | None,
-    *,
-    protect: bool,
-    quiet: bool,
-) -> None:
-    from torchonset.corpus.groups import divide_inputs
+def _checked_summary(path: Path, job: int, jobs: int) -> Path:
+    """Give the summary's path. Each job of an array has its own, such as run-0-of-4.csv."""
+    if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
+        raise UsageError(f"{path}: the summary must be a .csv or .parquet file")
+    return path.with_stem(f"{path.stem}-{job}-of-{jobs}") if jobs > 1 else path
 
-    if summary:
-        check_summary_name(summary, (path for item in inputs for path in outputs.paths(item)))
-    if protect:
-        outputs.protect_annotations(inputs)
-    job.run_to_folder(outputs, list(map(outputs.task, divide_inputs(inputs))), summary)
-    outputs.close()
-    if quiet:
-        return
-    if outputs.foreign:
-        report(
-            f"keeping {len(outputs.foreign)} that no run here has recorded, such as {min(outputs.foreign)}"
+
+def _printed(result: Any, format: str, units: str) -> Any:
+    """Print the onsets of a result, and give it back."""
+    _, outcome = result
+    if outcome.onsets:
+        data, add_channel = render_onsets(outcome.onsets, format, units), TABLE[format].add_channel
+        has_column = outcome.key.channel and add_channel
+        write_stdout(
+            add_channel(data.decode(), outcome.key.channel).encode() if has_column else data, "onsets"
         )
-    if first := min(outputs.edited, default=None):
-        report(f"keeping {len(outputs.edited)} that you edited, though out of date, such as {first}")
+    return result

@@ -1,1 +1,1 @@
-"""Where results go, as a file for each recording or as a Parquet table, and which of them are current."""
+"""Moved."""

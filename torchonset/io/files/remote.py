@@ -1,185 +1,240 @@
-"""Files behind URLs, through fsspec. A dropped connection is retried.
+"""Looking up, listing, reading and replacing files, by their paths or their fsspec URLs alike.
 
-Every failure is an OSError whose `filename` and `strerror` hold no secret.
+A request that fails is retried. Every failure is an OSError whose `filename` and `strerror` hold no secret.
 """
 
 import errno
 import io
 import os
 import secrets
+import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from datetime import datetime
+from itertools import count
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, TypeVar, cast
 
 from torchonset.errors import UsageError, import_extra
-from torchonset.io.files.urls import is_url, shown, store_of, without_query, without_secrets
+from torchonset.io.files.atomic import atomic_write
+from torchonset.io.files.urls import Location, shown, split_url, store_of, without_secrets
 
 Value = TypeVar("Value")
 
 RETRY_SECONDS = 20.0
-# Requests that wait for the network side by side.
-CONCURRENT_REQUESTS = 16
 NO_SUCH_FILE = "no such file"
+# A smaller file behind a URL is fetched in one request, and a larger one as its reader asks for it.
+FETCHED_WHOLE_BYTES = 64 << 20
 
 _BLOCK_BYTES = 8 << 20
+_CONCURRENT_REQUESTS = 16
+_SILENT_SECONDS = 60
+_TRIES_IF_ANSWERED = 5
 # In these, an upload appears whole or not at all.
-_OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az", "oss", "memory"}
-_VERSION_FIELDS = ("ETag", "etag", "mtime", "LastModified", "last_modified", "Last-Modified", "created")
-# Store -> when its requests began to fail. One that stays down is waited for once, not for each file.
-_failing_since: dict[str, float] = {}
+_OBJECT_STORES = ("s3", "gs", "gcs", "abfs", "az", "oss", "memory")
+_CONTENT_FIELDS = ("ETag", "etag", "blob_id")
+_VERSION_FIELDS = (*_CONTENT_FIELDS, "mtime", "LastModified", "last_modified", "Last-Modified", "created")
+_WRONG_REQUESTS = (ValueError, TypeError, NotImplementedError, IsADirectoryError, NotADirectoryError)
+_WRONG_REQUESTS_OF_S3 = ("FileExpired", "ParamValidationError", "ProfileNotFound")
+# When each store stopped answering. One that stays down is waited for once, and not for each of its files.
+_silent_since: dict[str, float] = {}
+_public_buckets: set[str] = set()
 
 
 class FileStatus(NamedTuple):
-    """`size` is -1 where it is unknown. `version` changes with the contents: a time, or an ETag."""
+    """What a store says of a file.
+
+    Attributes:
+        size: In bytes, or -1 if it is unknown.
+        version: A time or a tag that changes with the contents. It is empty if the store gives none.
+        is_tagged: Whether the version stands for the contents, as an ETag does, and is no mere time.
+    """
 
     size: int
     version: int | str
     is_folder: bool = False
+    is_tagged: bool = False
 
 
-def status_of(url: str) -> FileStatus:
-    def ask(system: Any, path: str) -> FileStatus:
-        system.invalidate_cache(path)
-        return _status(system.info(path))
-
-    return _retried(url, ask)
+def side_by_side(request: Callable[[Any], Value], items: Iterable[Any]) -> list[Value]:
+    """Make a request for each item, so that they wait for the network together."""
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as threads:
+        return list(threads.map(request, items))
 
 
-def list_below(url: str, *, deep: bool = True) -> list[tuple[str, FileStatus]]:
-    """The URLs of the files in a folder, sorted. A folder that is not there holds none; a bucket must be."""
-
-    def ask(system: Any, path: str) -> list[tuple[str, FileStatus]]:
-        system.invalidate_cache()
-        return _listed(url, system, path, system.find(path, None if deep else 1, detail=True))
-
-    return _retried(url, ask) or _check_store(url)
+def status_of(location: Location) -> FileStatus:
+    if isinstance(location, Path):
+        status = location.stat()
+        return FileStatus(status.st_size, status.st_mtime_ns)
+    return _status(_retried(location, lambda system, path: system.info(path)))
 
 
-def list_matches(pattern: str) -> list[tuple[str, FileStatus]]:
-    """The URLs of the files and folders that match a glob, sorted."""
-
-    def ask(system: Any, path: str) -> list[tuple[str, FileStatus]]:
-        system.invalidate_cache()
-        return _listed(pattern, system, path, system.glob(path, detail=True))
-
-    return _retried(pattern, ask) or _check_store(pattern)
+def exists(location: Location) -> bool:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return bool(status_of(location))
+    return False
 
 
-def read_url(url: str) -> bytes:
-    return _retried(url, lambda system, path: system.cat_file(path))
+def list_folder(folder: Location) -> dict[str, FileStatus]:
+    """List the names in a folder, sorted. A folder that is not there holds none, but its bucket must be.
+
+    This is the only listing that is used, because fsspec's `glob` and `find` pass over one that fails.
+    """
+
+    def ask(system: Any, path: str) -> dict[str, FileStatus]:
+        listed = ((each["name"].removeprefix(path).strip("/"), each) for each in system.ls(path, detail=True))
+        return {name: _status(info) for name, info in listed if name}
+
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if isinstance(folder, str):
+            return dict(sorted(_retried(folder, ask).items()))
+        paths = sorted(folder.iterdir())
+        return {path.name: FileStatus(-1, "", os.path.isdir(path)) for path in paths}  # noqa: PTH112
+    return {}
 
 
-def open_url(url: str, size: int, *, in_order: bool = False) -> BinaryIO:
-    """A file that holds one block in memory. With `in_order`, a server need not serve byte ranges."""
-    return cast(BinaryIO, io.BufferedReader(_RemoteFile(url, size, in_order), _BLOCK_BYTES))
+def read_file(location: Location) -> bytes:
+    if isinstance(location, Path):
+        return location.read_bytes()
+    return _retried(location, lambda system, path: system.cat_file(path))
 
 
-def write_url(url: str, data: bytes) -> None:
-    """The file appears whole or not at all. This alone does not protect what it replaces."""
+def open_file(location: Location, size: int | None = None) -> BinaryIO:
+    """Open a file to read. For a URL, one block is held in memory, and `size` saves a request."""
+    if isinstance(location, Path):
+        return location.open("rb", 1 << 18)
+    size = status_of(location).size if size is None else size
+    return cast(BinaryIO, io.BufferedReader(_RemoteFile(location, size), _BLOCK_BYTES))
+
+
+@contextmanager
+def replacing(location: Location) -> Iterator[BinaryIO]:
+    """Give a file that appears at `location`, whole, if the block succeeds. No backup is kept."""
 
     def upload(system: Any, path: str) -> None:
-        if _is_object_store(system):
+        if store_of(str(location)).partition(":")[0] in _OBJECT_STORES:
             system.pipe_file(path, data)
             return
         folder = path.rpartition("/")[0]
-        temporary = f"{folder}/.torchonset-{secrets.token_hex(8)}.upload"
         system.makedirs(folder, exist_ok=True)
-        system.pipe_file(temporary, data)
+        system.pipe_file(temporary := f"{folder}/.torchonset-{secrets.token_hex(8)}.upload", data)
         system.mv(temporary, path)
 
-    _retried(url, upload)
+    with (
+        atomic_write(location, durable=True)
+        if isinstance(location, Path)
+        else tempfile.TemporaryFile() as file
+    ):
+        yield file
+        if isinstance(location, str):
+            file.seek(0)
+            data = file.read()
+            _retried(location, upload)
 
 
-def copy_url(url: str, copy: str) -> None:
-    """Within one store."""
-    _retried(url, lambda system, path: system.cp_file(path, system._strip_protocol(copy)))
+def remove_file(location: Location) -> None:
+    with suppress(FileNotFoundError):
+        if isinstance(location, Path):
+            return location.unlink()
+        _retried(location, lambda system, path: system.rm_file(path))
+
+
+def _file_system(url: str) -> tuple[Any, str]:
+    """Find the file system of a URL, and the path within it."""
+    import fsspec
+
+    # A listing that was cached could hide what another job has written since.
+    options: dict[str, Any] = {"use_listings_cache": False}
+    scheme = url.partition("://")[0].lower()
+    if scheme.startswith("http"):
+        # By default, aiohttp ignores proxies, and ends any download after five minutes.
+        timeout = import_extra("aiohttp", "remote").ClientTimeout(
+            sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS
+        )
+        options["client_kwargs"] = {"trust_env": True, "timeout": timeout}
+    elif store_of(url) in _public_buckets:
+        options["anon"] = True
+    if "::" in scheme or split_url(url)[1].startswith("::"):
+        return fsspec.url_to_fs(url)
+    # fsspec would take a "::" within a name for a chain of file systems.
+    system, _ = fsspec.url_to_fs(url.partition("::")[0], **options)
+    return system, system._strip_protocol(url)
 
 
 def _retried(url: str, request: Callable[[Any, str], Value]) -> Value:
-    fsspec = import_extra("fsspec.core", "remote")
-    store, pause = store_of(url), 0.25
-    while True:
+    """Make a request of the URL's file system, and again after a failure that may pass.
+
+    A store that is silent is waited for. One that answers with an error gets a few more tries, and that
+    error counts against this file alone.
+    """
+    store, began = store_of(url), time.monotonic()
+    for tries in count(1):
         try:
-            value = request(*fsspec.url_to_fs(url))
+            value = request(*_file_system(url))
         except ImportError as error:
             extra = "; it comes with torchonset's [s3] extra" if store.startswith("s3") else ""
             raise UsageError(f"{store}: {without_secrets(str(error), url)}{extra}") from None
+        except UsageError:
+            raise
         except Exception as error:  # each file system raises the errors of its own client
-            failure = _explained(error, url)
-            if isinstance(failure, ConnectionError):
-                waited = time.monotonic() - _failing_since.setdefault(store, time.monotonic())
-                if waited < RETRY_SECONDS:
-                    time.sleep(pause)
-                    pause = min(2 * pause, 4)
-                    continue
-            raise failure from None  # a traceback of the cause would show the whole URL
-        _failing_since.pop(store, None)
-        return value
+            if type(error).__name__ == "NoCredentialsError" and tries == 1:
+                _public_buckets.add(store)
+                continue
+            failure, answered = _explained(error, url)
+            if not answered:
+                began = min(began, _silent_since.setdefault(store, time.monotonic()))
+            gave_up = time.monotonic() - began >= RETRY_SECONDS or (answered and tries >= _TRIES_IF_ANSWERED)
+            if gave_up or not isinstance(failure, ConnectionError):
+                raise failure from None  # a traceback of the cause would show the whole URL
+            time.sleep(RETRY_SECONDS * min(2**tries / 160, 0.2))
+        else:
+            break
+    _silent_since.pop(store, None)
+    return value
 
 
-def _explained(error: Exception, url: str) -> OSError:
-    """A ConnectionError is worth another try."""
+def _explained(error: Exception, url: str) -> tuple[OSError, bool]:
+    """Give an error in plain words, and whether the store answered. A ConnectionError is worth a retry."""
     # Over HTTP, every failure of a look-up comes as a FileNotFoundError.
-    is_web = store_of(url).startswith("http")
-    cause = error.__cause__ if is_web and error.__cause__ else error
+    cause = error.__cause__ if store_of(url).startswith("http") and error.__cause__ else error
     text = without_secrets(str(getattr(cause, "strerror", None) or cause), url) or type(cause).__name__
-    code, kind = getattr(cause, "status", None), type(cause).__name__
-    if isinstance(cause, PermissionError) or code in (401, 403) or "Credential" in kind:
-        return PermissionError(errno.EACCES, f"access denied; check the credentials ({text})", shown(url))
-    if "bucket does not exist" in text or "NoSuchBucket" in text:
-        return OSError(errno.ENXIO, "no such bucket", store_of(url))
-    if isinstance(cause, FileNotFoundError) or code in (404, 410):
-        return FileNotFoundError(errno.ENOENT, NO_SUCH_FILE, shown(url))
-    wrong = (ValueError, TypeError, NotImplementedError, IsADirectoryError, NotADirectoryError)
+    s3_answer = getattr(error.__cause__, "response", None) if url.startswith("s3") else None
+    code = getattr(cause, "status", None) or (s3_answer or {}).get("ResponseMetadata", {}).get(
+        "HTTPStatusCode"
+    )
+    kind, store = type(cause).__name__, store_of(url)
     refused = isinstance(code, int) and 400 <= code < 500 and code not in (408, 429)
-    if (
-        isinstance(cause, wrong)
-        or refused
-        or kind in ("FileExpired", "ParamValidationError", "ProfileNotFound")
-    ):
-        return OSError(errno.EINVAL, text, shown(url))
-    return ConnectionError(errno.EIO, f"the connection failed, also when retried ({text})", shown(url))
-
-
-def _is_object_store(system: Any) -> bool:
-    names = [system.protocol] if isinstance(system.protocol, str) else system.protocol
-    return not _OBJECT_STORES.isdisjoint(names)
-
-
-def _check_store(url: str) -> list[Any]:
-    """No files, unless there is a worse cause for finding none: listings pass over errors."""
-    with suppress(FileNotFoundError):
-        _retried(url, lambda system, path: system.ls(path.partition("*")[0]) if "://" not in path else None)
-    return []
+    denied = isinstance(cause, PermissionError) or code in (401, 403) or "Credential" in kind
+    if "bucket does not exist" in text or "NoSuchBucket" in text:
+        return OSError(errno.ENXIO, "no such bucket", store), True
+    if isinstance(cause, FileNotFoundError) or code in (404, 410):
+        number, text = errno.ENOENT, NO_SUCH_FILE
+    elif denied or (refused and store in _public_buckets):
+        number, text = errno.EACCES, f"access denied; check the credentials ({text})"
+    elif refused or isinstance(cause, _WRONG_REQUESTS) or kind in _WRONG_REQUESTS_OF_S3:
+        number = errno.EINVAL
+    else:
+        text = f"the connection failed, also when retried ({text})"
+        return ConnectionError(errno.EIO, text, shown(url)), code is not None
+    return OSError(number, text, shown(url)), True
 
 
 def _status(info: dict[str, Any]) -> FileStatus:
-    version = next((info[field] for field in _VERSION_FIELDS if info.get(field)), "")
+    field = next((field for field in _VERSION_FIELDS if info.get(field)), "")
+    version, size = info.get(field, ""), info.get("size")
     # A listing may give a time more finely than a look-up does.
     version = int(version.timestamp()) if isinstance(version, datetime) else str(version).strip('"')
-    size = info.get("size")
-    return FileStatus(-1 if size is None else size, version, info.get("type") == "directory")
-
-
-def _listed(url: str, system: Any, path: str, found: dict[str, Any]) -> list[tuple[str, FileStatus]]:
-    """Each name in the place of `path`, so that its URL keeps the login, and the rest of a chain."""
-    before, there, after = url.rpartition(path) if "::" not in url else url.partition(path)
-    after = after.lstrip("/")
-
-    def url_of(name: str) -> str:
-        return before + name + after if there and not is_url(name) else system.unstrip_protocol(name)
-
-    return [(url_of(name), _status(found[name])) for name in sorted(found, key=lambda name: name.split("/"))]
+    is_folder = info.get("type") == "directory"
+    return FileStatus(-1 if size is None else size, version, is_folder, field in _CONTENT_FIELDS)
 
 
 class _RemoteFile(io.RawIOBase):
-    """Opens the file again, at the same place, after a dropped connection."""
+    """A file behind a URL, which goes on from where it was after a dropped connection."""
 
-    def __init__(self, url: str, size: int, in_order: bool) -> None:
+    def __init__(self, url: str, size: int) -> None:
         self._url, self._size, self._position = url, size, 0
-        self._streamed = in_order and without_query(url).startswith("http")
         self._file: Any = None
         self._failure: OSError | None = None
 
@@ -206,7 +261,7 @@ class _RemoteFile(io.RawIOBase):
         return len(data)
 
     def close(self) -> None:
-        """Raises the failure of any read again: a decoder may have taken it for the end of the file."""
+        """Close the file, and raise the failure of any read again: a decoder may take it for the end."""
         failure, self._failure = self._failure, None
         self._drop()
         super().close()
@@ -215,14 +270,9 @@ class _RemoteFile(io.RawIOBase):
 
     def _read(self, system: Any, path: str, count: int) -> bytes:
         try:
-            if self._file is None:
-                options = {"block_size": 0} if self._streamed else {"cache_type": "none"}
-                self._file = system.open(path, "rb", **options)
-            if not self._streamed:
-                self._file.seek(self._position)
-            while (behind := self._position - self._file.tell()) > 0:
-                if not self._file.read(min(behind, _BLOCK_BYTES)):
-                    break
+            if self._file is None or self._file.tell() != self._position:
+                self._drop()
+                self._connect(system, path)
             data = self._file.read(count)
             if not data and self._position < self._size:
                 raise ConnectionError("it ended before the file did")
@@ -231,8 +281,20 @@ class _RemoteFile(io.RawIOBase):
             self._drop()
             raise
 
+    def _connect(self, system: Any, path: str) -> None:
+        if not self._url.lower().startswith("http"):
+            self._file = system.open(path, "rb", cache_type="none")
+            self._file.seek(self._position)
+            return
+        headers = {"Range": f"bytes={self._position}-"} if self._position else {}
+        self._file = system.open(path, "rb", block_size=0, size=max(self._size, 1), headers=headers)
+        if self._file.r.status == 206:
+            self._file.loc = self._position
+        # A server without byte ranges sends the file from its start.
+        while (behind := self._position - self._file.tell()) and self._file.read(min(behind, _BLOCK_BYTES)):
+            pass
+
     def _drop(self) -> None:
         file, self._file = self._file, None
-        if file is not None:
-            with suppress(Exception):
-                file.close()
+        with suppress(Exception):
+            file.close()

@@ -7,7 +7,7 @@ So it stays the same when classes or attributes are renamed, and when a setting 
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,18 @@ from torch import nn
 
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.core.context import fingerprint
-from torchonset.core.framewise import Framewise
 from torchonset.core.resources import shipped_config
-from torchonset.corpus.inputs import InputOptions
+from torchonset.corpus.settings import Settings
+from torchonset.corpus.tasks import Job
 from torchonset.detector import Detector
 from torchonset.families.table import read_table
-from torchonset.inference.settings import PickOptions, Settings
 from torchonset.methods import METHODS
-from torchonset.strength.revision import REVISION
+
+_SHAPING = ("mixed_precision", "every", "curve", "audio_column", "key_column", "keep")
 
 
 @dataclass(frozen=True)
-class RunRecipe:
+class Recipe:
     """`weights` is a digest, and `settings` are plain JSON values. Those that are not in use are left out."""
 
     method: str
@@ -39,38 +39,38 @@ class RunRecipe:
         return _digest(json.dumps(asdict(self), sort_keys=True).encode())
 
 
-def result_options(settings: Settings, inputs: InputOptions) -> dict[str, Any]:
-    """The options that shape the results, as far as they are not at their defaults."""
-    given, usual = (vars(each) | vars(each.selection) for each in (settings, Settings()))
-    names = [*(field.name for field in fields(PickOptions)), "start", "end", "channel", "slow"]
-    options = {
-        name: given[name] for name in (*names, "mixed_precision", "every") if given[name] != usual[name]
-    }
-    options |= {"channel": "each"} if inputs.each_channel else {}
-    return options | _in_use({"audio_column": inputs.audio_column, "key_column": inputs.key_column})
+def recipe_of(job: Job, checkpoint: Path | None = None, table: Path | None = None, **options: Any) -> Recipe:
+    """Describe a job whose model was built from `checkpoint` and `table`, if they are given.
 
-
-def recipe_of(
-    model: Framewise, options: Mapping[str, Any], checkpoint: Path | None = None, table: Path | None = None
-) -> RunRecipe:
-    """The recipe of a detector or a classifier, which was built from `checkpoint` and `table` if given.
-
-    In `options`, None and False stand for an option that is not in use.
+    Args:
+        options: Whatever else shapes the outputs. None and False stand for an option that is not in use.
     """
-    method = model.name if isinstance(model, Detector) else "classifier"
+    model: Any = job.detector or job.classifier
+    method = model.name if job.detector else "classifier"
+    given, usual = _options(job.settings), _options(Settings())
+    settings = {name: value for name, value in given.items() if value != usual[name]} | options
     members = [each for each in model.modules() if isinstance(each, Detector) and each.name in METHODS]
-    settings = {**options, "method_thresholds": {member.name: member.threshold for member in members} or None}
-    if any(METHODS[member.name].rule_based for member in members):
-        settings["revision"] = REVISION
+    settings["method_thresholds"] = {member.name: member.threshold for member in members} or None
+    rules = [METHODS[member.name] for member in members if METHODS[member.name].rule_based]
+    settings["revision"] = max((each.edition for each in rules), default=None)
     settings["own_modules"] = fingerprint(model) or None
-    if checkpoint:
-        settings["checkpoint"] = checkpoint
+    settings["family"] = job.detector and job.classifier and _weights_digest(job.classifier)
+    settings["checkpoint"] = checkpoint and read_checkpoint(checkpoint).settings
     if method == "adaptive":
         table = table or shipped_config("adaptive-paper" if options.get("paper") else "adaptive")
         settings["table"] = asdict(read_table(table), dict_factory=lambda items: _in_use(dict(items)))
-    # A checkpoint counts by its settings, not by its path.
+    # A checkpoint that a table names counts by its settings too, and not by its path.
     text = json.dumps(_in_use(settings), default=lambda path: read_checkpoint(path).settings)
-    return RunRecipe(method, _weights_digest(model), json.loads(text))
+    return Recipe(method, _weights_digest(model), json.loads(text))
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    options = (
+        vars(settings.picking)
+        | vars(settings.selection)
+        | {name: getattr(settings, name) for name in _SHAPING}
+    )
+    return options | ({"channel": "each"} if settings.each_channel else {})
 
 
 def _in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def _in_use(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _weights_digest(model: nn.Module) -> str | None:
-    """Sorted, so that neither the names of the tensors nor their order counts."""
+    """Digest the tensors in sorted order, so that neither their names nor their order counts."""
     tensors = (each.cpu().reshape(-1).view(torch.uint8) for each in model.state_dict().values())
     digests = sorted(_digest(tensor.numpy().tobytes()) for tensor in tensors)
     return _digest("".join(digests).encode()) if digests else None

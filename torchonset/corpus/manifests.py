@@ -1,0 +1,171 @@
+"""Manifests: tables and JSON Lines with a row for each recording, or for each stretch of one.
+
+They are read as NeMo, Lhotse, Common Voice and Hugging Face write them.
+"""
+
+import gzip
+import hashlib
+import json
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchonset.corpus import datasets
+from torchonset.corpus.inputs import Input
+from torchonset.corpus.lists import locate, with_output_names
+from torchonset.corpus.settings import Settings
+from torchonset.errors import AnnotationError, ConfigError
+from torchonset.io.annotations.manifest import split_manifest
+from torchonset.io.annotations.time_cells import value_of
+from torchonset.io.files.remote import FileStatus, exists, open_file, read_file
+from torchonset.io.files.text import decode_text
+from torchonset.io.files.urls import Location, child, file_name, parent, shown
+from torchonset.io.selection import Selection
+
+_JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+MANIFEST_SUFFIXES = tuple(kind + gz for kind in (".csv", ".tsv", *_JSON_SUFFIXES) for gz in ("", ".gz"))
+
+_NUMBERS = {int: re.compile(r"0|-?[1-9]\d{0,17}"), float: re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")}
+
+Row = dict[str, Any]
+
+
+def is_manifest(item: Input, settings: Settings, *, alone: bool) -> bool:
+    """Tell whether a file names recordings, as a Parquet file does if it holds paths and no audio.
+
+    Args:
+        alone: Whether it was named by itself. Opening each of many remote shards would take too long.
+    """
+    if item.has_suffix(".parquet") and (alone or item.is_local):
+        # A file that cannot be read is reported when its turn comes.
+        with suppress(OSError, ValueError), open_file(item.location) as file:
+            return datasets.holds_only_paths(file, settings)
+    return item.has_suffix(MANIFEST_SUFFIXES)
+
+
+def manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
+    """Make an input of each row. A row that names no recording costs only itself."""
+    label, folder = shown(manifest), parent(manifest)
+    try:
+        rows, column = _read_rows(manifest, settings)
+    except (AnnotationError, EOFError, zlib.error, gzip.BadGzipFile, json.JSONDecodeError) as error:
+        raise ConfigError(f"{label}: {error}") from error
+    columns = list(dict.fromkeys(name for row in rows.values() for name in row))
+    # A table's header may be in any case, as spreadsheets let it be.
+    spelled = {name.casefold(): name for name in columns} | {name: name for name in columns}
+    key, *kept = (
+        name and spelled.get(name, spelled.get(name.casefold(), name))
+        for name in (settings.key_column, *settings.kept(columns))
+    )
+    if missing := [name for name in (key, *kept) if name and name not in columns]:
+        raise ConfigError(f"{label}: has no column {missing[0]!r}, but {', '.join(columns)}")
+    # Common Voice keeps its audio in clips/. NeMo and Lhotse write paths from the folder that they ran in.
+    folders = [folder, child(folder, "clips"), *([] if column or isinstance(folder, str) else [Path()])]
+    if column and rows and isinstance(folder, str):
+        first = str(next(iter(rows.values()))[column])
+        folders = [each for each in folders if exists(locate(first, [each]).location)] or folders
+    inputs = []
+    for number, row in rows.items():
+        place = f"{label}:{number}"
+        try:
+            item = _row_input(datasets.plain(row), column or settings.audio_column, folders, place)
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            item = Input(Path(place), Path(f"line-{number}"), alias=place, error=f"{place}: {error}")
+        values = {name: row.get(name) for name in kept if name and not datasets.holds_audio(row.get(name))}
+        inputs.append(replace(item, key=datasets.key_of(row, key), kept=values or None))
+    if inputs and all(item.error for item in inputs):
+        raise ConfigError(f"{inputs[0].error}; no row can be used")
+    return with_output_names(inputs)
+
+
+def _read_rows(manifest: Location, settings: Settings) -> tuple[dict[int, Row], str | None]:
+    """Give the rows by their number, and the column of audio if the file settles it."""
+    name = file_name(manifest).lower()
+    if name.endswith(".parquet"):
+        with open_file(manifest) as file:
+            listed, column = datasets.path_rows(file, settings)
+        return dict(enumerate(listed, 1)), column
+    data = gzip.decompress(read_file(manifest)) if name.endswith(".gz") else read_file(manifest)
+    if not name.removesuffix(".gz").endswith(_JSON_SUFFIXES):
+        folder = parent(manifest)
+        is_there = (lambda name: (folder / name).is_file()) if isinstance(folder, Path) else None
+        names, audio, cells = split_manifest(data, shown(manifest), settings.audio_column, is_there)
+        columns = [
+            list(each) if at == audio else _typed(each) for at, each in enumerate(zip(*cells, strict=True))
+        ]
+        rows = (dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True))
+        return dict(enumerate(rows, 1)), names[audio]
+    text = decode_text(data)
+    lines = map(json.dumps, json.loads(text)) if text.lstrip().startswith("[") else text.split("\n")
+    return {
+        at: _json_row(line) for at, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#")
+    }, None
+
+
+def _json_row(line: str) -> Row:
+    with suppress(ValueError, RecursionError):
+        if isinstance(row := json.loads(line), dict):
+            return row
+    return {}
+
+
+def _typed(cells: Sequence[str]) -> list[Any]:
+    """Make numbers of a column whose cells are all plain numbers. "007" and "1e5" stay text."""
+    for kind, pattern in _NUMBERS.items():
+        if any(cells) and all(pattern.fullmatch(cell) for cell in cells if cell):
+            return [kind(cell) if cell else None for cell in cells]
+    return list(cells)
+
+
+def _row_input(row: Row, column: str | None, folders: Sequence[Location], place: str) -> Input:
+    channel = None
+    cell = next((row[name] for name in ([column] if column else datasets.PATH_COLUMNS) if name in row), None)
+    if cell is None and "sources" in row.get("recording", row):
+        cell, channel = _lhotse_source(row)
+    if datasets.holds_audio(cell):
+        from torchonset.inference.inputs import cell_input
+
+        status = FileStatus(0, hashlib.sha256(json.dumps(cell).encode()).hexdigest())
+        item = Input(
+            Path(place), Path(f"line-{place.rpartition(':')[2]}"), status, audio=cell_input(cell), alias=place
+        )
+    elif isinstance(path := cell.get("path") if isinstance(cell, dict) else cell, str) and path.strip():
+        item = locate(path, folders)
+    else:
+        raise ValueError(f"is not a JSON object with {column or 'audio'!r}; see --audio-column")
+    times = dict(_times(row))
+    start = times.get("offset", times.get("start"))
+    # A duration without a start is only the length of the file.
+    end = times.get("end", start + times["duration"] if start is not None and "duration" in times else None)
+    stretch = Selection(start or 0.0, end, channel)
+    span = f"{start or 0:.9g}" + ("" if end is None else f",{end:.9g}")
+    tag = ("" if start is None and end is None else f"#t={span}") + (f"#ch{channel}" if channel else "")
+    name = item.name.with_name(
+        item.name.stem + re.sub(r"#(t=)?", ".", tag).replace(",", "-") + item.name.suffix
+    )
+    return replace(item, name=name, stretch=stretch, tag=tag)
+
+
+def _times(row: Row) -> Iterator[tuple[str, float]]:
+    """Yield the cells that place a stretch, in seconds."""
+    given = {name.lower(): value for name, value in row.items() if value not in (None, "")}
+    for name in ("offset", "start", "end", "duration") if given.keys() & {"offset", "start", "end"} else ():
+        if name in given:
+            if not (seconds := value_of(str(given[name]))) >= 0:
+                raise ValueError(f"its {name} is {given[name]!r}, and not a number of seconds")
+            yield name, seconds
+
+
+def _lhotse_source(row: Row) -> tuple[str, int | None]:
+    """Give the file of a Lhotse recording or cut, and the channel of it if the cut takes just one."""
+    recording, channel = row.get("recording", row), row.get("channel")
+    one = isinstance(channel, int)
+    source, *others = (each for each in recording["sources"] if not one or channel in each["channels"])
+    if others or source["type"] not in ("file", "url") or recording.get("transforms"):
+        raise ValueError("is not one plain file, but several, a command's output or a transformed recording")
+    channels = source["channels"]
+    return source["source"], channels.index(channel) + 1 if one and len(channels) > 1 else None

@@ -22,7 +22,7 @@ model:
     - {module: spectrum, options: *short, channels: []}
     - {module: spectrum, options: *long, channels: [], stride: 2}
 data:
-  hours: 1.2
+  hours: 1
   train_folds: [0, 1, 2, 3, 4, 5]
   validation_folds: []
   sets:
@@ -31,15 +31,15 @@ data:
     {semitones: 3, tempo: 0, mix: 0.12, room: 0.05, equaliser: 0.9, band_limit: 0.01, codec: 0.03,
      recorded_room: 0.2, loud_noise: 0.03}
 synthetic:
-  hours: 3
+  hours: 2.7
   share: 0.6
   live: 0.5
-  kinds: {grooves: 38, band-grooves: 12, pianist: 1, plucked: 1, voice: 1, outdoors: 1}
+  kinds: {grooves: 34, band-grooves: 11, pianist: 1, plucked: 1, voice: 1, outdoors: 1}
   augmentation:
     {semitones: 1, room: 0.2, gain: 0.3, noise: 0.4, equaliser: 0.7, band_limit: 0.01, codec: 0.03,
      recorded_room: 0.35, loud_noise: 0.03}
 optimiser:
-  steps: 6000
+  steps: 5000
   learning_rate: 0.005
 trainer:
   precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster

@@ -25,9 +25,9 @@ data:
     violin: {weight: 0.3, spread: 0.012, slack: 0.028, window: 0.05}
   augmentation: &changes {semitones: 4, tempo: 0, mix: 0.1, hall: 0.2, loud_noise: 0.35, auto_gain: 0.1}
 synthetic:
-  hours: 1.65
+  hours: 1.1
   share: 0.4
   kinds: {events: 2, song: 2, beats: 1, tones: 1, voice: 1, strums: 1, pauses: 1, outdoors: 1}
   augmentation: *changes
-optimiser: {steps: 4000, learning_rate: 0.005}
-trainer: {validate_every: 4000, precision: bf16-mixed}
+optimiser: {steps: 3000, learning_rate: 0.005}
+trainer: {validate_every: 3000, precision: bf16-mixed}

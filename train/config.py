@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PositiveFloat
 
 from torchonset.core.resources import shipped_config
 from torchonset.errors import ConfigError
-from torchonset.families.classifier import ClassifierSettings, stored_settings
+from torchonset.families.classifier import ClassifierSettings
 from torchonset.fusion.settings import HeadSettings
 from torchonset.io.files.yaml_files import read_yaml, with_overrides
 
@@ -250,16 +250,6 @@ class ClassifierConfig(Config):
     unknown: Unknown | None = Unknown(share=0.25)
     data: ClassifierData = ClassifierData()
     model: ClassifierSettings = ClassifierSettings()
-
-    @pydantic.field_validator("model", mode="before")
-    @classmethod
-    def _open_retired_keys(cls, model: Any) -> Any:
-        if isinstance(model, dict) and model.keys() & {"knee", "pool"}:
-            try:
-                return stored_settings(model)
-            except TypeError as error:
-                raise ValueError(str(error)) from error
-        return model
 
 
 AnyConfig = TypeVar("AnyConfig", bound=Config)

@@ -53,7 +53,7 @@ class Server:
             return json.load(reply)
 
     def cpu_seconds(self) -> float:
-        """With the children that have ended."""
+        """Give the CPU time of the server and of its children that have ended."""
         ticks = (self.proc / "stat").read_text().rpartition(")")[2].split()[11:15]
         return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
 
@@ -81,7 +81,7 @@ def serving(path: Path, options: Any) -> Iterator[Server]:
 
 
 def tuning(options: Any, folder: Path) -> Iterator[list[object]]:
-    """Each trial checks the first seconds from another file on, and scores all files that it did not use.
+    """Fine-tune on the first seconds from another file on in each trial, and score all the other files.
 
     The time includes starting the training process, which in the page begins with the first check.
     """
@@ -99,21 +99,20 @@ def tuning(options: Any, folder: Path) -> Iterator[list[object]]:
             )
             left -= end
         with serving(own, options) as server:
-            while not all(file["heard"] for file in server.ask("status")["files"]):
+            while not all("model" in file for file in server.ask("status")["files"]):
                 time.sleep(0.1)
-            cpu = server.cpu_seconds()
-            server.ask("tuning/start", {})
-            training = 0.0
-            while (result := server.ask("status")["tuning"])["state"] not in ("done", "failed"):
-                training += 0.5 * (result["state"] != "preparing")
-                time.sleep(0.5)
-            if result["state"] == "failed":
-                sys.exit(result["message"])
-            time.sleep(0.2)  # until the training process has ended
-            cpu = server.cpu_seconds() - cpu
-        models = (create_detector(checkpoint=path) for path in (options.checkpoint, result["checkpoint"]))
+            cpu, began = server.cpu_seconds(), time.perf_counter()
+            status = server.ask("tuning/start", {})
+            while status["tuning"]["state"] in ("preparing", "training", "scoring"):
+                time.sleep(0.2)
+                status = server.ask("status")
+            if status["tuning"]["state"] == "failed":
+                sys.exit(status["tuning"]["message"])
+            times = [round(time.perf_counter() - began), round(server.cpu_seconds() - cpu)]
+            result = server.ask(f"model?identity={status['models'][-1][0]}", {})["scores"]
+        tuned = own / "tuned-1.safetensors"
+        models = (create_detector(checkpoint=path) for path in (options.checkpoint, tuned))
         scores = [support.pooled_f(model, others) for model in models]
-        times = [round(seconds) for seconds in (result["seconds"], training, cpu)]
         yield [len(others), *scores, result["before"], result["after"], *times]
 
 
@@ -178,7 +177,6 @@ if __name__ == "__main__":
                 "page: before",
                 "page: after",
                 "seconds",
-                "from the first step",
                 "CPU seconds",
             ]
             support.print_table(headings, tuning(given, Path(temporary)))

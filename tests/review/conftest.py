@@ -5,6 +5,8 @@ import shutil
 import threading
 import time
 from contextlib import ExitStack, closing, contextmanager
+from functools import cache
+from pathlib import Path
 from queue import SimpleQueue
 from types import SimpleNamespace
 
@@ -16,15 +18,21 @@ from waitress import wasyncore
 
 from torchonset import create_detector
 from torchonset.cli import main
+from torchonset.cli.inputs import given_inputs
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
-from torchonset.corpus.inputs import gather_inputs
-from torchonset.fusion.head import save_head
+from torchonset.fusion.head import FusionHead, save_head
+from torchonset.fusion.inputs import InputSettings
+from torchonset.fusion.settings import HeadSettings
 from torchonset.inference.analysis import Analysis
 from torchonset.io.annotations import read_onsets
-from torchonset.review import server, session, tuning
+from torchonset.io.selection import WHOLE
+from torchonset.onsets import Onsets
+from torchonset.review import server, tuner
+from torchonset.review.document import Document
 from torchonset.review.files import review_files
 from torchonset.review.model import Model
-from torchonset.review.tuned import TunedModels
+from torchonset.review.models import Models
+from torchonset.review.session import Session
 from torchonset.train.config import FusionConfig, load_config
 
 _CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -34,24 +42,24 @@ _OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
 ]
-_TIMEOUT_SECONDS = 60
-# Notes when each sound is due, and how long it is.
-_LOG_SOUNDS = """{
-    window.sounds = [];
-    const start = AudioBufferSourceNode.prototype.start;
-    AudioBufferSourceNode.prototype.start = function (at) {
-        sounds.push([at, this.buffer.duration]);
-        start.call(this, at);
-    };
+_TIMEOUT_SECONDS = 15
+_LINES = """(kinds) => {
+    const colours = kinds.map((kind) => getComputedStyle(document.body).getPropertyValue(`--${kind}`).trim());
+    return drawn.lines.filter(([, colour]) => colours.includes(colour)).map(([x]) => x);
 }"""
+_IS_DETECTED = """() => document.getElementById("progress").textContent === "most doubtful first"
+    && document.getElementById("picture").dataset.model === document.getElementById("model").value"""
 _QUICK = "extends: review\ndata: {hours: 0.004}\noptimiser: {steps: 4, batch_size: 2, crop: 1}\n"
+
+
+_phrase = cache(synthesise_phrase)
 
 
 @pytest.fixture
 def folder(tmp_path):
     """take.wav: a phrase of 13 notes in 6 s, with no labels."""
     (tmp_path / "audio").mkdir()
-    soundfile.write(tmp_path / "audio" / "take.wav", synthesise_phrase()[0], SAMPLE_RATE)
+    soundfile.write(tmp_path / "audio" / "take.wav", _phrase()[0], SAMPLE_RATE)
     return tmp_path / "audio"
 
 
@@ -59,6 +67,20 @@ def folder(tmp_path):
 def quick_config(tmp_path):
     (tmp_path / "quick.yaml").write_text(_QUICK)
     return tmp_path / "quick.yaml"
+
+
+def _save_head(path, threshold, classes=()):
+    settings = HeadSettings(
+        (InputSettings("spectrum", {"bands": 8}, channels=(2,)),), width=4, classes=classes
+    )
+    save_head(FusionHead(settings, threshold=threshold), path, {})
+    return path
+
+
+@pytest.fixture
+def drum_model(tmp_path):
+    """The checkpoint of a tiny, untrained model with three classes."""
+    return _save_head(tmp_path / "kit.safetensors", 0.75, ("kick", "snare", "#1, open"))
 
 
 class Review:
@@ -89,8 +111,7 @@ class Review:
 
     def onsets(self, number=0):
         view = self.view(number)
-        peaks = zip(view["peaks"], view["strengths"], strict=True)
-        return sorted(view["own"] + [peak for peak, strength in peaks if strength >= view["threshold"]])
+        return sorted(view["own"] + view["detected"])
 
     def status_when(self, is_reached):
         deadline = time.monotonic() + 300
@@ -100,91 +121,116 @@ class Review:
         return status
 
     def files(self):
-        return self.status_when(lambda status: all(file["heard"] for file in status["files"]))["files"]
+        return self.status_when(_is_detected)["files"]
+
+
+def _is_detected(status):
+    return all(file.get("model") == status["model"] for file in status["files"])
 
 
 @pytest.fixture
 def review(folder, quick_config, training):
     with ExitStack() as stack:
 
-        def start(*paths, output=None, method="superflux"):
-            detector, config = create_detector(method), load_config(FusionConfig, quick_config)
-            files = review_files(gather_inputs(paths or [folder]), output)
-            models = TunedModels(output or folder, Model(detector, detector.threshold))
-            return Review(stack.enter_context(closing(session.Session(files, models, config, {}, []))))
+        def start(*paths, output=None, method="superflux", checkpoint=None):
+            files = review_files(given_inputs(paths or [folder])[0], output, WHOLE)
+            first = Model(create_detector(method, checkpoint=checkpoint), checkpoint=checkpoint)
+            models = Models(output or folder, first, [file.labels for file in files])
+            documents = [Document(file, models, {}) for file in files]
+            session = Session(documents, models, load_config(FusionConfig, quick_config), str)
+            return Review(stack.enter_context(closing(session)))
 
         yield start
 
 
 @pytest.fixture
 def training(monkeypatch):
-    """In place of fine-tuning, each run gives `learned` with a new threshold, and notes its `stretches`.
+    """In place of training, each run gives a tiny model with a new threshold, and notes its `stretches`.
 
-    A run waits to be stopped in the stage that `pause` names: "training" or "scoring".
+    Models score 0.5, or what `scores` says for their threshold. A run waits to be stopped in the stage that
+    `pause` names: "training" or "scoring".
     """
-    state = SimpleNamespace(pause=None, runs=0, stretches=[], closed=threading.Event())
-    score_onsets = tuning.score_onsets
+    state = SimpleNamespace(pause=None, runs=0, stretches=[], scores={})
 
-    class Process:
-        def run(self, config, stretches, output):
-            state.runs, state.stretches = state.runs + 1, stretches
-            yield 0.5
-            if state.pause == "training" and state.closed.wait(_TIMEOUT_SECONDS):
-                raise RuntimeError("the worker is closed")
-            head = create_detector("learned")
-            head.threshold = 0.25 + state.runs / 100
-            save_head(head, output, {})
+    def pause(stage, progress):
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
+        while state.pause == stage and time.monotonic() < deadline:
+            progress()
+            time.sleep(0.02)
 
-        def close(self):
-            state.closed.set()
+    def train(self, stretches, output):
+        state.runs, state.stretches = state.runs + 1, stretches
+        self.status = {"state": "training", "progress": 0.5}
+        pause("training", self._end_if_stopped)
+        _save_head(output, round(0.7 + state.runs / 100, 2), tuple(self._models.start.detector.classes))
 
-    def score(*arguments):
-        if state.pause == "scoring":
-            state.closed.wait(_TIMEOUT_SECONDS)
-        return score_onsets(*arguments)
+    def score(model, stretches, progress):
+        pause("scoring", progress)
+        return state.scores.get(model.detector.threshold, 0.5)
 
-    def pause_in(stage):
-        state.pause, state.closed = stage, threading.Event()
-
-    state.pause_in = pause_in
-    monkeypatch.setattr(session, "TrainingProcess", Process)
-    monkeypatch.setattr(tuning, "score_onsets", score)
+    monkeypatch.setattr(tuner.Tuner, "prepare", lambda self: None)
+    monkeypatch.setattr(tuner.Tuner, "_train", train)
+    monkeypatch.setattr(tuner, "f_measure", score)
     return state
+
+
+class Peaks(dict):
+    """The strength at each time, or for a model with classes at each `(time, class)`.
+
+    Attributes:
+        shifts: Seconds by which the peaks of a model come later, by its threshold.
+    """
+
+    def __init__(self):
+        super().__init__(dict.fromkeys([0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 5.0, 6.0, 7.0], 2.0))
+        self.shifts = {}
+
+    def pick(self, analysis, threshold):
+        detector = analysis.detector
+        threshold = detector.threshold if threshold is None else threshold
+        keys = sorted(key for key in self if self[key] >= threshold)
+        times = np.array([key[0] for key in keys] if detector.classes else keys, float)
+        times += self.shifts.get(detector.threshold, 0)
+        columns = {"label": np.array([key[1] for key in keys], str)} if detector.classes else {}
+        strengths = np.float32([self[key] for key in keys])
+        found = Onsets(times, strengths, detector.name, threshold, 8000, analysis.duration, columns=columns)
+        return found.take(times < analysis.duration)
 
 
 @pytest.fixture
 def peaks(folder, monkeypatch):
-    """The strength at each time, which every model then finds in take.wav: 8 s of a quiet tone.
+    """The peaks that every model then finds in take.wav, which is 8 s of a quiet tone.
 
     At the threshold of `superflux`, 0.75, a strength of 0.6 is a doubtful peak and 0.9 a doubtful onset.
     """
     soundfile.write(folder / "take.wav", 0.01 * np.sin(np.arange(8 * 8000) / 3), 8000)
-    strengths = dict.fromkeys([0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 5.0, 6.0, 7.0], 2.0)
-
-    def onsets(analysis, threshold, **options):
-        times = sorted(time for time in strengths if strengths[time] >= threshold)
-        return SimpleNamespace(times=np.array(times), strengths=np.float32([strengths[t] for t in times]))
-
-    monkeypatch.setattr(Analysis, "onsets", onsets)
-    return strengths
+    peaks = Peaks()
+    monkeypatch.setattr(Analysis, "onsets", lambda analysis, threshold, **_: peaks.pick(analysis, threshold))
+    return peaks
 
 
 class Tab:
     """A tab of the browser, used with real keys and clicks."""
 
-    def __init__(self, context, address, wait=True):
-        self.page, self.address, self.errors, self.fetched = context.new_page(), address, [], []
-        self.page.on("pageerror", lambda error: self.errors.append(error))
-        self.page.on("request", lambda request: self.fetched.append(request.url))
+    def __init__(self, page):
+        self.page, self.errors, self.fetched = page, [], []
+        page.on("pageerror", lambda error: self.errors.append(error))
+        page.on("request", lambda request: self.fetched.append(request.url))
+        page.on("dialog", lambda dialog: dialog.accept())
+
+    def visit(self, address, wait=True):
+        self.address = address
+        self.fetched.clear()
         self.page.goto(address)
         if wait:
             self.drawn()
+        return self
 
     def __getitem__(self, name):
         return self.page.locator(f"#{name}")
 
     def another(self):
-        return Tab(self.page.context, self.address)
+        return Tab(self.page.context.new_page()).visit(self.address)
 
     def drawn(self):
         expect(self["cover"]).to_be_hidden()
@@ -231,6 +277,39 @@ class Tab:
             self.page.keyboard.press(key)
         self.settled()
 
+    def listen(self, seconds):
+        """Let so many seconds of playback pass."""
+        self.page.evaluate("seconds => speaker.advance(seconds)", seconds)
+        self.settled()
+
+    def is_playing(self):
+        return self["play"].get_attribute("aria-pressed") == "true"
+
+    def lines(self, kinds=("detected", "doubtful", "own", "missed")):
+        """The times of the onsets of these kinds that are drawn, each to within a pixel."""
+        (start, end), width = self.view(), self["picture"].bounding_box()["width"]
+        return sorted(start + x / width * (end - start) for x in self.page.evaluate(_LINES, list(kinds)))
+
+    def shows(self, times, **options):
+        """Whether the lines in view are those of `times`."""
+        (start, end), width = self.view(), self["picture"].bounding_box()["width"]
+        return self.lines(**options) == pytest.approx(sorted(times), abs=(end - start) / width)
+
+    def tune(self, name="tuned-1.safetensors"):
+        self["tune"].click()
+        self.uses(name)
+
+    def uses(self, name):
+        """Wait until the page shows what the model of this name has found in all files."""
+        expect(self["model"].locator("option:checked")).to_have_text(name)
+        self.page.wait_for_function(_IS_DETECTED, polling=50)
+        self.drawn()
+
+    def choose(self, name):
+        with self.page.expect_response(re.compile(r"model\?")):
+            self["model"].select_option(label=name)
+        self.uses(name)
+
     def count(self):
         # Blank from the opening of a file until its first drawing, which can come after its banner.
         expect(self["counts"]).not_to_be_empty()
@@ -249,7 +328,8 @@ class Tab:
 
 
 @pytest.fixture(scope="module")
-def chromium():
+def browser_tab():
+    """One tab for a whole module, as a new one costs more than most tests do."""
     if _CHROMIUM is None:
         pytest.skip("Chromium is not installed")
     expect.set_options(timeout=1000 * _TIMEOUT_SECONDS)
@@ -257,26 +337,26 @@ def chromium():
         sync_playwright() as playwright,
         closing(playwright.chromium.launch(executable_path=_CHROMIUM, args=_OFFLINE)) as browser,
     ):
-        yield browser
-
-
-@pytest.fixture
-def open_tab(chromium):
-    with closing(chromium.new_context(viewport={"width": 1280, "height": 720})) as context:
+        context = browser.new_context()
         context.set_default_timeout(1000 * _TIMEOUT_SECONDS)
-        context.add_init_script(_LOG_SOUNDS)
-        tabs = []
-
-        def opened(address, wait=True):
-            tabs.append(Tab(context, address, wait))
-            return tabs[-1]
-
-        yield opened
-    assert not [error for tab in tabs for error in tab.errors]
+        context.add_init_script(path=Path(__file__).with_name("instruments.js"))
+        yield Tab(context.new_page())
 
 
 @pytest.fixture
-def browse(folder, open_tab, training, monkeypatch):
+def tab(browser_tab):
+    page = browser_tab.page
+    page.set_viewport_size({"width": 1030, "height": 560})
+    browser_tab.errors.clear()
+    yield browser_tab
+    page.unroute_all(behavior="ignoreErrors")
+    for other in page.context.pages[1:]:
+        other.close()
+    assert not browser_tab.errors
+
+
+@pytest.fixture
+def browse(folder, tab, training, monkeypatch):
     """Run the command with these words in a thread, and open its page. An earlier one is ended first."""
     made, make_server = SimpleQueue(), server.make_server
 
@@ -293,12 +373,11 @@ def browse(folder, open_tab, training, monkeypatch):
         running.callback(made.get, timeout=_TIMEOUT_SECONDS)
         running.callback(served.task_dispatcher.shutdown)
         running.callback(served.trigger.pull_trigger, lambda: wasyncore.close_all(served._map))
-        tab = open_tab(address, wait)
-        running.callback(tab.page.close)
-        return tab
+        return tab.visit(address, wait)
 
     monkeypatch.setattr(server, "make_server", noting)
     with ExitStack() as running:
+        start.end = running.close
         yield start
 
 

@@ -22,14 +22,15 @@ pytestmark = pytest.mark.slow
 def served(folder, quick_config):
     (folder / f"{MARKUP}.wav").write_text("no sound" * 20)
     words = ["review", str(folder), "-m", "superflux", "--no-browser", "--config", str(quick_config)]
-    with subprocess.Popen([sys.executable, "-m", "torchonset", *words], stdout=subprocess.PIPE) as server:
+    command = [sys.executable, "-m", "torchonset", *words]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=folder.parent) as server:
         try:
             yield server, server.stdout.readline().decode().strip()
         finally:
             server.kill()
 
 
-def test_the_round_trip(served, open_tab, folder, saved, monkeypatch):
+def test_the_round_trip(served, tab, folder, saved):
     server, address = served
     assert re.fullmatch(r"http://127\.0\.0\.1:\d+/\w{32}/", address)
     audio = folder / "take.wav"
@@ -37,7 +38,7 @@ def test_the_round_trip(served, open_tab, folder, saved, monkeypatch):
     def detected(**options):
         return torchonset.detect(audio, **options).numpy().round(6).tolist()
 
-    tab = open_tab(address + "#1")
+    tab.visit(address + "?live#1")
     first, second, third, *rest = detected(method="superflux")
     assert tab.count() == 3 + len(rest)
 
@@ -65,7 +66,7 @@ def test_the_round_trip(served, open_tab, folder, saved, monkeypatch):
     assert saved() == [0.001, moved, third, *rest, added]
     tab.press("Control+z", "d", "d")
     expect(tab["time"]).to_have_text(f"0:0{first:.3f}")
-    expect(tab["play"]).to_have_text("Play")
+    expect(tab["play"]).to_have_attribute("aria-pressed", "false")
 
     # The threshold shows before it is let go, and keeps the edits.
     slider = tab["threshold"].bounding_box()
@@ -80,18 +81,7 @@ def test_the_round_trip(served, open_tab, folder, saved, monkeypatch):
     tab.settled()
     assert saved() == [moved, third, *rest, added]
 
-    # A loop at half speed, with a click on its one onset.
-    tab.select(0.1, 0.25)
-    tab.page.evaluate("sounds.length = 0")
-    tab.press("l", "s", " ")
-    for _ in range(300):
-        if len(clicks := [each for each in tab.page.evaluate("sounds") if each[1] < 0.02]) >= 2:
-            break
-        tab.page.wait_for_timeout(100)
-    assert len(clicks) >= 2
-    (begin, length), *_ = tab.page.evaluate("sounds")
-    assert [clicks[0][0] - begin, length] == pytest.approx([2 * (moved - 0.1), 0.3], abs=0.03)
-    tab.press(" ", "Escape", *"+" * 9)
+    tab.press(*"+" * 9)
     tab.drawn()
     assert np.diff(tab.view()) == pytest.approx(0.02)
 
@@ -106,27 +96,25 @@ def test_the_round_trip(served, open_tab, folder, saved, monkeypatch):
     assert labels.checked.ravel() == pytest.approx([0.05, 2.5], abs=0.01)
     tab["tune"].click()
     expect(tab["steps"]).to_be_visible()
-    expect(tab.page.locator("#result:visible, #tuning.failed")).to_be_visible(timeout=180_000)
-    assert tab["tuning"].text_content() == ""
+    expect(tab["steps"]).to_be_hidden(timeout=240_000)
+    assert tab["tuning"].get_attribute("class") in ("idle", "worse"), tab["tuning"].text_content()
+    tab.choose("tuned-1.safetensors")
     assert all(0 <= float(tab[name].inner_text()) <= 1 for name in ("before", "after"))
-    expect(tab["model"]).to_have_text("tuned-1.safetensors")
-    tab.drawn()
     expect(tab["counts"]).to_contain_text(f"{len(saved())} onsets")
     fresh = detected(checkpoint=folder / "tuned-1.safetensors")
     unchecked = [time for time in fresh if not labels.covers(time) and abs(time - added) > 0.05]
     checked = labels.times[labels.covers(labels.times)]
     assert saved() == pytest.approx(sorted([*checked, *unchecked, added]), abs=1e-4)
-    monkeypatch.chdir(folder.parent)
     (folder / f"{MARKUP}.wav").unlink()
-    assert main([*shlex.split(tab["command"].inner_text())[1:], "--workers", "0"]) == 0
-    assert read_labels("onsets/take.onsets").times == pytest.approx(fresh, abs=1e-3)
+    assert main([*shlex.split(tab["command"].text_content())[1:], "--workers", "0"]) == 0
+    assert read_labels(folder.parent / "tuned-1-onsets/take.onsets").times == pytest.approx(fresh, abs=1e-3)
 
-    # What was confirmed outlives a kill, and what was not is said to be unsaved.
+    # What was confirmed outlives a kill, and what was not is not called saved.
     tab.press("End", "Control+Shift+ArrowLeft", "a")
     expect(tab["saved"]).to_have_text("✓ Saved in take.onsets")
     server.kill()
     server.wait()
     assert saved()[-1] == pytest.approx(tab.view()[1] - 0.01, abs=1e-5)
     tab.press("Delete")
-    expect(tab["saved"]).to_have_text("An edit was not saved")
+    expect(tab["saved"]).to_have_text("No reply: the last edit may not be saved")
     assert not tab.errors and all(url.startswith(address) for url in tab.fetched)

@@ -1,8 +1,10 @@
 """What the page shows stays true and legible, and the command's options reach it."""
 
 import re
+import shlex
 import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,7 +35,7 @@ CONTRAST = """(count) => {
 def test_the_page_recovers_from_a_lost_connection(browse, peaks, training):
     tab = browse()
     tab.press("c")
-    training.pause_in("training")
+    training.pause = "training"
     tab["tune"].click()
     expect(tab["tuning"]).to_have_text("Training…")
     tab.page.route("**/*", lambda route: route.abort())
@@ -52,7 +54,7 @@ def test_the_call_for_more_onsets_ends_when_more_are_checked(browse, peaks):
     tab.select(0.1, 1.2)
     tab.press("c")
     tab["tune"].click()
-    expect(tab["tuning"]).to_contain_text("needs 5 or more onsets")
+    expect(tab["tuning"]).to_contain_text("needs 5 or more checked onsets")
     tab.press("c")
     expect(tab["tuning"]).to_have_text("")
 
@@ -81,6 +83,47 @@ def test_the_most_doubtful_file_opens_first_and_broken_ones_are_counted(browse, 
     for scheme in ("light", "dark"):
         tab.page.emulate_media(color_scheme=scheme)
         assert tab.page.locator('#files [aria-current="true"] b').evaluate(CONTRAST) >= 4.5
+    tab.page.emulate_media(color_scheme="light")
+
+
+def test_the_command_names_every_input_and_writes_outside_the_labels(browse, folder, peaks, monkeypatch):
+    other, labels = (
+        Path(shutil.copy(folder / "take.wav", folder.parent / "b c.wav")),
+        folder.parent / "onsets",
+    )
+    labels.mkdir()
+    for working_folder in (folder.parent, labels):
+        monkeypatch.chdir(working_folder)
+        tab = browse(other, "-o", labels)
+        if working_folder != labels:
+            tab.press("c")
+            tab.tune()
+        tab["details"].click()
+        words = shlex.split(tab["command"].inner_text())
+        assert words[:4] == ["torchonset", "detect", str(folder), str(other)]
+        assert not Path(words[words.index("-o") + 1]).resolve().is_relative_to(labels)
+
+
+def test_a_small_window_shows_whole_names_and_keeps_the_picture_clear(browse, folder, peaks):
+    long = "2031-05-17_orchestra_second_day_take_{}_close_microphone_left.wav"
+    for name in (long.format("01"), long.format("02"), *(f"z{number}.wav" for number in range(6))):
+        shutil.copy(folder / "take.wav", folder / name)
+    tab = browse()
+    tab.page.set_viewport_size({"width": 800, "height": 520})
+    tab.press("c")
+    tab.tune()
+    names = tab.page.locator("#files a > span")
+    assert names.evaluate_all("all => all.every(each => each.scrollWidth <= each.clientWidth)")
+    # The header has one line, and shows the end of the name.
+    last = "name => name.getBoundingClientRect().right"
+    header = tab["name"].bounding_box()
+    assert tab["name"].locator("bdi").evaluate(last) <= header["x"] + header["width"] + 1
+    assert tab["files"].bounding_box()["height"] > 7 * names.last.locator("..").bounding_box()["height"]
+    picture = tab["picture"].bounding_box()
+    tab.press("n")
+    hint = tab["banner"].bounding_box()
+    assert picture == tab["picture"].bounding_box() and picture["height"] > 220
+    assert picture["y"] + picture["height"] < hint["y"] < 520 - hint["height"]
 
 
 def test_the_threshold_of_superflux_is_well_above_the_floor(browse):
@@ -99,10 +142,10 @@ def test_the_threshold_of_superflux_is_well_above_the_floor(browse):
 
 
 def test_the_options_for_reading_labels(browse, folder, peaks, saved):
-    (folder / "take.csv").write_text("a,b\n7,500\n9,1250\n")
+    (folder / "take.csv").write_text("a,b\n7,500\n9,1250\n9,1500\n9,2000\n9,2500\n")
     words = ["--time-column", "b", "--time-units", "milliseconds"]
     browse(*words).press("ArrowRight", ".")
-    assert saved() == [0.501, 1.25] and browse(*words).count() == 2
+    assert saved() == [0.501, 1.25, 1.5, 2, 2.5] and browse(*words).count() == 5
 
 
 @pytest.mark.parametrize(("channel", "name"), [("2", "take.onsets"), ("each", "take.ch2.onsets")])

@@ -4,54 +4,62 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchonset.errors import UsageError
-from torchonset.review.edits import Edits, as_times
+from torchonset.review.edits import Edits, Peaks
 
 # Close together, so that the marks reach their neighbours.
-TIME = st.integers(0, 60).map(lambda step: step / 100)
-STEP = st.tuples(st.sampled_from(["add", "delete", "move", "dismiss", "check", "uncheck"]), TIME, TIME)
+TIME = st.integers(0, 40).map(lambda step: step / 100)
+STEP = st.tuples(st.sampled_from(["add", "delete", "move", "check"]), TIME, TIME)
+
+
+def peaks_at(found, doubtful=()):
+    found, doubtful = (np.array(sorted(times), float) for times in (found, doubtful))
+    marked = np.union1d(found, doubtful)
+    return Peaks(found, doubtful, marked, {time: {"": None} for time in marked.tolist()}, {})
 
 
 @settings(max_examples=100, deadline=None)
-@given(st.lists(TIME, max_size=15), st.lists(STEP, max_size=8))
-def test_an_edit_changes_only_the_onset_that_it_names(found, steps):
-    found, edits = as_times(found), Edits()
-    expected = set(found.tolist())
+@given(st.sets(TIME, max_size=12), st.sets(TIME, max_size=6), st.lists(STEP, max_size=8))
+def test_an_edit_changes_only_the_onset_or_peak_that_it_names(found, doubtful, steps):
+    peaks, edits = peaks_at(found, doubtful), Edits()
+    own, undecided = set(), found | doubtful
     for action, one, other in steps:
-        if action in ("delete", "move") and expected:
-            one = min(expected, key=lambda time: abs(time - one))
-            expected = expected - {one} | ({other} if action == "move" else set())
-            edits = edits.delete(one, found) if action == "delete" else edits.move(one, other, found)
-        elif action == "add":
-            edits, expected = edits.add(one, found), expected | {one}
-        elif action == "dismiss":
-            edits = edits.dismiss(one, found)
-        elif action == "check":
-            edits = edits.check(min(one, other), max(one, other), found)
-        elif action == "uncheck":
-            edits = edits.uncheck(min(one, other), max(one, other), found)
-        assert edits.onsets(found).tolist() == sorted(expected)
+        onsets = own | undecided & found
+        if action == "add":
+            edits, own, undecided = edits.add(peaks, one), own | {one}, undecided - {one}
+        elif action == "delete" and one in own | undecided:
+            edits, own, undecided = edits.delete(peaks, one), own - {one}, undecided - {one}
+        elif action == "move" and one in onsets and other not in onsets:
+            undecided -= {one} - own
+            edits, own = edits.move(peaks, one, other), own - {one} | {other}
+        elif action == "check" and one < other:
+            inside = {time for time in undecided if one <= time <= other}
+            edits, own, undecided = edits.check(peaks, one, other), own | inside & found, undecided - inside
+        assert set(edits.own) == own and set(edits.undecided(peaks.marked)) == undecided - own
+        assert set(edits.onsets(peaks)) == own | undecided & found
 
 
-def test_another_detector_changes_neither_edits_nor_checked_stretches():
-    found = as_times([1, 2, 3, 5, 6, 7])
-    edits = Edits().delete(2.0, found).check(0.0, 4.0, found).move(5.0, 5.2, found).delete(6.0, found)
-    other = as_times([0.5, 2, 3.02, 5.01, 5.22, 6.03, 8])
-    assert edits.onsets(other).tolist() == [1, 3, 5.2, 8]
+def test_another_model_changes_neither_edits_nor_checked_stretches():
+    peaks = peaks_at([1, 2, 3, 5, 6, 7, 7.04])
+    edits = Edits().delete(peaks, 2.0).check(peaks, 0.0, 4.0).move(peaks, 5.0, 5.2).delete(peaks, 6.0)
+    other = peaks_at([0.5, 2, 3.02, 5.01, 5.22, 6.03, 7.01, 7.045, 8])
+    assert sorted(edits.add(peaks, 7.0).onsets(other)) == [1, 3, 5.2, 7, 7.045, 8]
 
 
 def test_unchecking_cuts_a_stretch():
-    none = np.zeros(0)
-    assert Edits().check(0.0, 9.0, none).uncheck(2.0, 3.0, none).checked.tolist() == [[0, 2], [3, 9]]
+    none = peaks_at([])
+    assert Edits().check(none, 0.0, 9.0).uncheck(none, 2.0, 3.0).checked.tolist() == [[0, 2], [3, 9]]
 
 
-def test_only_an_onset_can_be_deleted():
+def test_only_an_onset_is_deleted_and_none_is_moved_onto_another():
     with pytest.raises(UsageError, match=r"no onset at 1\.500"):
-        Edits().delete(1.5, as_times([1.0]))
+        Edits().delete(peaks_at([1.0]), 1.5)
+    with pytest.raises(UsageError, match=r"one at 2\.000"):
+        Edits().move(peaks_at([1.0, 2.0]), 1.0, 2.0)
 
 
 def test_unchecking_gives_back_all_that_the_person_did_not_decide():
-    found = as_times([1, 2, 3, 4])
-    edits = Edits().add(1.0, found).check(0.0, 9.0, found).delete(2.0, found).move(3.0, 3.2, found)
-    opened = edits.uncheck(0.0, 9.0, found)
-    assert (opened.own.tolist(), opened.removed.tolist()) == ([1, 3.2], [2, 3])
-    assert opened.onsets(as_times([2, 4.02, 5])).tolist() == [1, 3.2, 4.02, 5]
+    peaks = peaks_at([1, 2, 2.03, 3, 4])
+    edits = Edits().add(peaks, 1.0).check(peaks, 0.0, 9.0).delete(peaks, 2.0).move(peaks, 3.0, 3.2)
+    opened = edits.uncheck(peaks, 0.0, 9.0)
+    assert (sorted(opened.own), sorted(opened.onsets(peaks))) == ([1, 3.2], [1, 2.03, 3.2, 4])
+    assert sorted(opened.onsets(peaks_at([2, 4.02, 5]))) == [1, 3.2, 4.02, 5]

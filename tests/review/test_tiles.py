@@ -55,7 +55,7 @@ def test_a_long_recording_is_never_held(tmp_path):
     tracemalloc.start()
     highs = parts(tile(path, analysis, 15, 0))[1]
     tile(path, analysis, 10, 20)
-    played = np.frombuffer(sound(path, 250.25, 1000, 1), "<f4")
+    played = np.frombuffer(sound(path, 250.25, 1000, 1, Selection()), "<f4")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert highs.argmax() == 250 * rate >> 15 and played == pytest.approx(0.5)
@@ -66,6 +66,8 @@ def test_a_long_recording_is_never_held(tmp_path):
 def test_pieces_of_sound_join_without_a_seam(tmp_path, rate, slow):
     soundfile.write(path := tmp_path / "take.flac", 0.5 * np.sin(np.arange(rate) / 5), rate)
     whole = load_audio(path, 44100, Selection(slow=slow)).samples
-    pieces = [sound(path, first / 44100 / slow, 10_001, slow) for first in range(0, len(whole), 10_001)]
+    pieces = [
+        sound(path, first / 44100 / slow, 10_001, slow, Selection()) for first in range(0, len(whole), 10_001)
+    ]
     joined = np.frombuffer(b"".join(pieces), "<f4")
     assert np.abs(joined[: len(whole)] - whole).max() < 1e-3 and not joined[len(whole) + 1 :].any()

@@ -1,261 +1,219 @@
-"""One recording under review: its edits, their history, and saving each before it is confirmed."""
+"""One recording under review: its edits, their history, and saving each before the page shows it."""
 
-import math
 import os
 import threading
 from collections import deque
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import Any
 
 from torchonset.errors import AudioError, TorchonsetError, UsageError
-from torchonset.evaluation.scoring import DEFAULT_WINDOW, match_onsets
-from torchonset.inference.analysis import Analysis
-from torchonset.io.files.outputs import backups_of, is_own, move_aside
+from torchonset.inference.analysis import analyse_file
+from torchonset.io.files import ledger, outputs
 from torchonset.review import store
-from torchonset.review.edits import Edits, is_near
-from torchonset.review.files import ReviewFile
-from torchonset.review.model import Model
+from torchonset.review.edits import Peaks, as_labels
+from torchonset.review.files import ReviewFile, reason, why_unwritable
+from torchonset.review.model import Detection, pick_peaks
+from torchonset.review.models import Models
+from torchonset.review.stretches import Stretch
+from torchonset.review.view import describe
 
 _UNDO_STEPS = 200
-_OTHER_MODEL = (
-    "Saved with another model: your edits and checked stretches are kept, and the rest is detected afresh."
-)
 # The times that each action takes, in the order of the method of `Edits` with its name.
-_ACTIONS = {
-    "add": ("time",),
-    "delete": ("time",),
-    "dismiss": ("time",),
-    "move": ("time", "to"),
-    "check": ("start", "end"),
-    "uncheck": ("start", "end"),
-}
+_ACTIONS = {"add": "time", "delete": "time", "move": "time to", "check": "start end", "uncheck": "start end"}
+
+Request = Mapping[str, Any]
+# It is called now and then during a long detection, and raises `Interrupted` to end that.
+Progress = Callable[[], None]
+
+
+class Interrupted(Exception):
+    """The result of a detection is no longer wanted."""
 
 
 class Conflict(TorchonsetError):
     """An edit was made on a state that is no longer the saved one."""
 
 
-@dataclass(frozen=True)
-class Summary:
-    """A line of the list of files.
-
-    `state` is waiting, failed, new, edited or checked. `source` names labels that the review did not save.
-    """
-
-    state: str = "waiting"
-    message: str = ""
-    duration: float = 0.0
-    checked: float = 0.0
-    doubtful: int = 0
-    differences: int = 0
-    source: str = ""
-
-
-class _Step(NamedTuple):
-    """An edit in the history, and the labels that undoing or redoing it restores."""
-
-    request: Mapping[str, Any]
-    saved: store.Saved
-
-
 class Document:
-    """The methods take the `model` in use and its `analysis` of the recording, and return a view.
+    """The labels of one recording, as they are with the model in use.
 
-    Args:
-        file: The recording.
-        reading: Keywords of `read_labels`, for labels from elsewhere.
+    Attributes:
+        summary: The file's line in the page's list. Its `state` is waiting, failed, asking, new, edited or
+            checked. Its `source` names labels that the review did not save.
+        detection: It is made when it is needed, and may be dropped to save memory.
     """
 
-    def __init__(self, file: ReviewFile, reading: Mapping[str, Any]) -> None:
-        self.file, self.summary, self._reading = file, Summary(), reading
-        self._saved, self._revision = store.Saved(), ""
-        self._undo: deque[_Step] = deque(maxlen=_UNDO_STEPS)
-        self._redo: list[_Step] = []
+    def __init__(self, file: ReviewFile, models: Models, reading: Mapping[str, Any]) -> None:
+        self.file, self._models, self._reading = file, models, reading
+        self.summary: dict[str, Any] = {"state": "waiting"}
+        self.detection: Detection | None = None
+        self._saved, self._revision, self._digest = store.Saved(), "", ""
+        # Each step is a request, and the labels that undoing or redoing it restores.
+        self._history: dict[str, deque[tuple[Request, store.Saved]]] = {"undo": deque(), "redo": deque()}
+        self._applied: deque[Any] = deque(maxlen=_UNDO_STEPS)
         self._lock = threading.RLock()
 
-    def view(self, model: Model, analysis: Analysis) -> dict[str, Any]:
+    def revision(self) -> str:
+        """Name the view that the files on the disk would give now."""
+        return f"{self.file.labels_digest()} {self.file.stamp()} {self._models.in_use.identity}"
+
+    def detect(self, progress: Progress) -> Detection:
+        """Give the detection of the model in use in the recording as it is now."""
         with self._lock:
-            self._refresh(analysis.duration)
-            return self._view(model, analysis)
+            # The stamp is read before the analysis, so that a change during it shows afterwards.
+            model, stamp, file, known = self._models.in_use, self.file.stamp(), self.file, self.detection
+            if known and (known.model, known.stamp) == (model, stamp):
+                return known
+            analysis = analyse_file(model.detector, file.audio, selection=file.selection, progress=progress)
+            if not analysis.duration:
+                raise AudioError(f"{file.audio}: holds no sound")
+            self.detection = detection = Detection(model, analysis, stamp, ledger.digest_of(file.audio)[:16])
+            # The file gets the new onsets; if that fails, the view says so. Those of a model that is not on
+            # offer could not be brought back, so only an edit replaces them.
+            with suppress(OSError, TorchonsetError), store.locked(file.labels.parent):
+                saved = self._refresh(detection)
+                is_stale = saved.edits.onsets(_peaks(saved, detection)) != saved.onsets
+                if is_stale and saved.model in self._models.offered:
+                    self._save(saved, detection)
+            return detection
 
-    def revision(self, model: Model) -> str:
-        """That of the view which the files on the disk would give now."""
-        return store.revision_of(self.file.annotations()) + model.identity
+    def view(self, progress: Progress) -> dict[str, Any]:
+        """Give all that the page draws."""
+        with self._loaded(progress) as detection:
+            return self._view(detection)
 
-    def edits(self, slowed_duration: float) -> Edits:
-        """As they are on the disk now."""
+    def checked(self, progress: Progress) -> list[Stretch]:
+        """Give the checked stretches as they are on the disk now."""
+        if not self.file.annotations():
+            return []
+        with self._loaded(progress):
+            edits, file = self._saved.edits, self.file
+        labels, spans = as_labels(edits.own, edits.checked), edits.checked.tolist()
+        return [Stretch(file.audio, replace(file.selection, start=a, end=b), labels) for a, b in spans]
+
+    def edit(self, request: Request, progress: Progress) -> dict[str, Any]:
+        """Apply and save one action, if the request names the revision that is saved.
+
+        The page repeats a request whose reply was lost, so one with a known `id` is not applied again.
+        """
         with self._lock:
-            self._refresh(slowed_duration)
-            return self._saved.edits
+            detection, action = self.detect(progress), str(request.get("action"))
+            with store.locked(self.file.labels.parent):
+                try:
+                    self._refresh(detection)
+                except store.UnusableLabels as error:
+                    if action not in error.answers:
+                        raise
+                    self._save(self._changed(detection, action, request), detection, action)
+                else:
+                    if request.get("id", object()) not in self._applied:
+                        self._apply(detection, action, request)
+            self._applied.append(request.get("id"))
+            return self._view(detection)
 
-    def edit(self, model: Model, analysis: Analysis, request: Mapping[str, Any]) -> dict[str, Any]:
-        """Apply and save one action, if the request names the revision that is saved."""
-        action = request.get("action")
-        with self._lock, store.locked(self.file.labels.parent):
+    @contextmanager
+    def _loaded(self, progress: Progress) -> Iterator[Detection]:
+        """Lock the document and bring it up to date. A failure is shown in the list of files."""
+        with self._lock:
             try:
-                self._refresh(analysis.duration)
-            except store.UnreadableLabels:
-                if action != "set aside":
-                    raise
-                return self._save(store.Saved(), model, analysis, keep_file=True) | self._view(
-                    model, analysis
-                )
-            if request.get("revision") != self._revision + model.identity:
-                raise Conflict(
-                    "the file had been changed in another tab, by another program or by a new model, so the"
-                    " edit was not applied"
-                )
-            before = self._saved
-            if action in ("undo", "redo"):
-                source, target = (self._undo, self._redo) if action == "undo" else (self._redo, self._undo)
-                if not source or source[-1].request.get("tab") != request.get("tab"):
-                    raise UsageError(f"there is nothing to {action} in this tab")
-                reply = self._save(source[-1].saved, model, analysis) | {"step": source[-1].request}
-                target.append(_Step(source.pop().request, before))
-            else:
-                changed = self._changed(model, analysis, request)
-                reply = self._save(changed, model, analysis, keep_file=action == "set aside")
-                self._undo.append(_Step(request, before))
-                self._redo.clear()
-            return reply | self._view(model, analysis)
+                self._refresh(detection := self.detect(progress))
+                yield detection
+            except (TorchonsetError, OSError) as error:
+                # The list shows the recording's name already, and has no room for folders.
+                audio, is_question = self.file.audio, "keep" in getattr(error, "answers", ())
+                state = "asking" if is_question else "failed"
+                message = reason(error).removeprefix(f"{audio}: ").removeprefix(f"{audio.parent}{os.sep}")
+                self.summary = {"state": state, "message": message, "model": self._models.in_use.identity}
+                raise
 
-    def switch_model(self, model: Model, analysis: Analysis, earlier: set[str]) -> None:
-        """Save a new model's onsets in place of those of the `earlier` ones. Edits and checks stay."""
-        with self._lock:
-            self._refresh(analysis.duration)
-            if self._saved.model in earlier - {model.identity} and is_own(self.file.labels, "labels"):
-                # If this save fails, nothing of the person's is lost, and their next edit reports the cause.
-                with store.locked(self.file.labels.parent), suppress(OSError):
-                    self._refresh(analysis.duration)
-                    self._save(self._saved, model, analysis)
+    def _apply(self, detection: Detection, action: str, request: Request) -> None:
+        if request.get("revision") != self._revision_with(detection):
+            raise Conflict("another tab, another program or a new model had changed the file")
+        before, undo, redo = self._saved, self._history["undo"], self._history["redo"]
+        if (steps := self._history.get(action)) is None:
+            self._save(self._changed(detection, action, request), detection, action)
+            undo.append((request, before))
+            redo.clear()
+        elif steps and steps[-1][0].get("tab") == request.get("tab"):
+            self._save(steps[-1][1], detection)
+            (redo if steps is undo else undo).append((steps.pop()[0], before))
+        else:
+            raise UsageError(f"there is nothing to {action} in this tab")
 
-    def _refresh(self, slowed_duration: float) -> None:
-        if not slowed_duration:
-            raise AudioError(f"{self.file.audio}: holds no sound")
-        paths, slow = self.file.annotations(), self.file.selection.slow
-        if (revision := store.revision_of(paths)) != self._revision:
-            saved = store.load_first(paths, self.file.audio, slowed_duration / slow, self._reading)
-            self._remember(saved, revision)
-            self._undo.clear()
-            self._redo.clear()
-
-    def _remember(self, saved: store.Saved, revision: str) -> None:
-        edits = replace(saved.edits, window=DEFAULT_WINDOW / self.file.selection.slow)
-        self._saved, self._revision = replace(saved, edits=edits), revision
-
-    def _changed(self, model: Model, analysis: Analysis, request: Mapping[str, Any]) -> store.Saved:
-        action, saved = str(request.get("action")), self._saved
-        if action == "set aside":
-            return store.Saved()
+    def _changed(self, detection: Detection, action: str, request: Request) -> store.Saved:
+        saved = self._saved
+        if action in ("keep", "set aside"):
+            return saved if action == "keep" else store.Saved()
         if action == "threshold":
-            threshold = _number(request, "value", math.inf)
-            return replace(saved, thresholds={**saved.thresholds, model.identity: threshold})
+            threshold = _number(request, "value", 1e30)
+            return replace(saved, thresholds={**saved.thresholds, detection.model.identity: threshold})
         if action not in _ACTIONS:
             raise UsageError(f"{action!r} is no action")
         # A loaded label may lie a little past the end.
-        limit = float(np.max(saved.edits.own, initial=analysis.duration / self.file.selection.slow)) + 1e-6
-        times = [_number(request, key, limit) for key in _ACTIONS[action]]
-        if action.endswith("check") and times[0] >= times[1]:
+        limit = max([detection.duration, *saved.edits.own]) + 1e-6
+        values: list[Any] = [_number(request, key, limit) for key in _ACTIONS[action].split()]
+        if action.endswith("check") and values[0] >= values[1]:
             raise UsageError("a stretch must end after it starts")
-        found = model.peaks(analysis, saved.thresholds.get(model.identity)).found
-        return replace(saved, edits=getattr(saved.edits, action)(*times, found))
+        if action == "add" and isinstance(classes := request.get("classes"), list):
+            values.append(list(map(str, classes)))
+        return replace(saved, edits=getattr(saved.edits, action)(_peaks(self._saved, detection), *values))
 
-    def _save(
-        self, saved: store.Saved, model: Model, analysis: Analysis, keep_file: bool = False
-    ) -> dict[str, Any]:
-        """Gives a `backup` message if the file there was kept. `keep_file` keeps even the review's own."""
-        path = self.file.labels
+    def _refresh(self, detection: Detection) -> store.Saved:
+        """Load the labels again if they or the recording have changed. Raise if they cannot be used yet."""
+        revision, audio = self.file.labels_digest(), self.file.audio
+        if (revision, detection.digest) != (self._revision, self._digest):
+            saved = store.load_first(self.file, detection, self._reading)
+            # Labels that name no recording belong to the one that they were first seen with.
+            seen_with = self._saved.recording if revision == self._revision else detection.digest
+            names = {name: model.identity for name, model in self._models.offered.items()}
+            thresholds = {names.get(name, name): value for name, value in saved.thresholds.items()}
+            saved = replace(saved, thresholds=thresholds, recording=saved.recording or seen_with)
+            self._remember(saved, revision, detection)
+            self._history = {name: deque(maxlen=_UNDO_STEPS) for name in self._history}
+        saved, doubt = self._saved, self._saved.doubt
+        if saved.source and saved.recording != detection.digest:
+            doubt = f"{audio}: has changed since {saved.source.name} was made, so the labels may not fit it"
+        if doubt:
+            raise store.UnusableLabels(doubt, "keep")
+        return saved
+
+    def _remember(self, saved: store.Saved, revision: str, detection: Detection) -> None:
+        self._saved = replace(saved, edits=replace(saved.edits, window=detection.window))
+        self._revision, self._digest = revision, detection.digest
+
+    def _save(self, saved: store.Saved, detection: Detection, action: str = "") -> None:
+        """Save labels with the model's onsets. Another's file, or one that is set aside, gets a backup."""
+        path, model = self.file.labels, detection.model
         if message := why_unwritable(path.parent):
             raise PermissionError(message)
-        backups = backups_of(path) if path.exists() and (keep_file or not is_own(path, "labels")) else None
-        if keep_file and is_own(path, "labels"):
-            move_aside(path)
-        saved = store.Saved(saved.edits, model.identity, saved.thresholds, path)
-        found = model.peaks(analysis, saved.thresholds.get(model.identity)).found
-        store.save(path, saved, found, self.file.audio)
+        is_kept = path.is_file() and (action == "set aside" or not outputs.is_own(path, "labels"))
+        if action == "set aside" and outputs.is_own(path, "labels"):
+            outputs.move_aside(path)
+        onsets = saved.edits.onsets(_peaks(saved, detection))
+        saved = store.Saved(saved.edits, saved.thresholds, onsets, model.identity, detection.digest, path)
+        store.save(path, saved, self.file.audio)
         self.file.make_link()
-        self._remember(saved, store.revision_of([path]))
-        if backups is not None and (now := backups_of(path)) != backups:
-            return {"backup": f"The {path.name} that was there is kept as {now[0].name}."}
-        return {}
+        if is_kept and (backups := outputs.backups_of(path)):
+            saved = replace(saved, notice=f"The {path.name} that was there is kept as {backups[0].name}. ")
+        self._remember(saved, self.file.labels_digest(), detection)
 
-    def _view(self, model: Model, analysis: Analysis) -> dict[str, Any]:
-        saved, slow = self._saved, self.file.selection.slow
-        edits, duration = saved.edits, analysis.duration / slow
-        threshold = saved.thresholds.get(model.identity, model.threshold)
-        peaks = model.peaks(analysis, threshold)
-        is_open = edits.is_open(peaks.times)
-        # A weak peak beside an onset stands for the same sound.
-        is_doubtful = peaks.is_doubtful & is_open
-        is_doubtful &= peaks.is_onset | ~is_near(peaks.times, peaks.found, edits.window)
-        # Not matched one to one, as the model gives a single onset for the several labels of a chord.
-        missed = edits.own[~is_near(edits.own, peaks.found, edits.window)]
-        overruled = peaks.times[peaks.is_onset & ~is_open]
-        rejected = match_onsets(edits.own, overruled, window=edits.window, merge=0).false_alarms
-        checked = float(np.diff(edits.checked).sum())
-        is_saved_here = bool(saved.model) and saved.source == self.file.labels
-        source = saved.source.name if saved.source else ""
-        self.summary = Summary(
-            "checked" if checked > max(duration - 1e-3, 0) else "edited" if saved.source else "new",
-            duration=duration,
-            checked=checked,
-            doubtful=int(is_doubtful.sum()),
-            differences=len(missed) + len(rejected),
-            source="" if is_saved_here else source,
-        )
-        notices = [*saved.passed_over, why_unwritable(self.file.labels.parent)]
-        if saved.model not in ("", model.identity) and self.summary.state != "checked":
-            notices.append(_OTHER_MODEL)
-        return {
-            "revision": self._revision + model.identity,
-            "model": model.identity,
-            "duration": duration,
-            "rate": analysis.source_rate,
-            "slow": slow,
-            "threshold": threshold,
-            "usual": model.detector.threshold,
-            "range": [model.lowest, float(np.max(peaks.strengths, initial=2 * model.detector.threshold))],
-            "own": edits.own.tolist(),
-            "missed": missed.tolist(),
-            "rejected": rejected.tolist(),
-            "peaks": peaks.times[is_open].tolist(),
-            "strengths": peaks.strengths[is_open].tolist(),
-            "doubtful": peaks.times[is_doubtful].tolist(),
-            "checked": edits.checked.tolist(),
-            "undo": len(self._undo),
-            "redo": len(self._redo),
-            "tabs": {
-                name: steps[-1].request.get("tab") if steps else None
-                for name, steps in (("undo", self._undo), ("redo", self._redo))
-            },
-            "saved": str(self.file.labels) if is_saved_here else "",
-            "source": source,
-            "notice": " ".join(filter(None, notices)),
-        }
+    def _revision_with(self, detection: Detection) -> str:
+        return f"{self._revision} {detection.stamp} {detection.model.identity}"
+
+    def _view(self, detection: Detection) -> dict[str, Any]:
+        self.summary, view = describe(self.file, self._saved, detection, _peaks(self._saved, detection))
+        steps = {name: steps[-1][0] if steps else None for name, steps in self._history.items()}
+        return view | steps | {"revision": self._revision_with(detection)}
 
 
-def why_unwritable(folder: Path) -> str:
-    """A message if nothing can be saved in `folder`, which need not exist yet. Otherwise empty."""
-    existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
-    if os.access(existing, os.W_OK):
-        return ""
-    return f"{existing} is read-only, so nothing can be saved. Start again with -o and another folder."
+def _peaks(saved: store.Saved, detection: Detection) -> Peaks:
+    return pick_peaks(detection, saved.thresholds.get(detection.model.identity, detection.model.threshold))
 
 
-def reason(error: Exception) -> str:
-    """An error's message, without the number that Python puts before those of the system."""
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error)
-
-
-def _number(request: Mapping[str, Any], key: str, limit: float) -> float:
+def _number(request: Request, key: str, limit: float) -> float:
     value = request.get(key)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= min(limit, 1e30):
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= limit:
         raise UsageError(f"{key} must be a number from 0 to {limit:g}, not {value!r}")
-    return float(np.round(float(value), 6))
+    return round(float(value), 6)

@@ -8,13 +8,14 @@ from functools import cache
 from pathlib import Path
 
 from torchonset.corpus.inputs import Input, absolute
-from torchonset.corpus.outputs.naming import output_names
+from torchonset.corpus.naming import belongs_to_another, output_names
 from torchonset.errors import AudioError
-from torchonset.io.annotations.choice import choose_annotation, choose_reference
+from torchonset.io.annotations.choice import personal_annotations
 from torchonset.io.annotations.layouts import reviewed_recording
 from torchonset.io.audio import audio_info
+from torchonset.io.files.ledger import digest_of
 from torchonset.io.files.paths import find_audio, has_audio_suffix, without_audio_suffix
-from torchonset.io.selection import WHOLE, Selection
+from torchonset.io.selection import Selection
 
 _SUFFIX = ".onsets"
 
@@ -35,55 +36,49 @@ class ReviewFile:
     audio: Path
     name: str
     labels: Path
+    selection: Selection
     link: Path | None = None
-    selection: Selection = WHOLE
     is_one_of_channels: bool = False
 
     def annotations(self) -> list[Path]:
-        """Files to load labels from, best first: the saved one, or else a person's beside the recording."""
-        if self.labels.is_file() and not (saved := choose_reference([self.labels], self.audio)).detected:
-            return [saved.path]
-        if self.is_one_of_channels or (choice := choose_annotation(self.audio)) is None:
-            return []
-        return [path for path in (choice.path, *choice.passed_over) if not choose_reference([path]).detected]
+        """List the files to load labels from: the saved one, or else a person's beside the recording."""
+        saved = personal_annotations(self.audio, [self.labels]) if self.labels.is_file() else []
+        return saved if saved or self.is_one_of_channels else personal_annotations(self.audio)
+
+    def labels_digest(self) -> str:
+        """Give a text that changes whenever the files of `annotations` do, whoever changes them."""
+        return " ".join(f"{path.suffix}:{digest_of(path)[:16]}" for path in self.annotations())
+
+    def stamp(self) -> str:
+        """Give a text that changes whenever the recording does, without reading it."""
+        with suppress(OSError):
+            status = self.audio.stat()
+            return f"{status.st_ino}-{status.st_size}-{status.st_mtime_ns}"
+        return "missing"
 
     def make_link(self) -> None:
-        if self.link:
-            # It is there already, or this system allows no links.
-            with suppress(OSError):
+        with suppress(OSError):  # It is there already, or this system allows no links.
+            if self.link:
                 self.link.symlink_to(self.audio)
 
+    def channel(self, number: int) -> "ReviewFile":
+        """Make the entry for one of the channels. It gets no link, as training would read that as the mix."""
+        name, labels = f"{self.name}, channel {number}", self.labels.with_suffix(f".ch{number}{_SUFFIX}")
+        return ReviewFile(self.audio, name, labels, replace(self.selection, channel=number), None, True)
+
     def channels(self) -> list["ReviewFile"]:
-        """An entry for each channel. They get no link, as training would read it as the mix."""
         try:
-            count = audio_info(self.audio, self.selection).channels
+            return [self.channel(n + 1) for n in range(audio_info(self.audio, self.selection).channels)]
         except AudioError:
             return [self]  # detection fails too, and the list shows why
-        return [
-            ReviewFile(
-                self.audio,
-                f"{self.name}, channel {channel}",
-                self.labels.with_suffix(f".ch{channel}{_SUFFIX}"),
-                selection=replace(self.selection, channel=channel),
-                is_one_of_channels=True,
-            )
-            for channel in range(1, count + 1)
-        ]
 
 
-def review_files(
-    inputs: Sequence[Input], output: Path | None, selection: Selection = WHOLE
-) -> list[ReviewFile]:
-    """With their labels in the folder `output`, or else beside them."""
+def review_files(inputs: Sequence[Input], output: Path | None, selection: Selection) -> list[ReviewFile]:
+    """Make an entry for each input, with its labels in the folder `output`, or else beside it."""
     inputs = [Input(absolute(item.path), item.name) for item in inputs]
     if output is None:
-        stems = cache(_stems_in)
-        return [
-            ReviewFile(
-                item.path, item.name.as_posix(), _beside(item.path, stems(item.path.parent)), None, selection
-            )
-            for item in inputs
-        ]
+        named, stems = [(item.path, item.name.as_posix()) for item in inputs], cache(_stems_in)
+        return [ReviewFile(path, name, _beside(path, stems(path.parent)), selection) for path, name in named]
     output = absolute(output)
     linked = _linked_labels(output)
     known = {os.path.realpath(link): name for name, link in linked.items()}
@@ -92,17 +87,26 @@ def review_files(
     direct = {os.path.realpath(item.path) for item in inputs if item.path not in links}
     inputs = [item for item in inputs if item.path not in links or os.path.realpath(item.path) not in direct]
     # A link would pair with labels of either name, so both are taken.
-    owners = {
-        key: str(link)
-        for name, link in linked.items()
-        for key in (name, link.relative_to(output).as_posix() + _SUFFIX)
-    }
+    owners = {name.casefold(): str(link) for name, link in linked.items()}
+    owners |= {link.relative_to(output).as_posix().casefold() + _SUFFIX: str(link) for link in links}
+
+    def is_taken(name: str, item: Input) -> bool:
+        return belongs_to_another(owners.get(name.casefold()), item)
+
     files = []
-    for item, free in zip(inputs, output_names(inputs, _SUFFIX, owners, ignore_case=True), strict=True):
+    for item, free in zip(inputs, output_names(inputs, _SUFFIX, is_taken, ignore_case=True), strict=True):
         labels = output / known.get(os.path.realpath(item.path), free)
         link = labels.with_name(without_audio_suffix(labels.stem) + item.path.suffix)
-        files.append(ReviewFile(item.path, item.name.as_posix(), labels, link, selection))
+        files.append(ReviewFile(item.path, item.name.as_posix(), labels, selection, link))
     return files
+
+
+def why_unwritable(folder: Path) -> str:
+    """Give a message if nothing can be saved in `folder`, which need not exist yet, and otherwise ""."""
+    existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if os.access(existing, os.W_OK):
+        return ""
+    return f"{existing} is read-only, so nothing can be saved. Start again with -o and another folder."
 
 
 def _stems_in(folder: Path) -> list[str]:
@@ -113,18 +117,21 @@ def _stems_in(folder: Path) -> list[str]:
 
 
 def _beside(audio: Path, stems: list[str]) -> Path:
-    """`take.onsets`, unless a `take.flac` could claim that name too: then `take.wav.onsets`."""
+    """Name the labels `take.onsets`, or `take.wav.onsets` if a `take.flac` could claim that name too."""
     short, full = audio.with_suffix(_SUFFIX), audio.with_name(audio.name + _SUFFIX)
     is_shared = stems.count(audio.stem.casefold()) > 1 and reviewed_recording(short, audio) != audio
     return full if is_shared or os.path.lexists(full) else short
 
 
 def _linked_labels(output: Path) -> dict[str, Path]:
-    """The labels that earlier reviews left in `output`, each with its link."""
+    """Find the labels that earlier reviews left in `output`, each with its link."""
     links = [path for path in find_audio(output) if path.is_symlink()] if output.is_dir() else []
-    return {
-        labels.relative_to(output).as_posix(): link
-        for link in links
-        for labels in [_beside(link, [])]
-        if labels.is_file()
-    }
+    pairs = ((_beside(link, []), link) for link in links)
+    return {labels.relative_to(output).as_posix(): link for labels, link in pairs if labels.is_file()}
+
+
+def reason(error: Exception) -> str:
+    """Give an error's message, without the number that Python puts before those of the system."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)

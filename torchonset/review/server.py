@@ -5,20 +5,21 @@ import secrets
 import socket
 from typing import Any
 
-from flask import Flask, Response, abort, jsonify, request
+from flask import Flask, Response, abort, request
 from waitress.server import create_server
 from werkzeug.exceptions import HTTPException
 
 from torchonset.errors import TorchonsetError, UsageError
 from torchonset.review import tiles
-from torchonset.review.document import Conflict, reason
-from torchonset.review.session import NotReady, Session
-from torchonset.review.store import UnreadableLabels
+from torchonset.review.document import Conflict, Interrupted, Progress
+from torchonset.review.files import reason
+from torchonset.review.session import Session
 
 HOST = "127.0.0.1"
+_BINARY = "application/octet-stream"
 
 _HEADERS = {
-    "Content-Security-Policy": ("default-src 'self'; base-uri 'none'; frame-ancestors 'none'"),
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
@@ -29,55 +30,62 @@ _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg"
 
 
 def create_app(session: Session, port: int, token: str) -> Flask:
-    """Every path begins with the token. A cookie would also go to every other server on this machine."""
+    """Make the routes. Every path begins with the token, as a cookie would go to every local server."""
     app = Flask(__name__, static_url_path=f"/{token}/static")
-    app.config["MAX_CONTENT_LENGTH"] = 4096
     _guard(app, HOST if port == 80 else f"{HOST}:{port}", token)
-    _explain_errors(app)
+    for kind in (TorchonsetError, OSError, Interrupted, HTTPException):
+        app.register_error_handler(kind, _explained)
     file = f"/{token}/files/<int(max={len(session.documents) - 1}):number>"
+
+    def while_waited_for() -> Progress:
+        return session.while_wanted(request.environ.get("waitress.client_disconnected", bool))
 
     @app.get(f"/{token}/")
     def page() -> Response:
         return app.send_static_file("index.html")
 
     @app.get(f"/{token}/status")
-    def status() -> Response:
-        return jsonify(session.status(request.args.get("open", type=int)))
+    def status() -> dict[str, Any]:
+        return session.status(request.args.get("open", -1, int))
 
     @app.get(file)
-    def view(number: int) -> Response:
-        found = session.view(number)
-        return jsonify(found | {"bands": tiles.band_edges(found["rate"]).tolist()})
+    def view(number: int) -> dict[str, Any]:
+        found = session.documents[number].view(while_waited_for())
+        return found | {"bands": tiles.band_edges(found["rate"]).tolist()}
 
     @app.post(file)
-    def edit(number: int) -> Response:
+    def edit(number: int) -> dict[str, Any]:
         if not isinstance(body := request.get_json(), dict):
             raise UsageError("an edit is a JSON object")
-        return jsonify(session.edit(number, body))
+        found = session.documents[number].edit(body, while_waited_for())
+        session.tuner.clear_message()
+        if body.get("action") == "check":  # fine-tuning is likely to follow
+            session.tuner.prepare()
+        return found
 
     @app.get(f"{file}/tiles/<int:level>/<int:index>")
     def tile(number: int, level: int, index: int) -> Response:
-        audio = session.documents[number].file.audio
-        return _binary(tiles.tile(audio, session.analysis(number)[1], level, index))
+        document = session.documents[number]
+        _, analysis, _, digest = document.detect(while_waited_for())
+        return Response(tiles.tile(document.file.audio, analysis, level, index, digest), mimetype=_BINARY)
 
     @app.get(f"{file}/sound")
     def sound(number: int) -> Response:
         start, slow = request.args.get("start", -1.0, float), request.args.get("slow", 1.0, float)
-        count = request.args.get("count", 0, int)
-        played = session.documents[number].file
-        return _binary(tiles.sound(played.audio, start, count, slow, played.selection.channel))
+        count, played = request.args.get("count", 0, int), session.documents[number].file
+        return Response(tiles.sound(played.audio, start, count, slow, played.selection), mimetype=_BINARY)
 
-    @app.post(f"/{token}/tuning/<any(start, stop, revert, resume):action>")
-    def tuning(action: str) -> Response:
-        actions = {"start": session.tune, "stop": session.stop_tuning}
-        (actions | {"revert": session.revert, "resume": session.resume})[action]()
-        return jsonify(session.status())
+    @app.post(f"/{token}/tuning/<any(start, stop):action>")
+    def tuning(action: str) -> dict[str, Any]:
+        getattr(session.tuner, action)()
+        return session.status()
+
+    @app.post(f"/{token}/model")
+    def model() -> dict[str, Any]:
+        session.use(session.models.offered.get(request.args["identity"]) or abort(404, "no such model"))
+        return session.status()
 
     return app
-
-
-def _binary(data: bytes) -> Response:
-    return Response(data, mimetype="application/octet-stream")
 
 
 def _guard(app: Flask, host: str, token: str) -> None:
@@ -98,19 +106,17 @@ def _guard(app: Flask, host: str, token: str) -> None:
         return response
 
 
-def _explain_errors(app: Flask) -> None:
-    def explain(kind: type[Exception], code: int, **more: object) -> None:
-        app.register_error_handler(kind, lambda error: (jsonify(error=reason(error), **more), code))
-
-    for kind, code in ((NotReady, 202), (UsageError, 400), (Conflict, 409), (TorchonsetError, 422)):
-        explain(kind, code)
-    explain(UnreadableLabels, 422, can_set_aside=True)
-    explain(OSError, 500)
-    app.register_error_handler(HTTPException, lambda error: (jsonify(error=error.description), error.code))
+def _explained(error: Any) -> tuple[dict[str, Any], int]:
+    """Turn an error into a reply. After 202, the page asks again."""
+    if isinstance(error, HTTPException):
+        return {"error": error.description}, error.code or 500
+    codes = {Interrupted: 202, UsageError: 400, Conflict: 409, TorchonsetError: 422, OSError: 500}
+    code = next(code for kind, code in codes.items() if isinstance(error, kind))
+    return {"error": reason(error), "answers": getattr(error, "answers", [])}, code
 
 
 def listen(port: int) -> socket.socket:
-    """Port 0 is any free one."""
+    """Open a socket on loopback. Port 0 is any free one."""
     try:
         return socket.create_server((HOST, port))
     except OSError as error:
@@ -119,9 +125,9 @@ def listen(port: int) -> socket.socket:
 
 
 def make_server(session: Session, listening: socket.socket) -> tuple[Any, str]:
-    """A server to `run` and to `close`, and the address of its page."""
+    """Make a server to `run` and to `close`, and the address of its page."""
     port, token = listening.getsockname()[1], secrets.token_hex(16)
-    server = create_server(
-        create_app(session, port, token), sockets=[listening], threads=12, max_request_body_size=1 << 16
-    )
+    # Looking ahead lets a detection notice that the page no longer waits for it.
+    options: Any = {"threads": 12, "channel_request_lookahead": 1, "max_request_body_size": 1 << 16}
+    server = create_server(create_app(session, port, token), sockets=[listening], **options)
     return server, f"http://{HOST}:{port}/{token}/"

@@ -1,13 +1,13 @@
-"""Edits on disk: a labels file, whose last comments tell the person's onsets from the detector's.
+"""Edits on disk: a labels file, whose last comments tell the person's onsets from the model's.
 
 One file holds both, so they still agree after the server is killed.
 """
 
-import hashlib
+import json
 import os
 import re
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+import textwrap
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,19 +15,20 @@ from typing import Any
 
 import numpy as np
 
-from torchonset.errors import AnnotationError, TorchonsetError
-from torchonset.io.annotations.labels import Labels, render_labels
+from torchonset.errors import AnnotationError
+from torchonset.evaluation import doubt_about_labels
+from torchonset.io.annotations import Labels, read_labels
+from torchonset.io.annotations.labels import render_labels
 from torchonset.io.annotations.layouts import LABEL_SUFFIXES
-from torchonset.io.annotations.reading import MAX_MEGABYTES, read_labels
 from torchonset.io.files.outputs import original_of, write_output
-from torchonset.io.files.stamps import digest_of
 from torchonset.io.files.text import decode_text
-from torchonset.review.edits import Edits, Times, as_times
+from torchonset.review.edits import Edits, Sounds, as_labels, sounds_by_time
+from torchonset.review.files import ReviewFile
+from torchonset.review.model import Detection, pick_peaks
 
-VERSION = 2
+VERSION = 3
 
 _VERSION_LINE = re.compile(r"^# torchonset\.review version (\d+)", re.M)
-_TIMES_A_LINE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,129 +36,136 @@ class Saved:
     """A recording's labels.
 
     Attributes:
-        model: The identity of the model that they were saved with. Empty for labels from elsewhere.
         thresholds: By a model's identity, where the person has set one.
+        onsets: All that the file holds, both the model's and the person's.
+        model: The identity of the model that they were saved with. It is empty for labels from elsewhere.
+        recording: The digest of the recording that they were saved for, if that is known.
         source: The file that they are in.
-        passed_over: Why other files beside the recording were not loaded.
+        notice: What the page should say about that file, or about others that were passed over.
+        doubt: Why the user should be asked before the file is taken for labels.
     """
 
     edits: Edits = field(default_factory=Edits)
-    model: str = ""
     thresholds: Mapping[str, float] = field(default_factory=dict)
+    onsets: Mapping[float, Sounds] = field(default_factory=dict)
+    model: str = ""
+    recording: str = ""
     source: Path | None = None
-    passed_over: tuple[str, ...] = ()
+    notice: str = ""
+    doubt: str | None = None
 
 
-class UnreadableLabels(AnnotationError):
-    """A file that is meant as labels cannot be loaded. The page offers to set it aside."""
+class UnusableLabels(AnnotationError):
+    """A file that is meant as labels is unreadable or in doubt. `answers` are the actions that settle it."""
+
+    def __init__(self, message: str, *answers: str) -> None:
+        super().__init__(message)
+        self.answers = (*answers, "set aside")
 
 
-def revision_of(paths: Sequence[Path]) -> str:
-    """Changes whenever these files do, whoever changes them."""
-    contents = b"".join(os.fsencode(path) + digest_of(path).encode() for path in paths)
-    return hashlib.sha256(contents).hexdigest()[:16]
-
-
-def load_first(paths: Sequence[Path], audio: Path, duration: float, reading: Mapping[str, Any]) -> Saved:
-    """The first of `paths` that holds onset labels. `reading` has keywords for `read_labels`."""
-    reasons: list[str] = []
-    for path in paths:
+def load_first(file: ReviewFile, detection: Detection, reading: Mapping[str, Any]) -> Saved:
+    """Load the first of a file's annotations that holds onsets. `reading` has keywords for `read_labels`."""
+    notice = ""
+    for path in file.annotations():
         is_labels = (original_of(path) or path).name.lower().endswith(LABEL_SUFFIXES)
         try:
-            saved = load(path, audio, duration, reading)
-            if not is_labels:
-                _refuse_other_lists(path, saved.edits.own, reading)
-            return replace(saved, passed_over=tuple(reasons))
+            saved = load(path, file.audio, detection, reading)
+            if not (is_labels or saved.onsets):
+                raise AnnotationError("it holds no onsets")
+            return replace(saved, notice=notice)
         except AnnotationError as error:
             if is_labels:
-                raise UnreadableLabels(str(error)) from error
-            reasons.append(f"{path.name} is not used as labels: {str(error).removeprefix(f'{path}: ')}.")
-    return Saved(passed_over=tuple(reasons))
+                raise UnusableLabels(str(error)) from error
+            notice += f"{path.name} is not used as labels: {str(error).removeprefix(f'{path}: ')}. "
+    return Saved(notice=notice)
 
 
-def load(source: Path, audio: Path, duration: float, reading: Mapping[str, Any]) -> Saved:
-    """Labels that mark no stretches count as checked throughout, as they do in training."""
-    text = _text(source)
-    version = _VERSION_LINE.search(text)
+def load(source: Path, audio: Path, detection: Detection, reading: Mapping[str, Any]) -> Saved:
+    """Load labels of any format. Those that mark no stretches count as checked throughout, as in training."""
+    text = decode_text(source.read_bytes()) if (original_of(source) or source).suffix == ".onsets" else ""
+    version, duration = _VERSION_LINE.search(text), detection.duration
     labels = read_labels(source, duration=duration, recording=audio, **({} if version else reading))
-    times, checked = as_times(labels.times), labels.stretches(duration)
-    if not version:
-        return Saved(Edits(times, checked=checked), source=source)
-    if int(version[1]) > VERSION:
+    edits = Edits(sounds_by_time(labels), checked=labels.stretches(duration), window=detection.window)
+    saved = Saved(edits, onsets=edits.own, source=source, doubt=_doubt(source, labels, detection))
+    if version and int(version[1]) > VERSION:
         raise AnnotationError(f"{source}: was saved by a newer torchonset; upgrade to review it")
-    model = "".join(_comments(text, "model"))
     try:
-        detected, removed = (_numbers(" ".join(_comments(text, key))) for key in ("detected", "removed"))
-        # Version 1 has one threshold, which is that of `model` and has no name after it.
-        pairs = (comment.partition(" ") for comment in _comments(text, "threshold") if comment)
-        thresholds = {name.strip() or model: _numbers(value).item() for value, _, name in pairs}
+        return _with_comments(saved, text) if version else saved
     except ValueError as error:
         raise AnnotationError(f"{source}: a comment of the review is damaged: {error}") from error
-    # In a text editor, lines may since have been added, deleted or marked as checked.
-    own = times[~np.isin(times, detected) | labels.covers(times)]
-    removed = np.union1d(removed, np.setdiff1d(detected, times))
-    return Saved(Edits(own, removed, checked, np.intersect1d(own, detected)), model, thresholds, source)
 
 
-def save(path: Path, saved: Saved, found: Times, audio: Path) -> None:
-    """Returns once the file is on the disk."""
+def _doubt(source: Path, labels: Labels, detection: Detection) -> str | None:
+    """Say why labels from elsewhere should not count as checked throughout, if there is a reason."""
+    found = pick_peaks(detection, detection.model.threshold).found
+    outside = ((found < labels.times.min(initial=np.inf)) | (found > labels.times.max(initial=0))).sum()
+    is_partial = labels.checked is None and outside > max(6, len(found) / 4)
+    partial = f"{source}: may cover only a part, as {outside} onsets are found before or after its labels"
+    return doubt_about_labels(source, labels, found) or (partial if is_partial else None)
+
+
+def _with_comments(saved: Saved, text: str) -> Saved:
+    """Add what the review's comments say to labels that were read as a plain list."""
+    model, recording = "".join(_values(text, "model")), "".join(_values(text, "recording"))
+    # A threshold that names no model is that of the file's own.
+    pairs = (value.partition(" ") for value in _values(text, "threshold") if value)
+    thresholds = {name.strip() or model: min(_numbers([value])) for value, _, name in pairs}
+    detected: dict[float, dict[str, None]] = {}
+    for name, value in re.findall(r'(?m)^# detected(?: (".*"))?:(.*)', text):
+        for time in _numbers([value]):
+            detected.setdefault(time, {})[json.loads(name or '""')] = None
+    # In a text editor, lines may since have been added, changed, deleted or marked as checked.
+    unchanged = np.array([time for time, sounds in detected.items() if saved.onsets.get(time) == sounds])
+    accepted = frozenset(unchanged[saved.edits.is_checked(unchanged)].tolist())
+    own = {
+        time: each for time, each in saved.onsets.items() if detected.get(time) != each or time in accepted
+    }
+    removed = _numbers(_values(text, "removed")).union(detected.keys() - saved.onsets.keys())
+    spared = _numbers(_values(text, "spared"))
+    edits = replace(saved.edits, own=own, removed=removed, spared=spared, accepted=accepted)
+    edits = edits.leaving_open(unchanged, np.full(len(unchanged), True))
+    return Saved(edits, thresholds, saved.onsets, model, recording, saved.source)
+
+
+def save(path: Path, saved: Saved, audio: Path) -> None:
+    """Write labels, and return once they are on the disk."""
     edits = saved.edits
-    onsets = edits.onsets(found)
-    lines = [f"# torchonset.review version {VERSION}", f"# suffix: {audio.suffix}", f"# model: {saved.model}"]
+    lines = [f"# torchonset.review version {VERSION}", f"# suffix: {audio.suffix}"]
+    lines += [f"# recording: {saved.recording}", f"# model: {saved.model}"]
     lines += [f"# threshold: {value!r} {model}" for model, value in saved.thresholds.items()]
-    detected = np.union1d(np.setdiff1d(onsets, edits.own), edits.accepted)
-    for key, times in (("detected", detected), ("removed", edits.removed)):
-        words = [f"{time:.6f}" for time in times.tolist()]
-        for first in range(0, len(words), _TIMES_A_LINE):
-            lines.append(f"# {key}: {' '.join(words[first : first + _TIMES_A_LINE])}")
-    comments = "\n".join([*lines, ""]).encode(errors="replace")
+    detected = edits.accepted.union(saved.onsets.keys() - edits.own.keys())
+    for name in sorted({name for time in detected for name in saved.onsets[time]}):
+        key = f"detected {json.dumps(name)}" if name else "detected"
+        lines += _comments(key, [time for time in detected if name in saved.onsets[time]])
+    lines += [*_comments("removed", edits.removed), *_comments("spared", edits.spared), ""]
     with write_output(path, "labels") as file:
-        file.write(render_labels(Labels(onsets, edits.checked)) + comments)
-
-
-def model_of(path: Path) -> str:
-    """The identity of the model that a review saved these labels with. Empty for any other file."""
-    text = _text(path)
-    return "".join(_comments(text, "model")) if _VERSION_LINE.search(text) else ""
+        file.write(render_labels(as_labels(saved.onsets, edits.checked)))
+        file.write("\n".join(lines).encode(errors="replace"))
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Lock `folder`, so that no other server saves between this one's reading a file and writing it."""
     with ExitStack() as stack:
-        if sys.platform != "win32":
+        with suppress(OSError, ImportError):  # Windows and some network drives have no such locks.
             import fcntl
 
-            with suppress(OSError):
-                folder.mkdir(parents=True, exist_ok=True)
-                handle = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, handle)
-                fcntl.flock(handle, fcntl.LOCK_EX)
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX)
         yield
 
 
-def _refuse_other_lists(path: Path, times: Times, reading: Mapping[str, Any]) -> None:
-    if not len(times):
-        raise AnnotationError("it holds no onsets")
-    is_plain_table = path.suffix.lower() in (".txt", ".csv", ".tsv") and not any(reading.values())
-    if is_plain_table and not (times % 1).any() and not re.search(r"\d[.,]\d", _text(path)):
-        raise AnnotationError("its times are all whole seconds, as in a track list")
+def _comments(key: str, times: Collection[float]) -> list[str]:
+    """Spread times over as many comments as they need."""
+    return [f"# {key}: {line}" for line in textwrap.wrap(" ".join(f"{time:.6f}" for time in sorted(times)))]
 
 
-def _text(path: Path) -> str:
-    """Empty if the file is missing, binary or too large, which `read_labels` reports where it matters."""
-    with suppress(OSError, TorchonsetError):
-        if path.stat().st_size <= MAX_MEGABYTES << 20:
-            return decode_text(path.read_bytes())
-    return ""
-
-
-def _comments(text: str, key: str) -> list[str]:
+def _values(text: str, key: str) -> list[str]:
     return [value.strip() for value in re.findall(rf"(?m)^# {key}:(.*)", text)]
 
 
-def _numbers(words: str) -> Times:
-    values = np.unique([float(word) for word in words.split()])
-    if not (np.isfinite(values) & (values >= 0)).all():
+def _numbers(values: list[str]) -> frozenset[float]:
+    numbers = frozenset(float(word) for value in values for word in value.split())
+    if not all(0 <= number < np.inf for number in numbers):
         raise ValueError("numbers must be finite, and zero or more")
-    return values
+    return numbers

@@ -6,11 +6,12 @@ A tile of `level` has `COLUMNS` columns of `2 ** level` samples each.
 import math
 import threading
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, repeat
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -28,26 +29,24 @@ _MOST_PLAYED = 10 * PLAYBACK_RATE
 _HIGHEST_LEVEL = 30
 # Tiles with longer columns are cut from one pass over the file, which gives at most so many columns.
 _OVERVIEW_SECONDS, _OVERVIEW_COLUMNS = 0.04, 1 << 17
+# A column has the extremes of the waveform, and the level of each band in half decibels from -127.
+_COLUMN = np.dtype([("low", "<f4"), ("high", "<f4"), ("spectrum", "u1", BANDS)])
+Columns = NDArray[np.void]
 _overview_lock = threading.Lock()
 
 
-class Columns(NamedTuple):
-    """`(columns,)` extremes of the waveform, and `(columns, BANDS)` levels in half decibels from -127."""
-
-    lows: NDArray[np.float32]
-    highs: NDArray[np.float32]
-    spectrum: NDArray[np.uint8]
-
-
 def band_edges(rate: int) -> NDArray[np.float64]:
-    """In hertz, on a mel scale. Ultrasound is shown where the file can hold it."""
+    """Give the bands' edges in hertz, on a mel scale. Ultrasound is shown where the file can hold it."""
     top = min(rate / 2, 16_000) if rate <= 48_000 else rate / 2
     knee = top / 16
     return knee * np.expm1(np.linspace(0, math.log1p(top / knee), BANDS + 1))
 
 
-def tile(audio: Path, analysis: Analysis, level: int, index: int) -> bytes:
-    """The lows, highs and strengths of the columns as float32, then the spectrum as bytes."""
+def tile(audio: Path, analysis: Analysis, level: int, index: int, version: str = "") -> bytes:
+    """Give the lows, highs and strengths of a tile's columns as float32, then its spectrum as bytes.
+
+    `version` must change when the recording does, as the coarse levels are cached.
+    """
     rate, selection = analysis.source_rate, analysis.selection
     samples = round(analysis.duration / selection.slow * rate)
     if not 0 <= level <= _HIGHEST_LEVEL or not 0 <= (index * COLUMNS) << level < samples:
@@ -57,23 +56,21 @@ def tile(audio: Path, analysis: Analysis, level: int, index: int) -> bytes:
         columns = _read_columns(audio, selection, rate, 1 << level, index * COLUMNS, COLUMNS)
     else:
         with _overview_lock:
-            overview = _overview(audio, selection, rate, 1 << coarse, 0, -(-samples >> coarse))
+            overview = _overview(version, audio, selection, rate, 1 << coarse, 0, -(-samples >> coarse))
         columns = _thinned(overview, 1 << (level - coarse), index)
     edges = (index * COLUMNS + np.arange(COLUMNS + 1)) * 2.0**level / rate
-    curves = np.stack([columns.lows, columns.highs, _strength(analysis, edges * selection.slow)]).astype(
-        "<f4"
-    )
-    return curves.tobytes() + columns.spectrum.tobytes()
+    curves = np.stack([columns["low"], columns["high"], _strength(analysis, edges * selection.slow)])
+    return curves.astype("<f4").tobytes() + columns["spectrum"].tobytes()
 
 
-def sound(audio: Path, start: float, count: int, slow: float, channel: int | None = None) -> bytes:
-    """`count` float32 samples at `PLAYBACK_RATE`. Pieces that follow each other join without a seam."""
+def sound(audio: Path, start: float, count: int, slow: float, selection: Selection) -> bytes:
+    """Give `count` float32 samples at `PLAYBACK_RATE`. Pieces that follow each other join without a seam."""
     if not 0 < count <= _MOST_PLAYED:
         raise UsageError(f"count must be from 1 to {_MOST_PLAYED}")
     Selection(start, slow=slow)  # refuses what is out of range
     # The resampler settles in a margin. At 1/25 s, whole samples of all usual rates coincide.
     origin, rate = max(math.floor(25 * start) - 1, 0) / 25, PLAYBACK_RATE * slow
-    around = Selection(origin, start + count / rate + 0.04, channel, slow)
+    around = Selection(origin, start + count / rate + 0.04, selection.channel, slow)
     samples = load_audio(audio, PLAYBACK_RATE, around).samples[round((start - origin) * rate) :][:count]
     return np.pad(samples, (0, count - len(samples))).astype("<f4").tobytes()
 
@@ -84,58 +81,49 @@ def _read_columns(audio: Path, selection: Selection, rate: int, hop: int, first:
     size = min(max(8 * hop, longest // 8), longest)
     window = np.hanning(size).astype(np.float32) * np.float32(4 / size)
     bins = (band_edges(rate) * longest / rate).round().astype(int)
-    lows, highs = np.zeros((2, count), np.float32)
-    result = Columns(lows, highs, np.zeros((count, BANDS), np.uint8))
+    result = np.zeros(count, _COLUMN)
     # `held` begins half a window before the next column.
     done, held = 0, np.zeros(0, np.float32)
     for block in _samples(audio, selection, rate, first * hop - size // 2, count * hop + size):
         held = np.concatenate([held, block])
         ready = min((len(held) - size) // hop, count - done)
         if ready > 0:
-            part = slice(done, done + ready)
+            part = result[done : done + ready]
             own = held[size // 2 :][: ready * hop].reshape(ready, hop)
-            result.lows[part], result.highs[part] = own.min(1), own.max(1)
+            part["low"], part["high"] = own.min(1), own.max(1)
             frames = sliding_window_view(held, size)[hop // 2 :: hop][:ready]
             spectrum = np.abs(fft.rfft(frames * window, longest))[:, : bins[-1] + 1]
             bands = np.maximum.reduceat(spectrum, bins[:-1], axis=1)
-            result.spectrum[part] = (254 + 40 * np.log10(bands + 1e-9)).clip(0, 255)
+            part["spectrum"] = (254 + 40 * np.log10(bands + 1e-9)).clip(0, 255)
             done, held = done + ready, held[ready * hop :]
         if done == count:
             break
     return result
 
 
-_overview = lru_cache(maxsize=2)(_read_columns)
+@lru_cache(maxsize=2)
+def _overview(version: str, *arguments: Any) -> Columns:
+    return _read_columns(*arguments)
 
 
-def _samples(
-    audio: Path, selection: Selection, rate: int, first: int, count: int
-) -> Iterator[NDArray[np.float32]]:
-    """Blocks from sample `first`, which may be negative. After `count` or the file's end, silence."""
+def _samples(audio: Path, selection: Selection, rate: int, first: int, count: int) -> Iterator[NDArray[Any]]:
+    """Yield blocks from sample `first`, which may be negative. After `count` or the end, they are silent."""
     part = replace(selection, start=max(first, 0) / rate, end=(first + count) / rate)
     # At the slowed rate nothing is resampled, so these are the file's own samples.
-    reader = AudioReader(audio, cast(int, rate / selection.slow), part)
-    try:
-        yield from chain(
-            [np.zeros(max(-first, 0), np.float32)], reader, repeat(np.zeros(1 << 16, np.float32))
-        )
-    finally:
-        reader.close()
+    with closing(AudioReader(audio, cast(int, rate / selection.slow), part)) as reader:
+        yield from chain([np.zeros(max(-first, 0), "f4")], reader, repeat(np.zeros(1 << 16, "f4")))
 
 
 def _thinned(overview: Columns, step: int, index: int) -> Columns:
-    def thin(values: NDArray[np.generic], extreme: np.ufunc) -> np.ndarray:
-        part = values[index * COLUMNS * step :][: COLUMNS * step]
-        result = np.zeros((COLUMNS, *values.shape[1:]), values.dtype)
-        result[: math.ceil(len(part) / step)] = extreme.reduceat(part, np.arange(0, len(part), step))
-        return result
-
-    lows, highs, spectrum = overview
-    return Columns(thin(lows, np.minimum), thin(highs, np.maximum), thin(spectrum, np.maximum))
+    """Cut a tile from the overview, with each `step` columns joined into one."""
+    part, result = overview[index * COLUMNS * step :][: COLUMNS * step], np.zeros(COLUMNS, _COLUMN)
+    for name, extreme in (("low", np.minimum), ("high", np.maximum), ("spectrum", np.maximum)):
+        result[name][: math.ceil(len(part) / step)] = extreme.reduceat(part[name], range(0, len(part), step))
+    return result
 
 
 def _strength(analysis: Analysis, edges: NDArray[np.float64]) -> NDArray[np.floating]:
-    """The highest in each column, so that no peak is lost; between frames, interpolated."""
+    """Give the highest strength in each column, so that no peak is lost, and interpolate between frames."""
     frames = edges * analysis.detector.frame_rate
     first = min(int(frames[0]), len(analysis.strength) - 1)
     curve = np.append(analysis.strength[first : int(frames[-1]) + 2].numpy(), 0)

@@ -1,18 +1,27 @@
+"""The `review` command, which serves the page for correcting onsets."""
+
 import logging
+import os
+import shlex
+import subprocess
+import sys
 import threading
 import webbrowser
 from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from torchonset.cli import groups
+from torchonset.cli import groups, options
 from torchonset.cli.inputs import given_inputs
 from torchonset.cli.messages import report
-from torchonset.cli.options import finite
 from torchonset.cli.part import Part
 from torchonset.errors import AudioError, UsageError, import_extra
+
+if TYPE_CHECKING:
+    from torchonset.review.model import Model
 
 
 def command(
@@ -30,14 +39,17 @@ def command(
         ),
     ] = None,
     model: groups.Model,
-    picking: groups.Picking,
+    threshold: options.Threshold = None,
+    min_gap: options.MinGap = None,
     channel: Annotated[
         str | None,
         typer.Option(metavar="N", help="One channel, counted from 1, or `each`.  [default: their mix]"),
     ] = None,
     slow: Annotated[
         float,
-        typer.Option(callback=finite, metavar="N", help="Detect and play N times slower; times stay real."),
+        typer.Option(
+            callback=options.finite, metavar="N", help="Detect and play N times slower; times stay real."
+        ),
     ] = 1.0,
     reading: groups.Reading,
     config: Annotated[
@@ -63,43 +75,58 @@ def command(
 
     from torchonset.corpus.inputs import absolute
     from torchonset.inference.settings import PickOptions
-    from torchonset.parallel.stopping import stopping_cleanly
+    from torchonset.review.document import Document
     from torchonset.review.files import review_files
     from torchonset.review.model import Model
+    from torchonset.review.models import Models
     from torchonset.review.server import listen, make_server
     from torchonset.review.session import Session
-    from torchonset.review.tuned import TunedModels
     from torchonset.train.config import FusionConfig, load_config
 
-    PickOptions(**vars(picking))  # checks them
+    PickOptions(threshold, min_gap=min_gap)  # checks them
     selection, keywords = Part(channel=channel, slow=slow).selection(), reading.keywords()
-    settings, detector = load_config(FusionConfig, config), model.load(hardware)
-    threshold = detector.threshold if picking.threshold is None else picking.threshold
-    start = Model(detector, threshold, picking.min_gap, model.checkpoint)
+    settings = load_config(FusionConfig, config)
+    start = Model(model.load(hardware), threshold, min_gap, model.checkpoint)
     first = next(path for path in (*paths, *(item.path for item in inputs)) if path.exists())
     folder = absolute(output or (first if first.is_dir() else first.parent))
     files = review_files(inputs, output, selection)
     if channel == "each":
         files = [each for file in files for each in file.channels()]
-    arguments = [str(absolute(first)), "-o", "onsets/"]
+    words = [str(absolute(path)) for path in paths]
     for flag, value in (
-        ("--min-gap", picking.min_gap),
+        ("--min-gap", min_gap),
         ("--channel", channel),
         ("--slow", slow != 1 and slow),
     ):
-        arguments += [flag, str(value)] * bool(value)
+        if value:
+            words += [flag, str(value)]
+    # A model's output goes into the working folder, unless that would put it among the labels.
+    results = folder.parent if output and Path.cwd().is_relative_to(folder.resolve()) else Path.cwd()
+    detect_command = partial(_detect_command, words, results)
+    models = Models(folder, start, [file.labels for file in files])
+    documents = [Document(file, models, keywords) for file in files]
     logging.getLogger("waitress").setLevel(logging.ERROR)
     with (
-        stopping_cleanly(),
         listen(port) as listening,
-        closing(Session(files, TunedModels(folder, start), settings, keywords, arguments)) as session,
+        closing(Session(documents, models, settings, detect_command)) as session,
     ):
         server, address = make_server(session, listening)
         print(address, flush=True)
-        if session.model is not start:
-            report(f"Going on with {session.model.title}. The page can go back to {start.title}.")
+        if models.in_use is not start:
+            report(f"Going on with {models.in_use.title}. The page can go back to {start.title}.")
         report("Each edit is saved at once. Ctrl-C ends the review.")
         if not no_browser:
             # Some browsers return only when they are closed.
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
         server.run()
+
+
+def _detect_command(words: list[str], results: Path, model: "Model") -> str:
+    """Spell out the command that detects with a tuned model, into a folder that is named after it."""
+    from torchonset.methods import DEFAULT_METHOD
+
+    words = ["torchonset", "detect", *words, "--checkpoint", str(model.checkpoint)]
+    if model.detector.name != DEFAULT_METHOD:
+        words += ["--method", model.detector.name]
+    words += ["-o", f"{results / Path(model.title).stem}-onsets{os.sep}"]
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

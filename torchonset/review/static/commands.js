@@ -4,10 +4,10 @@ import { $, clamp, firstFrom, holds } from "./common.js";
 import { hint } from "./messages.js";
 
 const KEYS = {
-  " ": "play", r: "audition", l: "loop", k: "clicks", s: "speed", a: "add", delete: "remove", backspace: "remove",
-  c: "check", u: "uncheck", escape: "deselect", n: "nextDoubt", "shift n": "previousDoubt",
-  d: "nextDifference", "shift d": "previousDifference", arrowright: "next", arrowleft: "previous",
-  "shift arrowright": "later", "shift arrowleft": "earlier",
+  " ": "play", r: "audition", l: "loop", k: "clicks", s: "speed", a: "add", t: "tap",
+  delete: "remove", backspace: "remove", c: "check", u: "uncheck", escape: "deselect",
+  n: "nextDoubt", "shift n": "previousDoubt", d: "nextDifference", "shift d": "previousDifference",
+  arrowright: "next", arrowleft: "previous", "shift arrowright": "later", "shift arrowleft": "earlier",
   "ctrl shift arrowright": "muchLater", "ctrl shift arrowleft": "muchEarlier",
   ".": "moveLater", ",": "moveEarlier", ">": "moveMuchLater", "<": "moveMuchEarlier",
   arrowup: "raise", arrowdown: "lower", "ctrl z": "undo", "ctrl shift z": "redo", "ctrl y": "redo",
@@ -17,6 +17,8 @@ const KEYS = {
 // Seconds that are played before a peak, so that its attack is whole, and after it in an audition.
 const BEFORE = 0.4;
 const AFTER = 0.6;
+// Seconds that stay checked around labels that cover only a part of the recording.
+const MARGIN = 0.05;
 
 /** The name of a key's command. Signs count by themselves, whatever a layout needs held to type them. */
 export function commandOf(event) {
@@ -24,6 +26,7 @@ export function commandOf(event) {
   const isSign = /^[^a-z]$/.test(key);
   const ctrl = (event.ctrlKey || event.metaKey) && !event.getModifierState("AltGraph");
   if (event.altKey && !isSign) return undefined;
+  if (/^[1-9]$/.test(key) && !ctrl && !event.altKey) return "classify";
   return KEYS[`${ctrl ? "ctrl " : ""}${event.shiftKey && !isSign ? "shift " : ""}${key}`];
 }
 
@@ -32,18 +35,20 @@ export function setThreshold(editor, value) {
 }
 
 export function remove(editor, time) {
-  if (holds(editor.onsets, time)) return editor.send("delete", { time });
-  if (holds(editor.saved.doubtful, time)) return editor.send("dismiss", { time });
+  if (holds(editor.onsets, time) || holds(editor.saved.doubtful, time)) return editor.send("delete", { time });
+  if (holds(editor.saved.rejected, time)) return hint("That one is deleted already. A makes it an onset again.");
+  hint("There is no onset there to delete.");
 }
 
 export async function add(editor, time) {
-  if (!holds(editor.saved.own, time)) await editor.send("add", { time });
-  editor.cursor = time;
+  if (holds(editor.saved.own, time)) return hint("That onset is yours already.");
+  await editor.send("add", { time });
+  if (editor.saved.names.length && !editor.classes.has(time)) hint("The new onset has no class yet. Choose one for it.");
 }
 
-/** Whether A adds at the playhead. It does not while the user listens to a peak in order to decide on it. */
-export function isTapping(editor, player) {
-  return player.isPlaying && !player.isAudition && !(editor.isOnQuestion && editor.shows(editor.cursor));
+/** Zoom around the playhead if the view follows it, and otherwise around `time`. */
+export function zoom(editor, player, factor, time) {
+  editor.zoom(factor, editor.isFollowing && player.isPlaying ? player.position : time);
 }
 
 export function commandsFor(editor, player) {
@@ -58,6 +63,7 @@ export function commandsFor(editor, player) {
     from ??= editor.selection ? start : lead;
     if (from < start || from >= end) from = start;
     if (!editor.shows(from)) editor.show(from - 0.02 * editor.span);
+    editor.isFollowing = true;
     player.play(editor, [start, end], { from });
   }
 
@@ -105,7 +111,14 @@ export function commandsFor(editor, player) {
     hint("That was out of view, so nothing was changed. Press again to do it here.");
   }
 
-  const atCursor = (edit) => inTurn(() => ifShown([editor.cursor], edit));
+  /** Make the command for an edit at the cursor. If playback has carried the view away, the view comes back. */
+  const atCursor = (edit) => (...values) => {
+    const isCarriedAway = player.isPlaying && editor.isFollowing;
+    editor.inTurn(() => {
+      if (isCarriedAway && !editor.shows(editor.cursor)) editor.goTo(editor.cursor);
+      return ifShown([editor.cursor], () => edit(...values));
+    });
+  };
   const stepCursor = (seconds) => inTurn(() => editor.goTo(editor.inside(editor.cursor + seconds / slow)));
   const moveOnset = (seconds) =>
     atCursor(async () => {
@@ -113,7 +126,8 @@ export function commandsFor(editor, player) {
       const to = editor.inside(editor.cursor + seconds / slow);
       if (holds(editor.onsets, to)) return hint("It can go no further that way.");
       await editor.send("move", { time: editor.cursor, to });
-      editor.goTo(to);
+      editor.cursor = to;
+      editor.reveal(to);
     });
 
   function mark(action) {
@@ -127,10 +141,10 @@ export function commandsFor(editor, player) {
 
   /** Undo or redo, and show what that changed. */
   async function travel(action) {
-    const isElsewhere = editor.saved[action] > 0;
-    const refusal = isElsewhere ? "The last edit was made in another tab." : `Nothing to ${action}.`;
+    const step = editor.saved[action];
+    const refusal = step ? "The last edit was made in another tab." : `Nothing to ${action}.`;
     if (!editor.can(action)) return hint(refusal);
-    const { step } = await editor.send(action);
+    await editor.send(action);
     const time = (action === "redo" ? step.to : undefined) ?? step.time ?? step.start;
     if (time !== undefined) editor.goTo(time);
     if (step.start !== undefined) editor.selection = [step.start, step.end];
@@ -145,7 +159,7 @@ export function commandsFor(editor, player) {
 
   /** The cursor comes along, as in a text editor. */
   function turnPage(direction) {
-    editor.show(editor.start + direction * 0.9 * editor.span);
+    editor.scroll(editor.start + direction * 0.9 * editor.span);
     if (!editor.shows(editor.cursor)) editor.cursor = editor.inside(editor.start + 0.05 * editor.span);
   }
 
@@ -154,7 +168,6 @@ export function commandsFor(editor, player) {
     inTurn(() => visit(editor.saved.doubtful, direction, "No doubtful onset is left in this file."));
   const differences = (direction) =>
     inTurn(() => visit(editor.differences, direction, "You and the model agree in this file."));
-  const addAtCursor = atCursor(() => add(editor, editor.cursor));
   return {
     play: () => (player.isPlaying ? player.stop() : play()),
     playFromHere,
@@ -172,17 +185,31 @@ export function commandsFor(editor, player) {
       player.slow = Number($("speed").value);
       replay();
     },
-    add() {
-      if (!isTapping(editor, player)) return addAtCursor();
+    add: atCursor(() => add(editor, editor.cursor)),
+    tap() {
+      if (!player.isPlaying) return hint("T adds an onset at the playhead, so play first. A adds one at the cursor.");
       const time = editor.inside(player.position);
       editor.inTurn(() => add(editor, time));
     },
+    classify: atCursor((number) => {
+      const name = editor.names[number - 1];
+      if (name === undefined) return hint(`There is no class ${number}.`);
+      if (!editor.isOnOnset && !editor.isOnQuestion) return hint("The cursor is on no onset. The arrow keys go to one.");
+      return editor.send("add", { time: editor.cursor, classes: [name] });
+    }),
     remove: atCursor(() => remove(editor, editor.cursor)),
     undo: inTurn(() => travel("undo")),
     redo: inTurn(() => travel("redo")),
     check: () => mark("check"),
     uncheck: () => mark("uncheck"),
     setAside: inTurn(() => editor.send("set aside")),
+    keep: inTurn(() => editor.send("keep")),
+    /** Give what lies before the user's first onset and after their last back to the model. */
+    uncheckOutside: inTurn(async () => {
+      const [first = duration, last = duration] = [editor.saved.own[0], editor.saved.own.at(-1)];
+      const sides = [[0, first - MARGIN / slow], [last + MARGIN / slow, duration]];
+      for (const [start, end] of sides) if (start < end) await editor.send("uncheck", { start, end });
+    }),
     deselect() {
       editor.selection = null;
       editor.changed();
@@ -203,8 +230,8 @@ export function commandsFor(editor, player) {
     moveMuchEarlier: moveOnset(-0.01),
     raise: inTurn(() => stepThreshold(1)),
     lower: inTurn(() => stepThreshold(-1)),
-    zoomIn: () => editor.zoom(0.5, middle()),
-    zoomOut: () => editor.zoom(2, middle()),
+    zoomIn: () => zoom(editor, player, 0.5, middle()),
+    zoomOut: () => zoom(editor, player, 2, middle()),
     zoomAll: () => editor.show(0, Infinity),
     pageOn: inTurn(() => turnPage(1)),
     pageBack: inTurn(() => turnPage(-1)),

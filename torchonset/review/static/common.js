@@ -2,15 +2,16 @@
 
 export const $ = (id) => document.getElementById(id);
 export const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+export const wait = (milliseconds) => new Promise((done) => setTimeout(done, milliseconds));
 export const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-/** A GET, or with `body` a POST. It asks again while the server is still detecting, and throws its message. */
+/** GET, or with `body` POST. It asks again if a detection was interrupted, and throws the server's message. */
 export async function request(path, body, signal) {
   const post = body && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
   for (;;) {
     const response = await fetch(path, { ...post, signal }).catch(() => {
       const advice = "If it has ended, start `torchonset review` again, and open its new address.";
-      throw new Error(`The server does not answer. ${advice}`, { cause: "the server did not answer" });
+      throw new Error(`The server does not answer. ${advice}`);
     });
     if (response.status === 202) continue;
     if (!response.ok) {
@@ -24,6 +25,13 @@ export async function request(path, body, signal) {
 /** Text that has not changed is left alone, so that the user can select it. */
 export function write(element, text) {
   if (element.textContent !== text) element.textContent = text;
+}
+
+/** Fill a menu with `[value, text]` pairs. If they have not changed it is left alone, as it may be open. */
+export function setOptions(menu, pairs) {
+  if (menu.dataset.options === JSON.stringify(pairs)) return;
+  menu.dataset.options = JSON.stringify(pairs);
+  menu.replaceChildren(...pairs.map(([value, text]) => new Option(text, value)));
 }
 
 /** The index of the first of the sorted `times` that is `time` or later. */

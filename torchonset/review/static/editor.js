@@ -1,11 +1,12 @@
 // The open recording: what the server last confirmed, and where the user is in it.
 
-import { clamp, clock, holds, plural, request } from "./common.js";
+import { clamp, clock, holds, plural, request, wait } from "./common.js";
 import { hint, tell, warn } from "./messages.js";
 
 // In seconds at the speed of `--slow`.
 const FIRST_SPAN = 10;
 const SHORTEST_SPAN = 0.02;
+const RETRY_MILLISECONDS = 500;
 
 // A tab undoes only its own edits. Its name is stored only while it reloads, so a duplicated tab gets a new one.
 const TAB = sessionStorage.getItem("tab") ?? crypto.randomUUID();
@@ -19,14 +20,18 @@ export class Editor {
   moving = null;
   /** While the mouse is down on the picture, the function that calls the drag off. */
   cancelDrag = null;
+  /** Whether the view turns its pages with the playhead. Scrolling away ends that. */
+  isFollowing = false;
   pending = 0;
+  /** Whether an edit has got no reply, so that it is not known whether it is saved. */
+  isUnanswered = false;
   isClosed = false;
   #queue = Promise.resolve();
   #failures = 0;
 
   constructor(number, name, saved, changed) {
     const span = Math.min(saved.duration, FIRST_SPAN / saved.slow);
-    Object.assign(this, { path: `files/${number}`, name, changed, start: 0, span });
+    Object.assign(this, { path: `files/${number}`, name, changed, start: 0, span, recording: saved.recording });
     this.adopt(saved);
   }
 
@@ -55,7 +60,7 @@ export class Editor {
 
   /** `action` is "undo" or "redo". */
   can(action) {
-    return this.saved.tabs[action] === TAB;
+    return this.saved[action]?.tab === TAB;
   }
 
   clock(time) {
@@ -63,27 +68,31 @@ export class Editor {
   }
 
   /** An edit in words, such as "delete at 0:01.250". */
-  describe({ action, time, start, end, value }) {
+  describe({ action, time, start, end, value, classes }) {
+    if (classes) return `class at ${this.clock(time)}`;
     if (time !== undefined) return `${action} at ${this.clock(time)}`;
     if (start !== undefined) return `${action} from ${this.clock(start)} to ${this.clock(end)}`;
     return value === undefined ? action : `${action} of ${value}`;
   }
 
   adopt(saved) {
-    this.saved = { ...this.saved, ...saved };
+    this.saved = { ...this.saved, ...saved, threshold: saved.threshold ?? saved.usual };
     this.differences = Float64Array.from([...saved.missed, ...saved.rejected]).sort();
-    this.preview(saved.threshold);
+    /** The classes of each onset and marked peak, by its time. */
+    this.classes = new Map(saved.classes);
+    // The model's classes come first, and keep their numbers. Others are those of the user's labels.
+    this.names = [...new Set([...saved.names, ...[...this.classes.values()].flat().sort()])];
+    this.preview();
     hint("");
-    tell("file", saved.notice);
-    if (saved.backup) tell("backup", saved.backup);
+    tell("file", saved.notice.trim());
   }
 
-  /** Show a threshold at once, before the server has it. */
+  /** Show a threshold at once, before the server has it. Without one, show what is saved. */
   preview(threshold) {
-    const { own, peaks, strengths } = this.saved;
-    const level = Math.fround(threshold);
-    this.threshold = threshold;
-    this.detected = peaks.filter((_, index) => strengths[index] >= level);
+    const { own, peaks, detected } = this.saved;
+    const reaching = () => peaks.filter(([, strength]) => strength >= threshold).map(([time]) => time);
+    this.threshold = threshold ?? this.saved.threshold;
+    this.detected = threshold === undefined ? detected : reaching();
     this.onsets = Float64Array.from(own.concat(this.detected)).sort();
     this.changed();
   }
@@ -109,6 +118,12 @@ export class Editor {
     this.changed();
   }
 
+  /** Move the view at the user's wish, which playback then leaves alone. */
+  scroll(start) {
+    this.isFollowing = false;
+    this.show(start);
+  }
+
   zoom(factor, around) {
     const span = this.#fitted(this.span * factor);
     this.show(around - ((around - this.start) * span) / this.span, span);
@@ -123,6 +138,11 @@ export class Editor {
   goTo(time) {
     this.cursor = time;
     if (this.selection && (time < this.selection[0] || time > this.selection[1])) this.selection = null;
+    this.isFollowing = false;
+    this.reveal(time);
+  }
+
+  reveal(time) {
     const margin = 0.03 * this.span;
     this.show(time < this.start + margin || time > this.end - margin ? time - this.span / 2 : this.start);
   }
@@ -134,15 +154,17 @@ export class Editor {
     this.#queue = this.#queue
       .then(() => failures === this.#failures && step())
       .catch(async (error) => {
-        this.preview(this.saved.threshold);
+        this.preview();
         if (error.status === 409) await this.#fetch().catch(() => {});
         this.#failures++;
         const dropped = this.pending > 1 ? ` Also dropped: the ${plural(this.pending - 1, "action")} after it.` : "";
-        const cause = (error.cause ?? error.message).replace(/\.$/, "");
-        warn(`Not saved in ${this.name}: ${error.edit ?? "an action"} (${cause}).${dropped}`);
+        // After a lost reply, only a conflict shows that the first request was not saved either.
+        const state = this.isUnanswered && error.status !== 409 ? "Perhaps not saved" : "Not saved";
+        warn(`${state} in ${this.name}: ${error.edit ?? "an action"} (${error.message.replace(/\.$/, "")}).${dropped}`);
       })
       .finally(() => {
         this.pending--;
+        this.isUnanswered = false;
         this.changed();
       });
     this.changed();
@@ -154,14 +176,21 @@ export class Editor {
     return this.#queue;
   }
 
-  /** For a step of `inTurn`. The page shows an edit only when the server has saved it. */
+  /**
+   * Save an edit, within a step of `inTurn`. The page shows it only when the server has saved it.
+   * It is sent until there is a reply, and its `id` keeps the server from applying it twice.
+   */
   async send(action, values) {
-    const edit = { action, ...values };
-    const saved = await request(this.path, { ...edit, revision: this.saved.revision, tab: TAB }).catch((error) => {
-      throw Object.assign(error, { edit: this.describe(edit) });
-    });
-    this.adopt(saved);
-    return saved;
+    const edit = { action, ...values, id: crypto.randomUUID(), revision: this.saved.revision, tab: TAB };
+    for (;;) {
+      const saved = await request(this.path, edit).catch((error) => {
+        if (error.status) throw Object.assign(error, { edit: this.describe(edit) });
+      });
+      if (saved) return this.adopt(saved);
+      this.isUnanswered = true;
+      this.changed();
+      await wait(RETRY_MILLISECONDS);
+    }
   }
 
   /** Show what is on the disk, unless the user has begun an edit meanwhile: that one names what they saw. */

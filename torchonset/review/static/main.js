@@ -11,57 +11,66 @@ import { watchPointer } from "./pointer.js";
 import { order, showFiles, showTuning } from "./sidebar.js";
 import { Tiles } from "./tiles.js";
 
+const ONCE = ["play", "loop", "clicks", "add", "tap", "remove", "classify", "check", "uncheck"];
+
 const player = new Player(changed);
 const anytime = {
   help: () => $("help").showModal(),
   nextFile: () => stepFile(1),
   previousFile: () => stepFile(-1),
 };
-let status, current, editor, tiles, opening, frame, isReloading;
+let status, current, editor, tiles, opening, frame, isStale, isReloading;
 /** Why the current file is not open, if it failed to, and the revision of its labels at that time. */
 let failure;
 let lastPlayhead = null;
 let commands = anytime;
 
+/** Draw the page again before the next frame. */
 function changed() {
-  frame ??= requestAnimationFrame(() => {
-    const playhead = player.position;
-    if (editor && playhead !== null && hasLeftView(playhead)) editor.show(playhead - 0.02 * editor.span);
-    [frame, lastPlayhead] = [null, playhead];
-    if (!editor) return;
+  isStale = true;
+  frame ??= requestAnimationFrame(render);
+}
+
+function render() {
+  const playhead = player.position;
+  if (editor && editor.recording !== editor.saved.recording) open();
+  if (editor && playhead !== lastPlayhead) turnPage(playhead);
+  if (editor && (isStale || playhead !== lastPlayhead)) {
     if (tiles?.editor !== editor || tiles.model !== editor.saved.model) tiles = new Tiles(editor, changed);
     showControls(editor, player, playhead);
     draw(editor, tiles, playhead);
-    if (playhead !== null) changed();
-  });
+  }
+  [isStale, lastPlayhead] = [false, playhead];
+  frame = playhead === null ? null : requestAnimationFrame(render);
 }
 
-/** The view follows a playhead that runs out of it, but not once the user has scrolled away. */
-function hasLeftView(playhead) {
-  if (player.isAudition || editor.cancelDrag) return false;
-  return !editor.shows(playhead) && lastPlayhead !== null && editor.shows(lastPlayhead);
+/** The view follows the playhead, and comes back to the cursor when playback runs out. */
+function turnPage(playhead) {
+  if (!editor.isFollowing || editor.cancelDrag) return;
+  if (playhead !== null && !editor.shows(playhead)) editor.show(playhead - 0.02 * editor.span);
+  if (playhead === null && player.hasRunOut && !editor.shows(editor.cursor)) editor.reveal(editor.cursor);
 }
 
 function cover(text, error) {
-  $("reason").textContent = text;
-  $("ignore").hidden = !error?.can_set_aside;
-  Object.assign($("cover"), { className: error ? "failed" : "", hidden: !text });
+  $("reason").textContent = error?.answers?.includes("keep") ? `${text}. Use the labels all the same?` : text;
+  for (const button of $("answers").children) button.hidden = !error?.answers?.includes(button.value);
+  Object.assign($("cover"), { className: error && $("keep").hidden ? "failed" : "", hidden: !text });
   for (const bar of document.querySelectorAll(".bar")) bar.inert = Boolean(text);
 }
 
 /** Open the file that the address names. With `edit`, apply that to it first. */
 async function open(edit) {
   const [number, left] = [Number(location.hash.slice(1)), editor];
-  current = number in status.files ? number : 0;
+  const chosen = (current = number in status.files ? number : 0);
   const { name } = status.files[current];
   opening?.abort();
   const { signal } = (opening = new AbortController());
   player.stop();
   [editor, failure, commands] = [null, null, anytime];
   document.title = `${name} · torchonset review`;
-  $("name").textContent = name;
+  $("name").firstChild.textContent = $("name").title = name;
   $("counts").textContent = $("saved").textContent = "";
-  $("aside").hidden = true;
+  $("aside").hidden = $("save").hidden = true;
   cover("Detecting…");
   showFiles(status, current);
   document.querySelector('#files [aria-current="true"]').scrollIntoView({ block: "nearest" });
@@ -69,13 +78,13 @@ async function open(edit) {
     await left?.settled();
     if (left) left.isClosed = true;
     for (const topic of ["hint", "file", "picture"]) tell(topic);
-    if (edit) tell("backup", (await request(`files/${current}`, edit)).backup);
+    if (edit) await request(`files/${chosen}`, edit);
     const saved = await request(`files/${current}`, undefined, signal);
     if (signal.aborted) return;
     editor = new Editor(current, name, saved, changed);
     commands = { ...anytime, ...commandsFor(editor, player) };
     listSpeeds(saved.slow, player);
-    watchPointer(editor, commands.playFromHere, signal);
+    watchPointer(editor, player, commands.playFromHere, signal);
     cover("");
     $("picture").focus();
   } catch (error) {
@@ -92,7 +101,7 @@ function stepFile(direction) {
 
 /** Without a choice in the address, wait until it is known which file is the most doubtful. */
 function openFirst() {
-  if (!location.hash && status.files.length > 1 && !status.files.every((file) => file.heard)) {
+  if (!location.hash && status.files.length > 1 && !status.files.every((file) => file.model)) {
     return cover("Detecting. The most doubtful file opens when all are done; or choose one now.");
   }
   if (!location.hash) history.replaceState(null, "", `#${order[0]}`);
@@ -141,20 +150,38 @@ async function poll() {
   setTimeout(poll, 500 + (status?.files.length ?? 0));
 }
 
-function run(command) {
+function run(command, ...values) {
   if (!command) return;
   hint("");
-  command();
+  command(...values);
 }
 
-for (const [id, action] of [["tune", "start"], ["stop", "stop"], ["revert", "revert"], ["resume", "resume"]]) {
-  $(id).onclick = async () => {
-    await editor?.settled();
-    request(`tuning/${action}`, {}).then(update, (error) => hint(error.message));
+/** Ask the server for something once the edits so far are saved, and show the outcome. */
+async function ask(path) {
+  await editor?.settled();
+  await request(path, {}).catch((error) => hint(error.message));
+  await update();
+}
+
+$("tune").onclick = () => ask("tuning/start");
+$("stop").onclick = () => ask("tuning/stop");
+$("model").onchange = () => {
+  $("picture").focus();
+  ask(`model?identity=${encodeURIComponent($("model").value)}`);
+};
+$("details").onclick = () => $("tuned").showModal();
+$("copy").onclick = () => navigator.clipboard.writeText($("command").textContent);
+for (const button of $("answers").children) {
+  button.onclick = async () => {
+    await open({ action: button.value });
+    if (button.id === "part") commands.uncheckOutside?.();
   };
 }
-$("copy").onclick = () => navigator.clipboard.writeText($("command").textContent);
-$("ignore").onclick = () => open({ action: "set aside" });
+$("class").onchange = () => {
+  run(commands.classify, $("class").selectedIndex);
+  $("class").selectedIndex = 0;
+  $("picture").focus();
+};
 $("dismiss").onclick = () => {
   dismiss();
   changed();
@@ -170,22 +197,27 @@ $("threshold").onchange = () => {
 };
 $("threshold").onpointerup = () => $("picture").focus();
 
+const hasDialog = () => document.querySelector("dialog[open]") !== null;
+
 addEventListener("click", (event) => {
   const button = event.target.closest("button");
   // After a click of the mouse, Space plays, and does not press the button again.
-  if (button && event.detail && !$("help").open) $("picture").focus();
+  if (button && event.detail && !hasDialog()) $("picture").focus();
   run(commands[button?.dataset.command]);
 });
 addEventListener("keydown", (event) => {
   // During a drag, Esc calls it off, and other keys would change what is being dragged.
   if (editor?.cancelDrag) return event.key === "Escape" ? editor.cancelDrag() : undefined;
   // Under the cover, the recording cannot be seen.
-  const command = ($("cover").hidden ? commands : anytime)[commandOf(event)];
+  const name = commandOf(event);
+  const command = ($("cover").hidden ? commands : anytime)[name];
   // A control that has the focus keeps the keys that work it.
   const owners = event.key === " " ? "button, select" : /^(Arrow|Home|End|Page)/.test(event.key) && "input, select";
-  if (!command || $("help").open || (owners && event.target.matches(owners))) return;
+  if (!command || hasDialog() || (owners && event.target.matches(owners))) return;
   event.preventDefault();
-  if (!(event.repeat && editor?.pending)) run(command);
+  // A key that is held repeats only what moves by steps.
+  if (event.repeat && (editor?.pending || ONCE.includes(name))) return;
+  run(command, ...(name === "classify" ? [Number(event.key)] : []));
 });
 addEventListener("hashchange", () => status && open());
 addEventListener("beforeunload", (event) => editor?.pending && event.preventDefault());

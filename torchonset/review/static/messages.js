@@ -1,4 +1,4 @@
-// The banner over the picture. Each message has a topic, so that it can be withdrawn when it is no longer true.
+// The messages below the picture. Each has a topic, so that it can be withdrawn when it is no longer true.
 
 import { $ } from "./common.js";
 
@@ -7,15 +7,16 @@ const dismissed = new Set();
 
 function show() {
   const texts = [...messages].filter(([topic]) => !dismissed.has(topic)).map(([, text]) => text);
-  $("message").textContent = texts.join("\n");
+  // The newest comes first, as there is room for only two lines before they scroll.
+  $("message").textContent = texts.reverse().join("\n");
   $("banner").hidden = !texts.length;
 }
 
 /** Replace the message on `topic`; no text withdraws it. A dismissed message does not return unchanged. */
 export function tell(topic, text = "") {
   if ((messages.get(topic) ?? "") === text) return;
+  messages.delete(topic);
   if (text) messages.set(topic, text);
-  else messages.delete(topic);
   dismissed.delete(topic);
   show();
 }

@@ -3,7 +3,7 @@
 import { $, between, clock, firstFrom, holds } from "./common.js";
 import { COLUMNS } from "./tiles.js";
 
-const RULER = 22;
+export const RULER = 22;
 const HEADS = 18;
 const TICK_SECONDS = [
   0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600,
@@ -38,6 +38,8 @@ export function layout(editor) {
   const [{ scale }, tallest] = [editor, 0.93 * (height - strength)];
   return {
     width, height, top, spectrum, strength,
+    // Lines this close would hide the picture, and the mouse could not tell them apart.
+    isCrowded: firstFrom(editor.onsets, editor.end) - firstFrom(editor.onsets, editor.start) > width / 6,
     x: (time) => ((time - editor.start) / editor.span) * width,
     time: (x) => editor.start + (x / width) * editor.span,
     y: (level) => height - scale.share(level) * tallest,
@@ -63,12 +65,14 @@ export function draw(editor, tiles, playhead) {
   drawRuler(pen, at, editor);
   drawOnsets(pen, at, editor);
   drawScales(pen, at, editor);
+  drawClasses(pen, at, editor);
   const cursor = editor.moving?.to ?? editor.cursor;
   if (editor.isOnOnset || editor.isOnQuestion) fill(pen, colours.text, at.x(cursor) - 7, RULER, 14, at.height, 0.12);
   else fill(pen, colours.text, Math.round(at.x(cursor)), 0, 1, at.height, 0.7);
   if (playhead !== null) fill(pen, colours.text, at.x(playhead) - 1, 0, 2, at.height);
   if (!visible.tiles.length) label(pen, "Drawing…", at.width / 2 - 25, (at.spectrum + at.strength) / 2);
-  Object.assign($("picture").dataset, { start: editor.start, end: editor.end, complete: visible.complete });
+  const { start, end, saved } = editor;
+  Object.assign($("picture").dataset, { start, end, model: saved.model, complete: visible.complete });
   drawMap(editor, playhead);
 }
 
@@ -108,9 +112,9 @@ function fill(pen, colour, x, y, width, height, alpha = 1) {
   pen.globalAlpha = 1;
 }
 
-function label(pen, text, x, y) {
+function label(pen, text, x, y, colour = colours.faint) {
   fill(pen, colours.panel, x - 3, y - 11, pen.measureText(text).width + 6, 15, 0.75);
-  pen.fillStyle = colours.faint;
+  pen.fillStyle = colour;
   pen.fillText(text, x, y);
 }
 
@@ -178,8 +182,6 @@ function drawScales(pen, at, editor) {
 function drawOnsets(pen, at, editor) {
   const { own, missed, rejected, doubtful } = editor.saved;
   const inView = (times) => between(times, at.time(-6), at.time(at.width + 6));
-  // Where lines would hide the picture, only ticks are drawn.
-  const crowded = inView(editor.onsets).length > at.width / 6;
   const layers = [
     ["rejected", inView(rejected), false],
     ["detected", inView(editor.detected).filter((time) => !holds(doubtful, time)), true],
@@ -195,8 +197,24 @@ function drawOnsets(pen, at, editor) {
       const x = Math.round(at.x(time === editor.moving?.time ? editor.moving.to : time));
       if (x === lastX) continue;
       lastX = x;
-      if (crowded) pen.fillRect(x, RULER + 4, 1, HEADS - 8);
+      if (at.isCrowded) pen.fillRect(x, RULER + 4, 1, HEADS - 8);
       else drawMark(pen, kind, x, at.strength + 8, isOnset);
+    }
+  }
+}
+
+/** Write each class beside its line, in the first row that has room. Where none has, it is left out. */
+function drawClasses(pen, at, editor) {
+  const rights = Array(Math.max(Math.floor((at.spectrum - at.top) / 15), 1)).fill(-Infinity);
+  const times = editor.names.length && !at.isCrowded ? [editor.onsets, editor.saved.doubtful] : [];
+  const inView = new Set(times.flatMap((each) => [...between(each, editor.start, editor.end)]));
+  for (const time of [...inView].sort((a, b) => a - b)) {
+    const x = at.x(time === editor.moving?.time ? editor.moving.to : time) + 5;
+    for (const name of editor.classes.get(time) ?? []) {
+      const row = rights.findIndex((right) => right < x);
+      if (row < 0) break;
+      label(pen, name, x, at.top + 11 + 15 * row, colours.text);
+      rights[row] = x + pen.measureText(name).width + 6;
     }
   }
 }

@@ -13,6 +13,8 @@ export class Player {
   loop = false;
   clicks = true;
   slow = 1;
+  /** Whether the last playback reached its end, and was not stopped. */
+  hasRunOut = false;
   #run = null;
   #context;
   #click;
@@ -50,7 +52,7 @@ export class Player {
     output.connect(this.#context.destination);
     const run = { editor, start, end, from, isAudition, output, slow: this.slow, next: from, until: 0, pieces: [] };
     run.timer = setInterval(() => this.#advance(run), 30);
-    this.#run = run;
+    [this.#run, this.hasRunOut] = [run, false];
     this.#advance(run);
     this.changed();
   }
@@ -89,7 +91,10 @@ export class Player {
     const left = () => Math.round((run.end - run.next) * run.slow * RATE);
     if (left() < 1 && this.loop) run.next = run.start;
     if (left() >= 1) this.#queue(run, Math.min(left(), PIECE * RATE));
-    else if (now >= run.until) this.stop();
+    else if (now >= run.until) {
+      this.hasRunOut = true;
+      this.stop();
+    }
   }
 
   async #queue(run, count) {

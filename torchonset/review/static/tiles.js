@@ -1,6 +1,6 @@
 // A bounded cache of the pieces of one recording's picture. The layout is that of tiles.py.
 
-import { clamp, request } from "./common.js";
+import { clamp, request, wait } from "./common.js";
 import { tell } from "./messages.js";
 
 export const COLUMNS = 512;
@@ -84,7 +84,7 @@ export class Tiles {
     } catch (error) {
       // A lost connection has a message of its own.
       if (error.status && !this.editor.isClosed) tell("picture", error.message);
-      await new Promise((done) => setTimeout(done, RETRY_MILLISECONDS));
+      await wait(RETRY_MILLISECONDS);
     }
     this.#loading.delete(key);
     this.arrived();

@@ -1,0 +1,76 @@
+// Runs in the page before its own scripts, and lets tests see what it draws and hear what it plays.
+
+// What the last frame drew on the picture: the line of each onset as [x, colour], and all texts.
+window.drawn = { lines: [], texts: [] };
+{
+  const pen = CanvasRenderingContext2D.prototype;
+  const { fillRect, fillText } = pen;
+  pen.fillRect = function (x, y, width, height) {
+    if (this.canvas.id === "picture" && x === 0 && y === 0 && height === this.canvas.height && width > 2) {
+      window.drawn = { lines: [], texts: [] };
+    }
+    // Only an onset's line starts in the middle of its head.
+    if (this.canvas.id === "picture" && y === 31 && width === 1) drawn.lines.push([x, this.fillStyle]);
+    fillRect.call(this, x, y, width, height);
+  };
+  pen.fillText = function (text, x, y) {
+    drawn.texts.push(text);
+    fillText.call(this, text, x, y);
+  };
+}
+
+// The sound is rendered offline, and its clock moves only when a test says so, however slow the machine is.
+if (!location.search.includes("live")) {
+  const [timers, loading, { fetch }] = [new Map(), new Set(), window];
+  let timer = 0;
+  window.setInterval = (tick) => (timers.set(++timer, tick), timer);
+  window.clearInterval = (id) => timers.delete(id);
+  window.fetch = (path, options) => {
+    if (!path.includes("/sound?")) return fetch(path, options);
+    const reply = fetch(path, options).then(async (response) => {
+      const samples = await response.clone().arrayBuffer();
+      return Object.assign(response, { arrayBuffer: () => samples });
+    });
+    loading.add(reply);
+    return reply.finally(() => loading.delete(reply));
+  };
+  const settle = async () => {
+    for (const tick of timers.values()) tick();
+    while (loading.size) {
+      await Promise.allSettled(loading);
+      await new Promise((done) => setTimeout(done));
+    }
+  };
+  window.AudioContext = class extends OfflineAudioContext {
+    constructor({ sampleRate }) {
+      super(1, 60 * sampleRate, sampleRate);
+      window.speaker = this;
+    }
+
+    resume() {}
+
+    #runOn() {
+      if (this.rendering) super.resume();
+      else this.rendering = this.startRendering();
+    }
+
+    async advance(seconds) {
+      for (let steps = Math.round(seconds / 0.1); steps > 0; steps--) {
+        await settle();
+        const paused = this.suspend(this.currentTime + 0.1);
+        this.#runOn();
+        await paused;
+      }
+      await settle();
+    }
+
+    /** End the rendering, and give the samples up to now as 16-bit integers in base64. */
+    async heard() {
+      const count = Math.round(this.currentTime * this.sampleRate);
+      this.#runOn();
+      const samples = (await this.rendering).getChannelData(0).subarray(0, count);
+      const bytes = new Uint8Array(Int16Array.from(samples, (sample) => 32767 * sample).buffer);
+      return btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(""));
+    }
+  };
+}

@@ -51,7 +51,8 @@ def onset_rows(table: Table, recording: PurePath | None, *, chosen: bool) -> Tab
 
 
 def _values(table: Table, column: int | None) -> np.ndarray:
-    return np.array([value_of(cell) for cell in table.cells(column)])
+    """Read a column's numbers, with NaN for any cell that is no finite time. Those are reported later."""
+    return np.nan_to_num(list(map(value_of, table.cells(column))), nan=np.nan, posinf=np.nan, neginf=np.nan)
 
 
 def _past_numbering(table: Table, rivals: list[int]) -> int:

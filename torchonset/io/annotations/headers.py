@@ -116,7 +116,7 @@ def _fits(table: Table, first: Row, is_comment: bool) -> bool:
     names, cell, width = table.names, first.at(table.column), len(first.cells)
     if table.delimiter and not is_comment:
         # A time that is missing or mistyped is reported later, with its line.
-        is_data = not cell or bool(re.search(r"\d", cell)) or any(map(is_time, first.cells))
+        is_data = not cell or bool(_STARTS_LIKE_A_TIME.match(cell)) or any(map(is_time, first.cells))
         return is_data and width > max(1, table.column)
     # In "Piano onsets" above "0.5 1", the second word does not name the second column.
     is_named = not table.column or table.delimiter or words_of(names[0]) & (NAME_WORDS | _NOT_A_START)

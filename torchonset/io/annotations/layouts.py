@@ -51,7 +51,7 @@ def reviewed_recording(labels: Path, audio: Path) -> Path | None:
 
 
 def audio_folders_beside(folder: Path) -> list[Path]:
-    """List the folders of recordings that belong to a folder such as `annotations` or `annotations/onsets`."""
+    """List the folders of recordings that belong to one such as `annotations` or `annotations/onsets`."""
     for level, name in zip(_upwards(folder), reversed(Path(os.path.abspath(folder)).parts), strict=False):  # noqa: PTH100
         if name.lower() in _ANNOTATION_FOLDERS:
             siblings = sorted(level.iterdir())

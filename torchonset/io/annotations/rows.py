@@ -13,8 +13,9 @@ FROM_AN_EDITOR = re.compile(r"\d+[.,]\d{6}\t\d+[.,]\d{6}(\t|$)|\d+\.\d{9}([,\t]|
 
 # A backslash starts the frequency range of an Audacity label. A spreadsheet's "#N/A" is no comment.
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|//|\\|sep=.["\s,;]*$)')
-# Empty cells, a ruled line, or the fence that comes along when a table is copied from Markdown.
-_BLANK = re.compile(r'[-=_+:\s,;|"]*|```\w*\s*')
+# Empty cells, a ruled line, or the fence that comes along when a table is copied from Markdown. A dash
+# alone stands for a missing time.
+_BLANK = re.compile(r'(?!\s*-\s*$)[-=_+:\s,;|"]*|```\w*\s*')
 _MOST_LINES_IN_A_CELL = 100
 
 
@@ -98,17 +99,20 @@ def _unquoted(text: str, delimiter: str) -> list[str] | None:
         (cells,) = csv.reader([text], delimiter=delimiter, skipinitialspace=True, strict=True)
     except csv.Error:
         return None
-    # Audacity quotes nothing, and no program that separates by tabs puts one inside a cell.
-    return None if delimiter == "\t" and (FROM_AN_EDITOR.match(text) or "\t" in "".join(cells)) else cells
+    # Audacity quotes nothing, and its labels hold no tab or newline that a spreadsheet might have quoted.
+    is_audacity = delimiter == "\t" and FROM_AN_EDITOR.match(text) and not re.search("[\t\n]", "".join(cells))
+    return None if is_audacity else cells
 
 
 def _lines_in_row(lines: list[str]) -> int:
     """Count the lines of a row whose first line leaves a quotation mark open.
 
-    If each of the lines up to the closing mark is a whole row by itself, both marks are stray ones.
+    Both marks are stray ones if each line up to the closing mark is a whole row by itself, or if they would
+    enclose the tabs between cells.
     """
     count = next((count for count, line in enumerate(lines[1:], 2) if line.count('"') % 2), 1)
     text = "\n".join(lines[:count])
     delimiter = delimiter_of(text) or ","
-    cells = _unquoted(text, delimiter)
-    return count if cells and any(line.count(delimiter) != len(cells) - 1 for line in lines[:count]) else 1
+    cells = _unquoted(text, delimiter) or []
+    are_rows = all(line.count(delimiter) == len(cells) - 1 for line in lines[:count])
+    return 1 if not cells or are_rows or (delimiter == "\t" and "\t" in "".join(cells)) else count

@@ -24,7 +24,8 @@ def parse_table(text: str, hints: Hints) -> Marks:
     if long_line := re.search(rf"(?m)^.{{{MAX_LINE_LENGTH + 1}}}", text):
         line = text.count("\n", 0, long_line.start()) + 1
         raise line_error(line, f"is over the limit of {MAX_LINE_LENGTH:,} characters for a line")
-    everything = list(split_rows(text))
+    # East Asian keyboards type a wide comma. Among other separators, it is part of a label.
+    everything = list(split_rows(text if re.search("[,;\t]", text) else text.replace("\uff0c", ",")))
     rows, comments = ([row for row in everything if row.is_comment == kind] for kind in (False, True))
     wanted = int(str(hints.column)) - 1 if str(hints.column).isdecimal() else hints.column
     table = find_table(rows, comments, wanted)
@@ -54,11 +55,11 @@ def parse_table(text: str, hints: Hints) -> Marks:
     # A CSV file has an apostrophe before text that looks like a formula. Audacity's labels have none.
     texts = table.cells(label) if table.delimiter == "\t" else map(unescape_formula, table.cells(label))
     marks = list(map(Mark, (row.line for row in table.rows), times, _ends(table, times, scale, ours), texts))
-    if is_named:
-        return Marks(marks, scale, may_be_numbered=label is not None and table.names[label] == "Name")
-    # Aligners write a row for each pause, and Audacity keeps it.
-    sounds = [mark for mark in marks if not (is_pause(mark.text) and mark.end > mark.time)]
-    return Marks(sounds, scale, may_be_numbered=True)
+    if len(table.names) == 3 and not text.startswith("# torchonset.labels"):
+        # Aligners write a row of start, end and label for each pause, and Audacity keeps it.
+        marks = [mark for mark in marks if not (is_pause(mark.text) and mark.end > mark.time)]
+    is_numbered = not is_named or (label is not None and table.names[label] == "Name")
+    return Marks(marks, scale, may_be_numbered=is_numbered)
 
 
 def _ends(table: Table, times: list[float], scale: float | None, ours: bool) -> list[float]:

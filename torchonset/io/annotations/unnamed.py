@@ -36,7 +36,10 @@ def name_columns(table: Table, chosen: int | None) -> Table:
         _check_first_column(rows)
         check_commas(found, min(len(row.cells) for row in rows), named=bool(table.names))
     lengths = np.array([value_of(row.at(column + 1)) - value_of(row.at(column)) for row in rows])
-    if (lengths >= 0).all() and (FROM_AN_EDITOR.match(rows[0].text) or np.median(lengths) < _USUAL_LENGTH):
+    if any(re.fullmatch(r'[^,"]+,".*"', row.text) for row in rows):
+        lengths[:] = np.nan  # A quoted cell after a bare time is text, even if it reads "007".
+    is_audacity = delimiter == "\t" and FROM_AN_EDITOR.match(rows[0].text)
+    if (lengths >= 0).all() and (is_audacity or np.median(lengths) < _USUAL_LENGTH):
         found.names.append("end")
     elif not np.isnan(lengths).all():
         # Right after the time, a number is more likely a pitch or a strength than the name of a class.

@@ -2,13 +2,8 @@
 
 `main`: the CPU time of the main process, with the local stage left out, beside that of a decoder.
 `decoding`: where a decoder's time goes, and what resampling with torch would change.
-`long`: one hour in one file, with one worker and with two. Needs Linux and two idle cores.
 """
 
-import os
-import subprocess
-import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,19 +16,11 @@ import torch
 
 from torchonset import create_detector
 from torchonset.core.resampling import Resampler
+from torchonset.corpus.settings import Settings
 from torchonset.corpus.speed import measure_speed
-from torchonset.inference.settings import Settings
 from torchonset.io.audio import AudioReader, conform
 
 RATE = 48_000
-# Prints the seconds that the command takes after its imports, and the peak memory of its largest process.
-TIMED = """
-import resource, sys, time, torchonset.api, torchonset.cli, torchonset.corpus.engines
-started = time.perf_counter()
-assert torchonset.cli.main(sys.argv[1:]) == 0
-peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-print(time.perf_counter() - started, peak / 1000)
-"""
 
 
 def write_music(path, minute, minutes):
@@ -63,25 +50,9 @@ def decoding_rows(folder, minute):
     yield from ((name, f"{1000 * each:.0f} ms") for name, each in zip(steps, seconds, strict=True))
 
 
-def long_rows(folder, minute):
-    hour, quarter = (write_music(folder / f"{n}.flac", minute, n) for n in (60, 15))
-    outputs = {}
-    for path, workers, cores in [(hour, 1, 1), (hour, 1, 2), (hour, 2, 2), (quarter, 2, 2)]:
-        allowed, output = sorted(os.sched_getaffinity(0))[:cores], folder / "found.onsets"
-        words = ["detect", path, "-o", output, "--force", "--device", "cpu", "--workers", str(workers)]
-        started = time.perf_counter()
-        printed = subprocess.check_output(
-            [sys.executable, "-c", TIMED, *words], preexec_fn=lambda on=allowed: os.sched_setaffinity(0, on)
-        )
-        whole, (work, peak) = time.perf_counter() - started, map(float, printed.split())
-        same = outputs.setdefault(path, output.read_bytes()) == output.read_bytes()
-        yield path.stem, workers, cores, f"{work:.1f} s", f"{whole:.1f} s", f"{peak:.0f} MB", same
-
-
 PARTS = {
     "main": (["rows in a batch", "a decoder, for a minute", "the main process", "share"], main_rows),
     "decoding": (["for a minute", "CPU time"], decoding_rows),
-    "long": (["minutes", "workers", "cores", "time", "with imports", "peak", "same onsets"], long_rows),
 }
 
 if __name__ == "__main__":

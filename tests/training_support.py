@@ -1,9 +1,13 @@
 """A tiny network and four labelled takes to train it on."""
 
+import os
+import signal
+
 import numpy as np
 import soundfile
 from sounds import RATE
 
+from torchonset.cli import main
 from torchonset.core.phrase import synthesise_phrase
 
 PHRASE, TRUTH = synthesise_phrase()
@@ -36,3 +40,19 @@ def lay_out(folder, monkeypatch):
 def command(output="out", *settings, kind="fusion", config="tiny.yaml"):
     words = ["train", kind, "--data", "data", "-o", f"{output}.safetensors"]
     return words + (["--config", config] if config else []) + [f"--set={setting}" for setting in settings]
+
+
+def stopped_run(monkeypatch, words, number=signal.SIGTERM):
+    """Run a command that gets a signal in its seventh step, after one validation."""
+    from torchonset.train.task import Task
+
+    step = Task.training_step
+
+    def signalled(task, batch):
+        if task.global_step == 6:
+            os.kill(os.getpid(), number)
+        return step(task, batch)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Task, "training_step", signalled)
+        return main(words)

@@ -8,24 +8,17 @@ import numpy as np
 import pytest
 import torch
 from sounds import CLICKS, RATE, held_note, placed
-from training_support import command, lay_out, write
+from training_support import command, write
 
 from torchonset import classify, create_detector, detect
 from torchonset.cli import main
 from torchonset.core.checkpoint import read_checkpoint
 from torchonset.families.classifier import answer
 from torchonset.families.table import Route, read_table
-from torchonset.train import ClassifierConfig, Recording, load_config
+from torchonset.train import Recording
 from torchonset.train.adaptive import Trial, fit_table, rough_excerpts
-from torchonset.train.classifier import ClassifierTask
-from torchonset.train.synthesis.acoustics import shaped_noise
 from torchonset.train.data.recordings import read_recordings
-from torchonset.train.loop import _agrees
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    return lay_out(tmp_path, monkeypatch)
+from torchonset.train.synthesis.acoustics import shaped_noise
 
 
 def advised(said, recording):
@@ -157,17 +150,5 @@ def test_rough_excerpts_keep_their_onsets_in_place(folder):
     write(folder / "long.wav", placed(CLICKS["burst"], times, 12), times)
     clean, *rough = (example for _, example in rough_excerpts(read_recordings("long.wav"), 1))
     found = detect(clean.audio.samples, RATE, method="superflux").numpy()
-    assert len(clean.truth) > 19 and np.abs(found[:, None] - clean.truth).min(0).max() < 0.02
+    assert len(clean.labels.times) > 19 and np.abs(found[:, None] - clean.labels.times).min(0).max() < 0.02
     assert len(rough) == 3 and not any(np.allclose(each.audio.samples, clean.audio.samples) for each in rough)
-
-
-def test_configs_and_runs_with_the_retired_settings_still_open(folder):
-    def model(settings):
-        return ClassifierTask(load_config(ClassifierConfig, "classifier", [f"model={settings}"]), ("a", "b"))
-
-    assert model("{knee: 700, pool: 1, width: 8}").model.settings == model("{width: 8}").model.settings
-    assert not {"knee", "pool"} & model("{}").model_settings()["model"].keys()
-    own = model("{knee: 400, pool: 2, channels: [2]}")
-    assert own.model.stem.pool == 2 and own.model_settings()["model"]["knee"] == 400
-    now = own.run_identity()["model"]
-    assert _agrees(now | {"knee": 400, "pool": 2}, now) and not _agrees(now | {"width": 3}, now)

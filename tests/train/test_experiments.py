@@ -1,4 +1,4 @@
-"""Validating and testing under a user's trainer, public data sets, cross-validation and choosing a GPU."""
+"""Validating and testing under a user's trainer, public data sets and cross-validation."""
 
 import runpy
 import shutil
@@ -8,10 +8,9 @@ from types import SimpleNamespace
 import lightning
 import numpy as np
 import pytest
-import torch
 from sounds import RATE
 from torch.utils.data import DataLoader
-from training_support import PHRASE, TRUTH, command, lay_out, write
+from training_support import PHRASE, TRUTH, command, write
 
 from torchonset import create_detector
 from torchonset.cli import main
@@ -26,18 +25,12 @@ from torchonset.train import (
     cross_validate,
     fusion_task,
     load_config,
-    loop,
     read_recordings,
 )
 from torchonset.train.cross_validation import assign_folds
 from torchonset.train.fusion import FusionTask
 
 QUIET = {"accelerator": "cpu", "enable_checkpointing": False, "enable_progress_bar": False}
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    return lay_out(tmp_path, monkeypatch)
 
 
 def names(recordings):
@@ -57,9 +50,9 @@ def test_a_trainer_validates_and_tests_the_head_and_logs_its_settings(folder):
     trainer.fit(task)
     task.save("own.safetensors")
     (validated,), (tested,) = trainer.validate(task, verbose=False), trainer.test(task, verbose=False)
-    assert validated["validation_score"] == pytest.approx(task.best_score)
+    assert validated["validation_score"] == pytest.approx(task.best["validation"]["score"])
     (expected,) = evaluate("data/3.wav", "own.safetensors", window=task.config.data.settings_of("").window)
-    assert tested["test_score"] == pytest.approx(expected.pooled.f_measure) != task.best_score
+    assert tested["test_score"] == pytest.approx(expected.pooled.f_measure) != validated["validation_score"]
     own = DataLoader(read_recordings("data/3.wav"), batch_size=None)
     assert trainer.test(task, own, verbose=False) == [tested]
     assert task.hparams.optimiser["steps"] == 2
@@ -109,7 +102,7 @@ def test_a_mirdata_dataset_trains_by_its_own_splits(folder):
     task = fusion_task(load_config(FusionConfig, "tiny.yaml"), "cache", recordings=dataset)
     assert (names(task.validation), names(task.test)) == (["2"], ["1"])
     np.testing.assert_allclose(task.test[0].onsets, TRUTH[:8])
-    assert {clip.sets for clip in task.pools[0].clips} == {("own",)}
+    assert {clip.sets for clip in task.crops.pools[0].clips} == {("own",)}
 
 
 def test_folds_keep_files_and_a_manifests_folds_whole_and_spread_the_sets():
@@ -143,8 +136,8 @@ def test_cross_validation_scores_each_file_once_by_a_model_that_never_saw_it_and
 
     monkeypatch.setattr(FusionTask, "training_step", counted)
     assert main(words) == 130 and "--resume" in capsys.readouterr().err
-    assert main([*words, "--resume", "--set", "seed=1"]) == 1 and "other data" in capsys.readouterr().err
-    assert main([*words, "--resume"]) == 0
+    assert main([*words, "--resume", "--cross-validate=3"]) == 1 and "other data" in capsys.readouterr().err
+    assert main([*words, "--resume", "--set", "seed=1"]) == 0
     assert steps == [*range(12), *range(6), *range(4, 12)]
     table, said = capsys.readouterr()
     config = load_config(FusionConfig, "tiny.yaml", ["data.path=data", "data.validation_share=0.4"])
@@ -166,42 +159,3 @@ def test_the_example_prints_a_table_with_intervals(capsys):
     difference, low, _ = table.splitlines()[-1].split()[1:]
     assert "95% of F" in table and table.splitlines()[-1].startswith("cross-validated")
     assert float(difference) > float(low.strip("[,")) > 0
-
-
-@pytest.fixture
-def two_gpus(monkeypatch):
-    """GPU 0 is full. This process fails if it touches either."""
-    tried, made = [], {}
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(torch.cuda, "_lazy_init", lambda: pytest.fail("CUDA was started before Lightning"))
-    monkeypatch.setattr(
-        loop, "_gpu_fault", lambda index: tried.append(index) or "out of memory" * (not index)
-    )
-    monkeypatch.setattr(lightning, "Trainer", lambda **settings: made.update(settings))
-    return tried, made
-
-
-@pytest.mark.parametrize(
-    ("devices", "tries", "accelerator"), [("[1]", [1], "cuda"), ("'1,'", [1], "cuda"), ("[0]", [0], "cpu")]
-)
-def test_only_the_gpu_that_is_asked_for_is_tried_and_not_by_this_process(
-    folder, two_gpus, devices, tries, accelerator
-):
-    loop.make_trainer(
-        load_config(FusionConfig, "tiny.yaml", [f"trainer={{devices: {devices}}}"]), Path("a"), True
-    )
-    tried, made = two_gpus
-    assert (tried, made["accelerator"]) == (tries, accelerator)
-    assert made["devices"] in ([1], "1,") if accelerator == "cuda" else made["devices"] == 1
-
-
-def test_a_task_for_a_users_trainer_starts_no_gpu(folder, two_gpus):
-    task = fusion_task(
-        load_config(FusionConfig, "tiny.yaml", ["data.path=data", "trainer.workers=0"]), "cache"
-    )
-    assert task.pools and not two_gpus[0]
-
-
-@pytest.mark.slow
-def test_a_gpu_that_fails_is_named_with_its_error():
-    assert "Error" in loop._gpu_fault(99)

@@ -43,7 +43,7 @@ def parents(words):
         FusionConfig if words[1] == "fusion" else ClassifierConfig, dict(flags)["--config"], settings
     )
     teacher = getattr(config, "teacher", None)
-    return set(filter(None, [config.init, teacher and teacher.checkpoint]))
+    return set(filter(None, [config.init, *(teacher.weights() if teacher else ())]))
 
 
 def test_each_checkpoint_takes_one_command_whose_inputs_exist_by_then(remake, tmp_path):

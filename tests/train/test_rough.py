@@ -1,3 +1,5 @@
+"""Loud noise, halls and rooms keep the labels true."""
+
 import sys
 
 import numpy as np
@@ -5,15 +7,16 @@ import pytest
 import soundfile
 import torch
 
-from torchonset.train.config import Augmentation, Data, Synthetic
+from torchonset.errors import ConfigError
+from torchonset.train.config import Augmentation, Data, Rooms, Synthetic
 from torchonset.train.data.augment import add_silence
-from torchonset.train.data.cache import FrontEnd, cache_features, cached_clips
-from torchonset.train.synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks, rms
+from torchonset.train.data.cache import Cache, Features, save_features
 from torchonset.train.data.recordings import read_recordings
 from torchonset.train.data.rough import clearances, roughen
 from torchonset.train.data.sources import RealSource, SyntheticSource
 from torchonset.train.synthesis.backgrounds import noises
-from torchonset.train.targets import frame_weights, onset_targets
+from torchonset.train.synthesis.clips import CLASS, CLIP_SAMPLES, IGNORED, NO_CLASS, RATE, Clip, marks, rms
+from torchonset.train.targets import frame_targets
 
 
 def beeps(levels, hertz=3000):
@@ -23,7 +26,7 @@ def beeps(levels, hertz=3000):
     return Clip(samples, marks(1 + np.arange(len(levels))))
 
 
-@pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "water", "traffic", "murmur", "babble"])
+@pytest.mark.parametrize("kind", ["steady", "wind", "rain", "surf", "water", "traffic", "talkers"])
 def test_backgrounds_fill_a_clip_at_about_unit_power(kind):
     samples = getattr(noises, kind)(np.random.default_rng(0))
     assert samples.shape == (CLIP_SAMPLES,) and samples.dtype == np.float32 and 0.9 < rms(samples) < 3
@@ -42,18 +45,18 @@ def test_a_tone_is_clear_under_broadband_noise_but_not_under_noise_in_its_own_ba
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_noise_buries_only_the_faint_onset_and_the_clean_clip_is_kept(seed):
+def test_only_the_onset_that_noise_covers_is_ignored_and_the_clean_clip_is_kept(seed):
     clip = beeps([0.5, 0.5, 1e-6, 0.5, 0.5])
     span = slice(RATE // 2, 7 * RATE)
     rough = roughen(clip, np.random.default_rng(seed), Augmentation(loud_noise=1), span)
-    assert rough.buried.tolist() == [3] and rough.onsets[:, 0].tolist() == [1, 2, 4, 5]
+    assert rough.onsets[:, CLASS].tolist() == [NO_CLASS, NO_CLASS, IGNORED, NO_CLASS, NO_CLASS]
     assert rough.clean is clip.samples and np.abs(rough.samples).max() == pytest.approx(0.5, rel=1e-3)
     assert rough.samples[span].all() and not rough.samples[: span.start].any()
 
 
-def test_a_buried_onset_costs_nothing_but_its_audible_neighbour_counts():
-    targets = onset_targets(torch.tensor([[[0.53, 0.01, 0]]]), torch.zeros(1, 100), 100)
-    weights = frame_weights(torch.tensor([[[0.5, 0.01, 0]]]), targets, 100)[0]
+def test_an_ignored_onset_costs_nothing_but_its_audible_neighbour_counts():
+    onsets = torch.from_numpy(marks([0.5, 0.53], classes=[IGNORED, NO_CLASS])).float()
+    weights = frame_targets(onsets[None], torch.zeros(1, 100, 1), 100)[1].flatten()
     assert weights[46:50].max() < 0.001 and weights[53] > 0.999 and weights[:45].min() == 1
 
 
@@ -67,13 +70,25 @@ def test_silence_leaves_exact_zeros_before_onsets_and_their_attacks_whole():
     assert (gated[:, 1:7, :4410] == noisy.samples.reshape(8, RATE)[1:7, :4410]).all()
 
 
+def test_a_recorded_room_delays_no_onset(tmp_path):
+    tail = 0.02 * np.random.default_rng(0).standard_normal(RATE // 2) * np.linspace(1, 0, RATE // 2)
+    soundfile.write(tmp_path / "room.wav", np.concatenate([np.zeros(2000), [0.9], tail]), RATE)
+    clip, rooms = beeps([0.5]), Rooms(path=tmp_path).files()
+    changes = Augmentation(recorded_room=1)
+    samples = roughen(clip, np.random.default_rng(0), changes, slice(0, CLIP_SAMPLES), rooms=rooms).samples
+    assert np.argmax(np.abs(samples) > 0.01) / RATE == pytest.approx(1, abs=0.002)
+    assert rms(samples[round(1.25 * RATE) :][:4410]) > 0.01
+    with pytest.raises(ConfigError, match=r"set rooms\.path"):
+        SyntheticSource("hits", Synthetic(augmentation=changes))
+
+
 def test_a_teacher_reads_the_clean_clip(tmp_path):
     def render(loud_noise):
         changes = Augmentation(loud_noise=loud_noise)
-        return SyntheticSource(Synthetic(kinds={"hits": 1}, augmentation=changes))
+        return SyntheticSource("hits", Synthetic(augmentation=changes))
 
-    clips = cached_clips(render(1), 0.004, 0, tmp_path)
-    cache_features(clips, [FrontEnd(lambda audio, _: [audio[..., None]], ["teacher"], clean=True)])
+    clips = Cache(tmp_path).clips(render(1), 0.004, 0)
+    save_features(clips, Features(lambda audio, _: [audio[..., None]], ["teacher"]), clean=True)
     for clip in clips:
         np.testing.assert_array_equal(clip.read("teacher")[:, 0], clip.samples(clean=True))
         assert not np.array_equal(clip.samples(clean=True), clip.samples())

@@ -1,6 +1,5 @@
 """Training learns from a person's labels, says what it uses, and loses no model when it is stopped."""
 
-import os
 import shlex
 import shutil
 import signal
@@ -10,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from sounds import RATE
-from training_support import PHRASE, TRUTH, command, lay_out, write
+from training_support import PHRASE, TRUTH, command, stopped_run, write
 
 from torchonset import create_detector
 from torchonset.cli import main
@@ -19,29 +18,9 @@ from torchonset.io.annotations.labels import Labels, write_labels
 from torchonset.train import read_recordings
 from torchonset.train.config import Data
 from torchonset.train.data.sources import RealSource
-from torchonset.train.fusion import FusionTask
-from torchonset.train.loop import read_state
 
 STORED = Path(__file__).parents[1] / "stored"
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    return lay_out(tmp_path, monkeypatch)
-
-
-def stopped_run(monkeypatch, words, number=signal.SIGTERM):
-    step = FusionTask.training_step
-
-    def signalled(task, batch):
-        if task.global_step == 6:
-            os.kill(os.getpid(), number)
-        return step(task, batch)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(FusionTask, "training_step", signalled)
-        return main(words)
 
 
 @pytest.fixture
@@ -70,7 +49,7 @@ def test_a_stopped_run_fails_keeps_the_old_model_and_resumes(folder, monkeypatch
 def test_a_fresh_run_keeps_the_state_of_a_stopped_one(folder, monkeypatch):
     stopped_run(monkeypatch, command())
     assert main(command()) == 0
-    assert read_state(folder / "out.run" / "resume.ckpt.backup")["step"] == 4
+    assert torch.load(folder / "out.run" / "resume.ckpt.backup")["global_step"] == 4
 
 
 @pytest.mark.parametrize("force", [False, True])
@@ -92,6 +71,15 @@ def test_it_lists_what_it_uses_and_gives_f_before_and_after(folder, capsys):
     training = read_checkpoint("out.safetensors").training
     assert training["before"] == pytest.approx(2 * 5 / (5 + np.sum(TRUTH < 3)))
     assert f"{training['before']:.3f} before, {training['after']:.3f} after" in said
+
+
+def test_a_text_file_that_agrees_with_almost_no_onset_is_named(folder, capsys):
+    (folder / "data" / "1.onsets").unlink()
+    (folder / "data" / "1.txt").write_text("1.42 m from the mic, windy\n")
+    (folder / "data" / "2.onsets").rename("data/2.txt")
+    assert main(command("out", "optimiser.steps=1")) == 0
+    (doubt,) = [line for line in capsys.readouterr().err.splitlines() if "may not hold labels" in line]
+    assert "1.txt" in doubt
 
 
 def test_only_checked_stretches_are_used(folder):
@@ -120,11 +108,14 @@ def test_a_run_resumes_after_the_model_that_it_began_from_has_changed(folder, mo
     assert create_detector(checkpoint="out.safetensors").settings == began
 
 
-def test_a_version_2_run_resumes(tmp_path):
+def test_a_version_2_run_resumes_with_the_settings_that_it_stored(tmp_path, capsys):
     (tmp_path / "own.run").mkdir()
     shutil.copy(STORED / "v2" / "resume.ckpt", tmp_path / "own.run")
     output, config = tmp_path / "own.safetensors", STORED / "v2" / "fusion.yaml"
-    assert main(["train", "fusion", "--config", str(config), "-o", str(output), "--resume"]) == 0
+    # This stands for a default that has changed since.
+    words = ["train", "fusion", "--config", str(config), "--set", "optimiser.learning_rate=0.1"]
+    assert main([*words, "-o", str(output), "--resume"]) == 0
+    assert "optimiser.learning_rate=0.008" in capsys.readouterr().err
     log = next(tmp_path.glob("own.run/logs/*/metrics.csv")).read_text()
     assert len(log.splitlines()) == 2 and read_checkpoint(output).training["step"] == 8
     assert create_detector(checkpoint=output)(torch.from_numpy(PHRASE)).isfinite().all()

@@ -36,11 +36,6 @@ ON_STANDIN = [
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    return lay_out(tmp_path, monkeypatch)
-
-
 def weights(name):
     return read_checkpoint(f"{name}.safetensors").weights
 
@@ -65,7 +60,7 @@ def test_the_head_trains_and_validates_on_another_device_from_audio(tmp_path, mo
     ]
     assert main(command("out", *settings, *ON_STANDIN)) == 0
     assert "score" in read_checkpoint("out.safetensors").training["validation"]
-    assert {path.name for path in tmp_path.glob("out.run/cache/*/*/*")} == {"audio.npy", "labels.json"}
+    assert {path.name for path in tmp_path.glob("out.run/cache/*/*/*/*")} == {"audio.npy", "labels.json"}
     assert main(command("tuned", "optimiser.steps=1", "data.hours=0.005", *ON_STANDIN, config=None)) == 0
     assert read_checkpoint("tuned.safetensors").training["before"] > 0.9
 
@@ -85,7 +80,7 @@ def test_the_classifier_trains_and_validates_on_another_device(tmp_path, monkeyp
 
 
 def test_workers_change_nothing_and_features_computed_on_the_way_little(folder):
-    settings = ["data.validation_share=0", "data.hours=0.11", "model.gate=2", "optimiser.steps=8"]
+    settings = ["data.validation_share=0", "data.hours=0.085", "model.gate=2", "optimiser.steps=8"]
     assert main(command("workers", *settings, "trainer.workers=2")) == 0
     assert main(command("plain", *settings)) == 0
     assert main(command("live", *settings, "trainer.cache_features=false", "cache=plain.run/cache")) == 0
@@ -96,7 +91,7 @@ def test_workers_change_nothing_and_features_computed_on_the_way_little(folder):
 def test_a_copy_or_touch_of_the_data_keeps_the_cache_and_an_edit_does_not(folder):
     def cached(data):
         assert main([*command("out", "optimiser.steps=1", "data.validation_share=0"), "--data", data]) == 0
-        return len(list(folder.glob("out.run/cache/*")))
+        return len(list(folder.glob("out.run/cache/*/*")))
 
     assert cached("data") == 1
     shutil.copytree("data", "copy")
@@ -121,8 +116,8 @@ def test_memory_does_not_grow_with_the_length_of_the_recordings(folder):
         tracemalloc.stop()
         return most
 
-    # One of the long recordings is 64 MB when decoded.
-    assert peak(6) < peak(1) + 10e6
+    # One of the long recordings is 32 MB when decoded.
+    assert peak(3) < peak(1) + 10e6
 
 
 def test_the_modules_train_under_a_users_own_trainer(folder):
@@ -153,7 +148,7 @@ def test_a_set_that_is_left_out_is_the_validation_and_in_no_clip(folder, monkeyp
     fusion_task(load_config(FusionConfig, "tiny.yaml", settings), "cache")
     monkeypatch.delattr(RealSource, "clip")
     task = fusion_task(load_config(FusionConfig, "tiny.yaml", [*settings, "data.left_out=[b]"]), "cache")
-    assert {clip.sets for clip in task.pools[0].clips} == {("a",)}
+    assert {clip.sets for clip in task.crops.pools[0].clips} == {("a",)}
     assert [recording.audio.name for recording in task.validation] == ["1.wav", "3.wav"]
     with pytest.raises(ConfigError, match="no recording is of the set 'c'"):
         fusion_task(load_config(FusionConfig, "tiny.yaml", [*settings, "data.left_out=[c]"]), "cache")

@@ -15,7 +15,8 @@ from torchonset.evaluation import score_onsets
 from torchonset.fusion.head import FusionHead, HeadSettings
 from torchonset.fusion.inputs import InputSettings
 from torchonset.train.growth import grow_from, settings_to_grow
-from torchonset.train.targets import onset_targets
+from torchonset.train.synthesis.clips import marks
+from torchonset.train.targets import frame_targets
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,8 @@ from torchonset.train.targets import onset_targets
 )
 def test_a_label_moves_to_a_peak_within_its_slack_and_no_further(slack, peak, top):
     logits = torch.full((1, 50), -8.0).index_fill(1, torch.tensor(peak), 3.0)
-    targets = onset_targets(torch.tensor([[[0.2, 0.01, slack], [-100.0, 0.01, slack]]]), logits, 100)[0]
+    onsets = torch.from_numpy(marks([0.2, -100], slack=slack)).float()
+    targets = frame_targets(onsets[None], logits[..., None], 100)[0].flatten()
     assert targets.argmax() == top and targets[top] > 0.95 and targets[:10].max() < 1e-6
 
 
@@ -45,7 +47,7 @@ def test_a_grown_head_begins_with_the_strength_of_the_one_that_it_grew_from(meth
     start, waveform = create_detector(method), torch.from_numpy(PHRASE[: 2 * RATE])
     old = start.settings
     inputs = (*old.inputs, InputSettings("group-delay"))
-    grown = replace(old, inputs=inputs, width=80, dilations=(*old.dilations, 3), gate=old.gate + 4)
+    grown = replace(old, inputs=inputs, width=80, dilations=(*old.dilations, 4), gate=old.gate + 4)
     head = FusionHead(grown).eval()
     grow_from(head, start)
     np.testing.assert_allclose(head(waveform), start(waveform), atol=1e-4)
@@ -63,3 +65,13 @@ def test_a_config_that_spells_out_an_earlier_learned_full_still_grows_from_it(sp
     grow_from(head, start)
     assert head.settings.inputs[-1].module == "mfcc"
     np.testing.assert_allclose(head(waveform), start(waveform), atol=1e-4)
+
+
+@torch.no_grad()
+def test_a_head_at_half_the_rate_begins_with_the_onsets_of_the_one_that_it_grew_from():
+    start = create_detector("learned-full")
+    head = FusionHead(replace(start.settings, stride=2), threshold=start.threshold).eval()
+    grow_from(head, start)
+    before, after = (detect(PHRASE[: 2 * RATE], RATE, method=each) for each in (start, head))
+    assert len(before) > 3
+    np.testing.assert_allclose(after, before, atol=0.005)

@@ -1,5 +1,6 @@
 """The train commands, on a few seconds of audio."""
 
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from sounds import CLICKS, RATE, placed
-from training_support import PHRASE, TINY, TRUTH, command, lay_out, write
+from training_support import PHRASE, TINY, TRUTH, command, write
 
 from torchonset import create_detector, detect
 from torchonset.cli import main
@@ -17,16 +18,12 @@ from torchonset.evaluation.scoring import score_onsets
 from torchonset.networks.gradient import ProductGradient
 from torchonset.networks.layers import ConvLayer
 from torchonset.train.config import ClassifierConfig, Data, FusionConfig, load_config
-from torchonset.train.data.recordings import read_recordings, split
+from torchonset.train.data.recordings import read_recordings
+from torchonset.train.data.splits import split
 from torchonset.train.fusion import FusionTask
 from torchonset.train.loop import read_state
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    return lay_out(tmp_path, monkeypatch)
 
 
 def test_it_learns_calibrates_and_logs(folder, capsys):
@@ -43,7 +40,7 @@ def test_it_learns_calibrates_and_logs(folder, capsys):
     assert capsys.readouterr().out == ""
 
 
-def test_a_resumed_run_ends_where_an_unbroken_one_does(folder, monkeypatch):
+def test_a_run_resumes_with_its_own_settings_and_ends_where_an_unbroken_one_does(folder, monkeypatch, capsys):
     settings = ["data.validation_share=0", "trainer.logger=tensorboard"]
     assert main(command("whole", *settings)) == 0
     step = FusionTask.training_step
@@ -54,10 +51,12 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(folder, monkeypatch):
             lambda task, batch: 1 / 0 if task.global_step == 6 else step(task, batch),
         )
         main(command("broken", *settings))
-    assert read_state(folder / "broken.run" / "resume.ckpt")["step"] == 4
+    assert read_state(folder / "broken.safetensors")["step"] == 4
     assert not (folder / "broken.safetensors").exists()
-    assert main([*command("broken", *settings, "seed=5"), "--resume"]) == 1
-    assert main([*command("broken", *settings), "--resume"]) == 0
+    changed = ["seed=5", "optimiser.learning_rate=0.5", "data.augmentation.room=1", "model.width=3"]
+    assert main([*command("broken", *settings, *changed), "--resume"]) == 0
+    stored = "seed=0, data.augmentation.room=0.15, optimiser.learning_rate=0.008, model.width=8"
+    assert f"the settings that it began with: {stored}" in capsys.readouterr().err
     whole, resumed = (read_checkpoint(f"{name}.safetensors").weights for name in ("whole", "broken"))
     torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
     assert any(folder.glob("whole.run/logs/*/events.*"))
@@ -82,20 +81,19 @@ def test_the_fallback_threshold_serves_only_where_none_is_set_or_calibrated(fold
 
 def test_it_stops_when_validation_no_longer_improves(folder, monkeypatch):
     scores = iter([0.5, 0.7, 0.6, 0.65])
-    monkeypatch.setattr(FusionTask, "calibrate", lambda task: {"score": next(scores)})
+    monkeypatch.setattr(FusionTask, "scores", lambda *_: {"score": next(scores)})
     assert main(command("out", "optimiser.steps=1000", "trainer.patience=2")) == 0
     assert read_checkpoint("out.safetensors").training["step"] == 8
 
 
-def test_ddp_on_two_processes(folder):
-    words = command("out", "trainer.devices=2", "trainer.strategy=ddp")
-    run = subprocess.run(
-        [sys.executable, "-m", "torchonset", *words], capture_output=True, text=True, timeout=240
-    )
+def test_two_devices_train_together_also_in_a_slurm_job_of_one_task(folder):
+    words = [sys.executable, "-m", "torchonset", *command("out", "trainer.devices=2", "trainer.strategy=ddp")]
+    slurm = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}
+    run = subprocess.run(words, capture_output=True, text=True, timeout=600, env=os.environ | slurm)
     assert run.returncode == 0, run.stderr
     assert main(command("single")) == 0
     two, one = (read_checkpoint(f"{name}.safetensors").weights for name in ("out", "single"))
-    assert not torch.equal(two["trunk.output.weight"], one["trunk.output.weight"])
+    assert not torch.equal(two["network.trunk.output.weight"], one["network.trunk.output.weight"])
 
 
 def test_fine_tuning_learns_the_users_idea_of_an_onset(folder):
@@ -128,8 +126,9 @@ def test_a_teacher_overrules_the_labels_by_its_share(folder):
 
 
 def test_a_merged_head_gives_the_mean_of_its_parts_logits(folder, capsys):
-    inputs = "model.inputs=[{module: flux, pool: 5}, {module: hfc}]"
-    assert main(command("own", inputs, "model.dilations=[1, 2, 4, 8, 16]", "threshold=0.25")) == 0
+    inputs, shipped = "model.inputs=[{module: flux, pool: 5}, {module: hfc}]", create_detector().settings
+    alike = [f"model.dilations={list(shipped.dilations)}", f"model.stride={shipped.stride}"]
+    assert main(command("own", inputs, *alike, "threshold=0.25")) == 0
     merge = ["train", "merge", "own.safetensors", "-o", "both.safetensors"]
     assert main([*merge, "learned"]) == 0
     both, *parts = (
@@ -163,7 +162,9 @@ def test_synthetic_audio_alone_and_whole_detectors_as_inputs(folder):
         ("data/1.wav", "not audio", "seed=0", "1.wav"),
         ("tiny.yaml", TINY + "optimizer: {}", "seed=0", "tiny.yaml: optimizer: unknown key"),
         ("tiny.yaml", TINY + "version: 2", "seed=0", "tiny.yaml: version 2"),
-        ("tiny.yaml", TINY + "data: {}", "seed=0", "data is given twice"),
+        ("tiny.yaml", TINY + "data: {}", "seed=0", "duplicate key data"),
+        ("tiny.yaml", TINY, "model.architecture=unknown", "call register_network"),
+        ("tiny.yaml", TINY, "unlabelled.path=data", "needs a `teacher`"),
         ("tiny.yaml", TINY, "model.depth=3", "tiny.yaml: model.depth: unknown key"),
         ("tiny.yaml", TINY, "optimiser.steps=0", "tiny.yaml: optimiser.steps"),
         ("tiny.yaml", TINY, "model.width=0", "width"),
@@ -190,11 +191,15 @@ def test_bad_input_stops_before_any_training(folder, capsys, path, content, sett
 
 
 def test_splits_are_by_recording_and_follow_a_manifests_folds(folder):
-    training, validation = split(read_recordings(folder / "data"), Data(), seed=0)
+    training, validation, _ = split(read_recordings(folder / "data"), Data(), seed=0)
     assert len(training) == 3 and len(validation) == 1 and validation[0] not in training
     (folder / "all.csv").write_text("audio,fold\ndata/0.wav,0\ndata/1.wav,4\ndata/2.wav,5\n")
     parts = split(read_recordings(folder / "all.csv"), Data(), seed=0)
-    assert [[recording.audio.name for recording in part] for part in parts] == [["0.wav"], ["1.wav"]]
+    assert [[recording.audio.name for recording in part] for part in parts] == [
+        ["0.wav"],
+        ["1.wav"],
+        ["2.wav"],
+    ]
 
 
 def test_every_shipped_config_is_valid():
@@ -203,7 +208,7 @@ def test_every_shipped_config_is_valid():
         kind = ClassifierConfig if "classifier" in path.name else FusionConfig
         assert shipped_config(path.stem) == path
         assert load_config(kind, path.stem) == load_config(kind, path)
-    assert {"learned", "learned-distil", "wide", "wide-last", "remake-learned"} <= {p.stem for p in paths}
+    assert {"learned", "classes", "fusion-head", "remake-learned"} <= {p.stem for p in paths}
 
 
 def test_fitted_ica_bases_find_notes(folder):

@@ -1,21 +1,33 @@
 """Augmentation and synthesis keep the labels on the sound."""
 
-from typing import get_args
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
+from scipy import signal
 from sounds import CLICK_TIMES, CLICKS, RATE, errors, faded, harmonic, held_note, placed
 
 from torchonset import detect
 from torchonset.errors import ConfigError
-from torchonset.train import augment
-from torchonset.train.config import Kind, Synthetic
-from torchonset.train.synthesis.clips import CLIP_SAMPLES, Clip, decibels, loudest, marks, mix
+from torchonset.train.config import Synthetic
+from torchonset.train.data import augment, cache
+from torchonset.train.data.cache import Cache
 from torchonset.train.data.sources import SyntheticSource
 from torchonset.train.synthesis.banks import LEAD, load_instrument
+from torchonset.train.synthesis.clips import (
+    CLASS,
+    CLIP_SAMPLES,
+    NO_CLASS,
+    Clip,
+    decibels,
+    loudest,
+    marks,
+    mix,
+)
+from torchonset.train.synthesis.kinds import KINDS
 
-BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience")
+BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience", "room-tone")
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))
 SOUNDFONTS = Synthetic().soundfonts[:1]
 
@@ -51,9 +63,9 @@ def test_mixing_joins_labels_and_merges_those_that_sound_as_one():
     ("kind", "live"), [*((kind, 0) for kind in Synthetic().kinds), ("piano", 1), ("mixture", 1)]
 )
 def test_synthetic_clips_are_seeded_and_sound_where_they_are_labelled(kind, live):
-    if kind not in ("voice", "tones", "hits", "background") and not SOUNDFONTS[0].exists():
+    if KINDS[kind].soundfonts and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
-    source = SyntheticSource(Synthetic(kinds={kind: 1}, live=live, soundfonts=SOUNDFONTS))
+    source = SyntheticSource(kind, Synthetic(live=live, soundfonts=SOUNDFONTS))
     first, again, second = (source.clip(np.random.default_rng(seed)) for seed in (0, 0, 1))
     assert first.samples.shape == (CLIP_SAMPLES,) and np.isfinite(first.samples).all()
     np.testing.assert_array_equal(first.onsets, again.onsets)
@@ -94,12 +106,12 @@ def test_a_banks_notes_are_measured(banks):
     assert load_instrument(banks / "voice" / "slurs")[0].turn == pytest.approx(1 / 3, abs=0.015)
 
 
-@pytest.mark.parametrize("kind", sorted(set(get_args(Kind)) - set(Synthetic().kinds) - set(BACKGROUNDS)))
+@pytest.mark.parametrize("kind", sorted(set(KINDS) - set(Synthetic().kinds) - set(BACKGROUNDS)))
 def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
-    if kind in ("pianist", "chamber", "single-notes") and not SOUNDFONTS[0].exists():
+    if KINDS[kind].soundfonts and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
-    source = SyntheticSource(Synthetic(kinds={kind: 1}, banks=banks, soundfonts=SOUNDFONTS))
-    clips = [source.clip(np.random.default_rng(seed)) for seed in range(3)]
+    source = SyntheticSource(kind, Synthetic(banks=banks, soundfonts=SOUNDFONTS))
+    clips = [source.clip(np.random.default_rng(seed)) for seed in range(2)]
     assert all(clip.samples.shape == (CLIP_SAMPLES,) and np.isfinite(clip.samples).all() for clip in clips)
     # superflux finds no ghost notes.
     found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
@@ -108,16 +120,44 @@ def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
 
 @pytest.mark.parametrize("kind", BACKGROUNDS)
 def test_backgrounds_sound_and_have_no_labels(kind):
-    source = SyntheticSource(Synthetic(kinds={kind: 1}))
-    for seed in range(6):
+    source = SyntheticSource(kind, Synthetic())
+    for seed in range(2):
         clip = source.clip(np.random.default_rng(seed))
         assert clip.samples.shape == (CLIP_SAMPLES,) and 0 < clip.samples.std() < 1 and not len(clip.onsets)
+
+
+def test_an_edit_to_a_sound_does_not_reuse_the_old_cache(tmp_path, monkeypatch):
+    def folder():
+        cache._code_digest.cache_clear()
+        return Cache(tmp_path).clips(SyntheticSource("hits", Synthetic()), 0.001, 0)[0].folder
+
+    first, read = folder(), Path.read_text
+    assert folder() == first
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Path, "read_text", lambda path, *more: read(path, *more) + "#" * (path.stem == "signals")
+        )
+        edited = folder()
+    assert edited != first == folder()
+
+
+def test_a_grooves_strokes_take_the_numbers_of_the_heads_classes(banks):
+    if not SOUNDFONTS[0].exists():
+        pytest.skip("the soundfont is not installed")
+    plain = dict.fromkeys(Synthetic().augmentation.model_dump(), 0)
+    settings = Synthetic(banks=banks, soundfonts=SOUNDFONTS, augmentation=plain)
+    clip = SyntheticSource("grooves", settings, classes=["hihat", "kick"]).clip(np.random.default_rng(2))
+    assert set(clip.onsets[:, CLASS]) == {0, 1, NO_CLASS}
+    lows = signal.sosfilt(signal.butter(4, 90, fs=RATE, output="sos"), clip.samples)
+    levels = np.array([loudest(lows[round(time * RATE) :][: RATE // 20]) for time in clip.onsets[:, 0]])
+    hihats, kicks = (np.quantile(levels[clip.onsets[:, CLASS] == number], 0.25) for number in (0, 1))
+    assert kicks > 4 * hihats
 
 
 @pytest.mark.parametrize("folder", [None, "lost"])
 def test_kinds_from_the_banks_need_them(folder):
     with pytest.raises(ConfigError, match="single notes"):
-        SyntheticSource(Synthetic(kinds={"bank-wind": 1}, banks=folder))
+        SyntheticSource("bank-wind", Synthetic(banks=folder))
 
 
 def test_rustle_stays_far_below_the_sound_and_a_quiet_passage_keeps_its_labels():

@@ -126,11 +126,19 @@ def test_bad_arrays(samples, rate, cause):
         conform(samples, rate, RATE)
 
 
-def test_empty_input_is_no_error(tmp_path):
-    (tmp_path / "no bytes.wav").touch()
-    for path in (tmp_path / "no bytes.wav", write(tmp_path / "no frames.wav", np.zeros((0, 2)))):
-        audio = load_audio(path, 22_050)
-        assert (len(audio.samples), audio.duration) == (0, 0)
+@pytest.mark.parametrize("name", ["a.wav", "a.mp3", "a.flac", "a"])
+def test_a_file_of_no_bytes_is_an_error(tmp_path, name):
+    (tmp_path / name).touch()
+    assert "holds no bytes" in refusal(tmp_path / name)
+    with (tmp_path / name).open("rb") as file:
+        for source in (tmp_path / name, b"", file):
+            with pytest.raises(AudioError, match="holds no bytes"):
+                audio_info(source)
+
+
+def test_a_recording_of_no_samples_is_no_error(tmp_path):
+    audio = load_audio(write(tmp_path / "no frames.wav", np.zeros((0, 2))), 22_050)
+    assert (len(audio.samples), audio.duration) == (0, 0)
     assert len(conform(np.zeros((2, 0)), RATE, 22_050).samples) == 0
 
 

@@ -40,13 +40,15 @@ def test_an_aiff_past_4_gb_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "FLOAT"])
-@pytest.mark.parametrize("stated", [0, 12_000, 2**64 - 1])
+@pytest.mark.parametrize("stated", [0, 12_000])
 def test_an_rf64_with_an_unfinished_header(tmp_path, subtype, stated):
     path = write(tmp_path / "a.wav", subtype=subtype, format="RF64")
     data = bytearray(path.read_bytes())
     data[20:44] = struct.pack("<3Q", *[stated] * 3)
     path.write_bytes(data)
     np.testing.assert_allclose(load_audio(path, RATE).samples, chirp(), atol=1e-4)
+    path.write_bytes(data[:20] + b"\xff" * 24 + data[44:])
+    assert "header is damaged" in refusal(path)
 
 
 def test_a_wav_is_read_past_a_stale_size_but_not_into_what_is_no_sound(tmp_path):
@@ -113,7 +115,7 @@ def test_a_missing_ogg_page_is_noticed(tmp_path):
     pages = path.read_bytes().split(b"OggS")
     lost = sorted(pages, key=len)[-2]
     path.write_bytes(b"OggS".join(page for page in pages if page is not lost))
-    assert "page is missing" in refusal(path)
+    assert "damaged" in refusal(path)
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.mkv", "pcm_s16le"), ("a.mp4", "aac"), ("a.ts", "mp2")])
@@ -154,3 +156,14 @@ def test_an_empty_wav_with_long_metadata_is_still_empty(tmp_path):
     with (tmp_path / "a.wav").open("ab") as file:
         file.write(b"JUNK" + struct.pack("<I", 9000) + b"x" * 9000)
     assert load_audio(tmp_path / "a.wav", RATE).duration == 0
+
+
+@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
+@pytest.mark.parametrize("page", [2, 3, 5])
+def test_a_broken_ogg_page_never_shifts_a_stretch(tmp_path, subtype, page):
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, 6 * RATE)
+    path = write(tmp_path / "a.ogg", noise, subtype=subtype)
+    pages = path.read_bytes().split(b"OggS")
+    pages[1 + page] = pages[1 + page][:-20] + bytes(20)
+    path.write_bytes(b"OggS".join(pages))
+    assert "damaged" in refusal(path, Selection(end=4.5))

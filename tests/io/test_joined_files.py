@@ -1,5 +1,6 @@
 """Whole files with tags in odd places, or made of several parts, are read whole. Cut ones are refused."""
 
+import re
 import struct
 
 import numpy as np
@@ -64,9 +65,8 @@ def test_an_mp3_with_a_tag_at_its_end(tmp_path, mp3, tag):
 def test_joined_mp3_files(tmp_path, mp3, tag, bits):
     path = saved(tmp_path / "a.mp3", mp3[bits[0]], TAGS[tag], mp3[bits[1]], TAGS[tag], mp3[bits[0]])
     found = np.reshape(hit_times(load_audio(path, RATE).samples), (3, 2))
-    assert found[0] == pytest.approx(HITS, abs=0.001)
-    assert np.diff(found, axis=0) == pytest.approx(np.full((2, 2), 2.04), abs=0.06)
-    assert audio_info(path).duration is None
+    assert found == pytest.approx(np.add.outer([0, 2, 4], HITS), abs=0.001)
+    assert audio_info(path).duration == pytest.approx(6)
     assert_stretches_agree(path, [2.9, 4.3])
 
 
@@ -80,7 +80,7 @@ def test_sound_files_behind_tags_and_joined(tmp_path, name, tag, parts):
     assert hit_times(load_audio(path, RATE).samples) == pytest.approx(expected, abs=0.001)
     assert audio_info(path).duration == 2 * parts
     assert_stretches_agree(path, [2 * parts - 1.0], atol=1e-6)
-    assert "truncated" in refusal(saved(path, path.read_bytes()[: -len(data) // 3]))
+    assert re.search("truncated|damaged", refusal(saved(path, path.read_bytes()[: -len(data) // 3])))
 
 
 @pytest.mark.parametrize("seconds", [(8, 8), (14, 2), (1, 15), (5, 1, 9, 5)])

@@ -6,13 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import soundfile
 from media import RATE, chirp, encode, lag, refusal, write
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import AudioReader, Selection, conform, energy_share_above, load_audio
+from torchonset.io.audio import AudioReader, Selection, conform, load_audio
 from torchonset.io.audio.decode import as_path
-from torchonset.onsets import Onsets
 
 LONG = chirp(seconds=8)
 
@@ -117,13 +115,12 @@ def test_bad_values(options, cause):
         Selection(**options)
 
 
-def test_onsets_return_to_the_time_and_pitch_of_the_file():
+def test_times_return_to_those_of_the_file():
     selection = pickle.loads(pickle.dumps(Selection(10.1, 11, slow=4).with_margin()))
     assert selection.frames(1000) == (9250, 11_750)
     times = selection.relative_times([10.0, 10.5, 11.0])
-    relative = Onsets(times, np.arange(3.0), "", 0, RATE, 10, None, None, times + 4, -times, np.full(3, 60.0))
-    found = selection.restore(relative)
-    assert (found.times, found.ends, found.pitches, found.strengths, found.duration) == (10.5, 11, 84, 1, 11)
+    assert times.tolist() == [3, 5, 7] and selection.file_times(times).tolist() == [10, 10.5, 11]
+    assert selection.covers([10.0, 10.5, 11.0]).tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.wav", None), ("a.ogg", None), ("a.m4a", "aac")])
@@ -143,21 +140,3 @@ def test_open_files_that_are_no_audio(tmp_path):
         load_audio(text, RATE)
     with pytest.raises(AudioError, match=r"^<audio file>: not an audio"), as_path(Pipe(b"text" * 99)) as path:
         load_audio(path, RATE)
-
-
-def test_the_energy_share_above(tmp_path):
-    time = np.arange(20 * 96_000) / 96_000
-    calls = 0.3 + 0.4 * np.sin(2 * np.pi * 30_000 * time) * (time % 0.3 < 0.01) * (time > 10)
-    stereo = np.stack([calls, 0.02 * np.sin(2 * np.pi * 500 * time)])
-    soundfile.write(tmp_path / "a.wav", stereo.T, 96_000)
-    for source, rate in [(tmp_path / "a.wav", None), (stereo, 96_000)]:
-        selections = (
-            Selection(),
-            Selection(channel=2),
-            Selection(end=9),
-            Selection(slow=2),
-            Selection(slow=9),
-        )
-        shares = [energy_share_above(source, 16_000, each, source_rate=rate) for each in selections]
-        assert shares[0] > 0.7 and max(shares[1:]) < 0.05
-    assert energy_share_above(np.zeros(0), 16_000, source_rate=96_000) == 0

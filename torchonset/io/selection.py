@@ -8,9 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchonset.errors import AudioError, LateStartError, UsageError
-from torchonset.onsets import Onsets
-
-__all__ = ["WHOLE", "Selection"]
 
 MAX_SLOW = 100
 
@@ -19,11 +16,11 @@ MAX_SLOW = 100
 class Selection:
     """A stretch of a recording, one of its channels, and a speed. The default is all of it, as it is.
 
-    A reader gives the selection as though it were the whole recording; `restore` maps the onsets back.
+    A reader gives the selection as though it were the whole recording; `file_times` maps times back.
 
     Attributes:
         start: Seconds into the recording.
-        end: The same. It may lie past the recording's end.
+        end: Seconds into the recording. It may lie past the recording's end.
         channel: Counted from 1. None mixes all.
         slow: How many times slower, and so lower, it is analysed.
         margin: Seconds, after slowing, to read on either side of the stretch: see `with_margin`.
@@ -40,12 +37,8 @@ class Selection:
     margin: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("start", "end", "margin"):
-            value = getattr(self, name)
-            if not (
-                (name == "end" and value is None)
-                or (isinstance(value, Real) and 0 <= float(value) < math.inf)
-            ):
+        for name, value in (("start", self.start), ("end", self.end or 0), ("margin", self.margin)):
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise UsageError(f"{name} must be a finite number of seconds, zero or more, not {value!r}")
         if self.end is not None and self.end <= self.start:
             raise UsageError(f"the end ({self.end:g} s) must be after the start ({self.start:g} s)")
@@ -63,50 +56,29 @@ class Selection:
         return max(0, math.floor(self.start * self.slow - self.margin)) / self.slow
 
     def with_margin(self, seconds: float = 3.0) -> "Selection":
-        """The same, read with context on both sides, so that a cut through a note is no onset."""
+        """Add context on both sides of a stretch, so that a cut through a note is no onset."""
         return replace(self, margin=seconds) if self.start or self.end is not None else self
 
     def frames(self, sample_rate: int) -> tuple[int, int | None]:
-        """The first frame to read, and the one after the last."""
+        """Give the first frame to read, and the one after the last."""
         last = None if self.end is None else round((self.end + self.margin / self.slow) * sample_rate)
         return round(self.origin * sample_rate), last
 
     def file_times(self, heard: ArrayLike) -> NDArray[np.float64]:
-        """Seconds into what was read, as seconds into the recording."""
+        """Convert seconds into what was read to seconds into the recording."""
         return self.origin + np.asarray(heard, dtype=np.float64) / self.slow
 
     def relative_times(self, times: ArrayLike) -> NDArray[np.float64]:
-        """Seconds into the recording, as seconds into what was read: the inverse of `file_times`."""
+        """Convert seconds into the recording to seconds into what was read: the inverse of `file_times`."""
         return (np.asarray(times, dtype=np.float64) - self.origin) * self.slow
 
-    heard_times = relative_times  # its name in version 0.2.0
-
     def covers(self, times: ArrayLike) -> NDArray[np.bool_]:
-        """Which of the recording's `times` lie from `start` up to, but not at, `end`."""
+        """Tell which of the recording's `times` lie from `start` up to, but not at, `end`."""
         values = np.asarray(times, dtype=np.float64)
         return (values >= self.start) & (values < (self.end or math.inf))
 
-    def restore(self, onsets: Onsets) -> Onsets:
-        """Onsets that were found in what was read, with the recording's own times and pitches."""
-        if (self.start, self.end, self.slow) == (0, None, 1):
-            return onsets
-        times = self.file_times(onsets.times)
-        kept = self.covers(times)
-        duration = min(float(self.file_times(onsets.duration)), self.end or math.inf)
-        ends, levels, pitches = onsets.ends, onsets.levels, onsets.pitches
-        return replace(
-            onsets,
-            times=times[kept],
-            strengths=onsets.strengths[kept],
-            duration=duration,
-            ends=None
-            if ends is None
-            else self.file_times(ends[kept]).clip(max=np.maximum(duration, times[kept])),
-            levels=None if levels is None else levels[kept],
-            pitches=None if pitches is None else pitches[kept] + 12 * math.log2(self.slow),
-        )
-
     def check_channel(self, channels: int) -> None:
+        """Refuse a channel that a recording does not have."""
         if self.channel is not None and self.channel > channels:
             has = "only one" if channels == 1 else f"channels 1 to {channels}"
             raise AudioError(f"there is no channel {self.channel}; it has {has}")

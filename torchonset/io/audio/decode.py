@@ -4,43 +4,32 @@ import io
 import os
 import shutil
 import stat
+import sys
 import tarfile
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import astuple, replace
 from pathlib import Path
-from typing import BinaryIO, TypeGuard, cast
+from typing import Any, BinaryIO, TypeGuard
+
+import numpy as np
+import soxr
+from numpy.typing import NDArray
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import ogg
-from torchonset.io.audio.chain_source import ChainDecoder
-from torchonset.io.audio.joins import recording_spans
-from torchonset.io.audio.sndfile_source import open_sndfile
-from torchonset.io.audio.source import (
-    AudioInfo,
-    Decoder,
-    Frames,
-    Precision,
-    check_duration,
-    check_limits,
-    check_samples,
-)
-from torchonset.io.files.window import read_at, window
+from torchonset.io.audio import source as limits
+from torchonset.io.audio.joins import parts_of, window
+from torchonset.io.audio.sndfile import SndfileDecoder, is_for_sndfile
+from torchonset.io.audio.source import BLOCK_FRAMES, AudioInfo, Decoder, Frames, Precision
 from torchonset.io.selection import WHOLE, Selection
 
 AudioFile = str | os.PathLike[str] | BinaryIO | bytes
 
-# A stream of up to this many bytes is held in memory, and a longer one in a temporary file.
-_MOST_BYTES_IN_MEMORY = 32 << 20
-# A file of no bytes has no header to ask.
-_EMPTY = AudioInfo(44_100, 1, 0.0)
 
-
-class OpenAudio:
+class OpenAudio(ExitStack):
     """An audio file, to be read once. Every failure is an AudioError that starts with its name.
 
     An open file is read from its beginning and left open; a pipe is copied first. Bytes are a
@@ -49,68 +38,54 @@ class OpenAudio:
     """
 
     def __init__(self, path: AudioFile, selection: Selection = WHOLE) -> None:
-        self.path = Path(name_of(path))
-        self.frames_read = 0
-        self._selection = selection
-        self._resources = ExitStack()
+        super().__init__()
+        self.path, self.frames_read, self._selection = Path(name_of(path)), 0, selection
         with self._naming_failures():
-            self._decoder = self._open(path)
-            self.info = self._decoder.info if self._decoder else _EMPTY
-            self.first_frame, self._last_frame = selection.frames(self.info.sample_rate)
-            stated = self.info.duration
-            check_limits(self.info, selection.slow)
-            if stated:
-                check_duration(min(stated, selection.end or stated) - selection.start, selection.slow)
-            selection.check_channel(self.info.channels)
-            if selection.channel:
-                self.info = replace(self.info, channels=1)
+            self._decoder = self.enter_context(closing(self._open(path)))
+            info = self._decoder.info
+            self.first_frame, self._last_frame = selection.frames(info.sample_rate)
+            limits.check_limits(info, selection.slow)
+            end = min(info.duration or 0, selection.end or np.inf)
+            limits.check_duration(end - selection.start, selection.slow)
+            selection.check_channel(info.channels)
+            self.info = replace(info, channels=1) if selection.channel else info
 
     def blocks(self, precision: Precision = "float32") -> Iterator[Frames]:
-        """Yield `(frames, channels)` blocks of finite samples, full scale at 1, then close the file."""
+        """Yield `(frames, channels)` blocks of finite samples, full scale at 1, then close the file.
+
+        All but the last have `BLOCK_FRAMES` frames.
+        """
         rate, channel = self.info.sample_rate, self._selection.channel
+        wanted = sys.maxsize if self._last_frame is None else self._last_frame - self.first_frame
         with self, self._naming_failures():
-            blocks = (
-                self._decoder.blocks(precision, self.first_frame, self._last_frame) if self._decoder else ()
-            )
-            for block in blocks:
+            for block in _in_blocks(self._decoder.blocks(precision, self.first_frame), wanted):
                 block = block[:, channel - 1 : channel].copy() if channel else block
-                check_samples(block, self.first_frame + self.frames_read, rate)
+                limits.check_samples(block, self.first_frame + self.frames_read, rate)
                 self.frames_read += len(block)
-                check_duration(self.frames_read / rate, self._selection.slow)
+                limits.check_duration(self.frames_read / rate, self._selection.slow)
                 yield block
-            reached = self.first_frame + self.frames_read
-            if self._last_frame is None or reached < self._last_frame:
-                length = reached / rate if self.frames_read or not reached else self.info.duration
-                self._selection.check_start(length)
+            if (reached := self.first_frame + self.frames_read) < self.first_frame + wanted:
+                self._selection.check_start(reached / rate if self.frames_read else self.info.duration)
 
-    def close(self) -> None:
-        self._resources.close()
-
-    def __enter__(self) -> "OpenAudio":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _open(self, given: AudioFile) -> Decoder | None:
-        given = _bytes_as_file(given)
-        if not is_open_file(given):
-            status = self.path.stat()
-            if not stat.S_ISREG(status.st_mode):
-                raise AudioError("is a folder" if stat.S_ISDIR(status.st_mode) else "is not a regular file")
-            file: BinaryIO = self._resources.enter_context(self.path.open("rb", buffering=0))
-            size = status.st_size
-        else:
-            if not _can_seek(given):
-                given = self._resources.enter_context(_spooled(given))
+    def _open(self, given: AudioFile) -> Decoder:
+        file: BinaryIO
+        if isinstance(given, bytes | bytearray | memoryview):
+            file = io.BytesIO(given)
+        elif not is_open_file(given):
+            if not stat.S_ISREG(mode := self.path.stat().st_mode):
+                raise AudioError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
+            file = self.enter_context(self.path.open("rb", buffering=0))
+        elif _can_seek(given):
             given.seek(0, os.SEEK_END)
-            size = given.tell()
-            file = window(given, 0, size)
-        if not size:
-            return None
-        source = _open_links(file, size)
-        self._resources.callback(source.close)
-        return source
+            file = window(given, 0, given.tell())
+        else:
+            # Most formats cannot be read without seeking, and a recording may not fit in memory.
+            file = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+            _copy(given, file)
+        if not (size := file.seek(0, os.SEEK_END)):
+            raise AudioError("is empty: it holds no bytes, as after a failed download")
+        parts = parts_of(file, size)
+        return _Joined(file, parts) if len(parts) > 1 else _open_part(file, *parts[0])
 
     @contextmanager
     def _naming_failures(self) -> Iterator[None]:
@@ -118,52 +93,43 @@ class OpenAudio:
             yield
         except (AudioError, OSError) as error:
             self.close()
-            cause = (
-                "no such file" if isinstance(error, FileNotFoundError) else getattr(error, "strerror", None)
-            )
+            cause = "no such file" if isinstance(error, FileNotFoundError) else getattr(error, "strerror", "")
             kind = type(error) if isinstance(error, AudioError) else AudioError
             raise kind(f"{self.path}: {cause or error}") from error
 
 
-Recording = OpenAudio  # its name in version 0.2.0
-
-
 def is_open_file(source: object) -> TypeGuard[BinaryIO]:
+    """Tell an open file from a path."""
     return hasattr(source, "read") and not isinstance(source, os.PathLike)
 
 
 def name_of(source: AudioFile) -> str:
-    """What messages call a file."""
-    source = _bytes_as_file(source)
-    name = getattr(source, "name", None) if is_open_file(source) else source
+    """Give the name by which messages call a file."""
+    name = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
     return os.fsdecode(name) if isinstance(name, str | bytes | os.PathLike) else "<audio file>"
 
 
 @contextmanager
 def as_path(source: AudioFile) -> Iterator[Path]:
-    """A path to the same audio, to read it twice or in another process. An open file is copied."""
-    source = _bytes_as_file(source)
-    if not is_open_file(source):
-        yield Path(name_of(source))
+    """Give a path to the same audio, to read it twice or in another process. An open file is copied."""
+    if isinstance(source, str | os.PathLike):
+        yield Path(source)
         return
-    if _can_seek(source):
-        source.seek(0)
+    file = io.BytesIO(source) if isinstance(source, bytes | bytearray | memoryview) else source
+    if _can_seek(file):
+        file.seek(0)
     with tempfile.TemporaryDirectory(prefix="torchonset-") as folder:
         path = Path(folder, "audio")
         try:
             with path.open("wb") as copy:
-                _copy(source, copy, f"{path}: ")
+                _copy(file, copy, f"{path}: ")
             yield path
         except AudioError as error:
             raise AudioError(str(error).replace(str(path), name_of(source))) from error
 
 
-def _bytes_as_file(source: AudioFile) -> str | os.PathLike[str] | BinaryIO:
-    return io.BytesIO(source) if isinstance(source, bytes | bytearray | memoryview) else source
-
-
 def _can_seek(file: BinaryIO) -> bool:
-    """Also refuses what cannot be read as bytes at all."""
+    """Tell whether an open file can seek, and refuse one that cannot be read as bytes at all."""
     try:
         binary = not isinstance(file, io.TextIOBase) and isinstance(file.read(0), bytes)
     except ValueError:  # closed, or open for writing
@@ -176,14 +142,6 @@ def _can_seek(file: BinaryIO) -> bool:
         return False
 
 
-@contextmanager
-def _spooled(pipe: BinaryIO) -> Iterator[BinaryIO]:
-    """Most formats cannot be read without seeking, and a recording may not fit in memory."""
-    with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as copy:
-        _copy(pipe, cast(BinaryIO, copy))
-        yield cast(BinaryIO, copy)
-
-
 def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
     try:
         shutil.copyfileobj(source, target)
@@ -191,20 +149,71 @@ def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
         raise AudioError(f"{prefix}truncated or damaged in its archive ({error})") from error
 
 
-def _open_links(file: BinaryIO, size: int) -> Decoder:
-    spans = recording_spans(file, size)
-    if spans == [(0, size)]:
-        return _open_one(file, size)
-    links = [partial(_open_one, window(file, start, stop), stop - start) for start, stop in spans]
-    return ChainDecoder(links) if len(links) > 1 else links[0]()
+def _open_part(file: BinaryIO, start: int, stop: int) -> Decoder:
+    """Open the recording in a stretch of a file's bytes, with the decoder for its format."""
+    part = file if (start, stop) == (0, file.seek(0, os.SEEK_END)) else window(file, start, stop)
+    if is_for_sndfile(part):
+        return SndfileDecoder(part, stop - start)
+    # Loading FFmpeg takes longer than reading a short file, and many corpora never need it.
+    from torchonset.io.audio.ffmpeg import FFmpegDecoder
+
+    return FFmpegDecoder(part, stop - start)
 
 
-def _open_one(file: BinaryIO, size: int) -> Decoder:
-    if source := open_sndfile(file, size):
-        return source
-    # Loading FFmpeg takes longer than reading a short file, and most corpora never need it.
-    from torchonset.io.audio.ffmpeg_source import FFmpegDecoder
+class _Joined:
+    """Reads the parts of a joined file one by one, at the highest rate and with the most channels of any."""
 
-    if read_at(file, 0, 4) == b"OggS":
-        ogg.check_pages(file, size)
-    return FFmpegDecoder(file, size)
+    def __init__(self, file: BinaryIO, parts: list[tuple[int, int]]) -> None:
+        self._file, self._parts, infos = file, parts, []
+        for part in parts:
+            with closing(_open_part(file, *part)) as decoder:
+                limits.check_limits(decoder.info)
+                infos.append(decoder.info)
+        rates, channels, durations, containers, encodings = zip(*map(astuple, infos), strict=True)
+        encoding = encodings[0] if len({*encodings}) == len({*rates}) == 1 else None
+        duration = None if None in durations else sum(durations)
+        self.info = AudioInfo(max(rates), max(channels), duration, containers[0], encoding)
+
+    def blocks(self, precision: Precision, first: int) -> Iterator[Frames]:
+        rate = self.info.sample_rate
+        for part in self._parts:
+            with closing(_open_part(self._file, *part)) as decoder:
+                info = decoder.info
+                # A stated length need not be exact, so the last second of an earlier part is counted.
+                reach = round((info.duration or 0) - 1) * rate if info.sample_rate == rate else 0
+                sought = min(first, max(0, reach))
+                first -= sought
+                for piece in at_rate(decoder.blocks(precision, sought), info.sample_rate, rate):
+                    yield piece[first:, np.arange(self.info.channels) % info.channels]
+                    first = max(0, first - len(piece))
+
+    def close(self) -> None:
+        """Do nothing, as each part is closed once it has been read."""
+
+
+def at_rate(pieces: Iterable[NDArray[Any]], source_rate: float, rate: float) -> Iterator[NDArray[Any]]:
+    """Resample a stream of `(frames,)` or `(frames, channels)` pieces, with no delay."""
+    if source_rate == rate:
+        yield from pieces
+        return
+    resampler = None
+    for piece in pieces:
+        resampler = resampler or soxr.ResampleStream(source_rate, rate, *piece.shape[1:] or [1], piece.dtype)
+        yield resampler.resample_chunk(piece)
+    if resampler:
+        yield resampler.resample_chunk(piece[:0], last=True)
+
+
+def _in_blocks(pieces: Iterable[Frames], wanted: int) -> Iterator[Frames]:
+    """Regroup the first `wanted` frames into blocks. No piece is asked for after those."""
+    held = None
+    for piece in pieces:
+        piece, wanted = piece[:wanted], wanted - len(piece)
+        held = piece if held is None or not len(held) else np.concatenate([held, piece])
+        while len(held) >= BLOCK_FRAMES:
+            yield held[:BLOCK_FRAMES]
+            held = held[BLOCK_FRAMES:]
+        if wanted <= 0:
+            break
+    if held is not None and len(held):
+        yield held

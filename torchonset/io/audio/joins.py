@@ -1,106 +1,144 @@
-"""Where the recordings lie in a file that has tags in front, or that was made by joining several."""
+"""Cutting a file that was made by joining several into its parts, each of which is a file of its own.
 
+Given the whole, a decoder would stop after the first part, seek into the wrong one, or keep the padding
+that the encoder put between them, which delays each part more than the one before.
+"""
+
+import io
+import os
 import re
 from itertools import pairwise
-from typing import BinaryIO
+from typing import Any, BinaryIO, cast
 
-from torchonset.io.audio import ogg
-from torchonset.io.files.window import find_all, read_at
+from torchonset.errors import AudioError
 
-ID3_HEADER = re.compile(rb"ID3[\2-\4]\0(.)([\0-\x7f]{4})", re.S)
-
-# The start and the type of a file of chunks -> the byte order of its size.
-_CHUNKED = {b"RIFFWAVE": "<", b"RIFXWAVE": ">", b"FORMAIFF": ">", b"FORMAIFC": ">"}
-# The marker, and the header of a STREAMINFO block that may or may not be the last.
-_FLAC_STARTS = (b"fLaC\0\0\0\x22", b"fLaC\x80\0\0\x22")
-# A longer FLAC file is searched only if the numbers of its frames, in a few places, are out of order.
-_LONGEST_ALWAYS_SEARCHED = 1 << 20
-_FLAC_PROBES = 8
-
-
-def recording_spans(file: BinaryIO, size: int) -> list[tuple[int, int]]:
-    """The first byte of each recording, and the byte after its last. FFmpeg's formats count as one."""
-    start = after_tags(file, 0)
-    head = read_at(file, start, 12)
-    if head.startswith(b"OggS"):
-        starts = ogg.link_starts(file, start, size)
-    elif head.startswith(b"fLaC"):
-        starts = _flac_starts(file, start, size)
-    else:
-        starts = _chunked_starts(file, start, size) or [start if head.startswith((b"RF64", b"riff")) else 0]
-    return list(pairwise([*starts, size]))
+# The first frame of an MP3, if it holds the counts of the frames and of the bytes in place of sound.
+_MP3_HEADER = re.compile(
+    rb"\xff[\xe2-\xfb](?:.{11}|.{19}|.{34})(?:Xing|Info)\0\0\0[\3\7\13\17](.{4})(.{4})", re.S
+)
+_FLAC_HEADER = re.compile(rb"fLaC[\0\x80]\0\0\x22")
+_OGG_HEADER = re.compile(rb"OggS\0\x02\0{8}")
+TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICSBEGIN")
+# The short tag that may end any MP3 has this many bytes.
+SHORT_TAG = 128
+_SEARCH_BYTES = 1 << 20
 
 
-def id3_length(header: re.Match[bytes]) -> int:
-    """The bytes in an ID3v2 tag, with its header and any footer."""
-    stated = sum(byte << 7 * place for place, byte in enumerate(reversed(header[2])))
-    return stated + (20 if header[1][0] & 0x10 else 10)
+class _Window(io.RawIOBase):
+    def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
+        self._file, self._start, self._size, self._position = file, start, stop - start, 0
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(0, (0, self._position, self._size)[whence] + offset)
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        count = max(0, min(len(buffer), self._size - self._position))
+        data = read_at(self._file, self._start + self._position, count) if count else b""
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
 
 
-def after_tags(file: BinaryIO, offset: int) -> int:
-    """The first byte from `offset` on that belongs to no ID3 tag, nor to the zeros that may follow one."""
-    for _ in range(16):
-        head = read_at(file, offset, 10)
-        if header := ID3_HEADER.match(head):
-            offset += id3_length(header)
-            following = read_at(file, offset, 4096)
-            offset += len(following) - len(following.lstrip(b"\0"))
-        elif head.startswith(b"TAG"):
-            offset += 128
-        else:
-            break
+def window(file: BinaryIO, start: int, stop: int) -> BinaryIO:
+    """View a stretch of a file's bytes as a file, which keeps its own position."""
+    return cast(BinaryIO, _Window(file, start, stop))
+
+
+def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
+    file.seek(offset)
+    return file.read(count)
+
+
+def parts_of(file: BinaryIO, size: int) -> list[tuple[int, int]]:
+    """Give the first byte of each part, and the byte after its last. Most files are one part."""
+    start = _after_tags(file, 0)
+    head, starts = read_at(file, start, 4), []
+    if head == b"fLaC":
+        starts = [start] if _is_one_flac(file, start, size) else _find(_FLAC_HEADER, file, size)
+    elif head == b"OggS":
+        # Decoders would take the whole pages of a cut file for all of it.
+        tail = max(0, size - 2**17)
+        if after_ogg_pages(file, tail + max(0, read_at(file, tail, 2**17).find(b"OggS\0"))) > size:
+            raise AudioError("truncated: ends in the middle of an Ogg page")
+        # The tracks of a video each have a header page, and these are short and follow one another.
+        starts = [at for before, at in pairwise([-999, *_find(_OGG_HEADER, file, size)]) if at > before + 200]
+    elif re.match(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]", head):
+        return _mp3_parts(file, start, size)
+    while head in (b"RIFF", b"FORM"):
+        starts.append(start)
+        length = int.from_bytes(read_at(file, start + 4, 4), "little" if head == b"RIFF" else "big")
+        start = _after_tags(file, start + 8 + length)
+        # A long AVI goes on in further RIFF chunks, which are no files of their own.
+        head = read_at(file, start, 4) if read_at(file, start + 8, 3) in (b"WAV", b"AIF") else b""
+    return list(pairwise([*(starts or [0]), size]))
+
+
+def _mp3_parts(file: BinaryIO, start: int, size: int) -> list[tuple[int, int]]:
+    """Find the parts of an MP3 by their headers. A part that has none stays with the one before it."""
+    if mp3_counts(file)[1] >= size - SHORT_TAG:
+        return [(0, size)]
+    parts = []
+    for first, stop in pairwise([0, *(at for at in _find(_MP3_HEADER, file, size) if at > start), size]):
+        # With tags behind a part, FFmpeg would take its header for a false one, and keep its padding.
+        end = mp3_counts(file, first)[1]
+        parts.append((first, end if end and read_at(file, end, 16).startswith(TAGS) else stop))
+    return parts
+
+
+def mp3_counts(file: BinaryIO, start: int = 0) -> tuple[int, int]:
+    """Give the frames that the MP3 at `start` declares and the byte at which it says it ends, or zeros."""
+    start = _after_tags(file, start)
+    header = _MP3_HEADER.match(read_at(file, start, 64))
+    return (int.from_bytes(header[1], "big"), start + int.from_bytes(header[2], "big")) if header else (0, 0)
+
+
+def _after_tags(file: BinaryIO, offset: int) -> int:
+    """Pass over ID3 tags, which state their length in four digits of base 128, and over zeros after them."""
+    while tag := re.match(rb"ID3...(....)", read_at(file, offset, 10), re.S):
+        offset += 10 + sum(digit << 7 * place for place, digit in enumerate(reversed(tag[1])))
+        following = read_at(file, offset, 4096)
+        offset += len(following) - len(following.lstrip(b"\0"))
     return offset
 
 
-def _chunked_starts(file: BinaryIO, offset: int, size: int) -> list[int]:
-    starts = []
-    while offset + 12 <= size:
-        head = read_at(file, offset, 12)
-        if not (order := _CHUNKED.get(head[:4] + head[8:])):
+def after_ogg_pages(file: BinaryIO, at: int, *, headers_only: bool = False) -> int:
+    """Give the byte after the Ogg pages that follow one another from `at`, or after those without sound.
+
+    A page begins with 27 bytes (RFC 3533). Eight of them count the samples so far, and the last counts the
+    sizes that follow it.
+    """
+    while (page := read_at(file, at, 282).ljust(282, b"\0")).startswith(b"OggS"):
+        if headers_only and int.from_bytes(page[6:14], "little", signed=True) > 0:
             break
-        starts.append(offset)
-        offset = after_tags(file, offset + 8 + int.from_bytes(head[4:8], "little" if order == "<" else "big"))
-    return starts
+        at += 27 + page[26] + sum(page[27 : 27 + page[26]])
+    return at
 
 
-def _flac_starts(file: BinaryIO, start: int, size: int) -> list[int]:
-    frames = start + 4
-    while len(block := read_at(file, frames, 4)) == 4:
-        frames += 4 + int.from_bytes(block[1:], "big")
-        if block[0] & 0x80 or (block[0] == 0 and not any(block)):
-            break
-    if size - frames > _LONGEST_ALWAYS_SEARCHED and _is_one_flac(file, start, frames, size):
-        return [start]
-    return [
-        start,
-        *(at for at in find_all(file, b"fLaC", frames, size) if read_at(file, at, 8) in _FLAC_STARTS),
-    ]
+def _find(header: re.Pattern[bytes], file: BinaryIO, size: int) -> list[int]:
+    """List the offsets of a header in a whole file, which is read in overlapping chunks."""
+    chunks = ((base, read_at(file, base, _SEARCH_BYTES + 64)) for base in range(0, size, _SEARCH_BYTES))
+    return sorted({base + found.start() for base, chunk in chunks for found in header.finditer(chunk)})
 
 
-def _is_one_flac(file: BinaryIO, start: int, frames: int, size: int) -> bool:
-    """Whether the frames' numbers rise through the file, up to the length that it states (RFC 9639)."""
-    info, first = read_at(file, start + 8, 18), read_at(file, frames, 4)
-    block, samples = int.from_bytes(info[2:4], "big"), int.from_bytes(info[13:], "big") % 2**36
-    reach = 2 * (int.from_bytes(info[7:10], "big") or 1 << 16) + 256
-    # With blocks of one size, all frames but the last begin alike, except for their stereo coding.
-    if not first.startswith(b"\xff\xf8") or not block:
+def _is_one_flac(file: BinaryIO, start: int, size: int) -> bool:
+    """Tell from a few places that a long FLAC is one part, so that a stretch of it costs no search of all.
+
+    It is if it ends with the frames that it declares, and their numbers rise on the way. A frame's number
+    follows four bytes of header, and is coded as a character is in UTF-8 (RFC 9639).
+    """
+    info = read_at(file, start + 8, 18)
+    frames = int.from_bytes(info[13:], "big") % 2**36 // max(1, int.from_bytes(info[2:4], "big"))
+    if size < _SEARCH_BYTES or not 0 < frames < 0x110000:
         return False
-    header = re.compile(re.escape(first[:3]) + rb"(.)([\0-\x7f]|[\xc0-\xfd][\x80-\xbf]+)", re.S)
-    numbers = []
-    for probe in range(1, _FLAC_PROBES + 1):
-        end = frames + (size - frames) * probe // _FLAC_PROBES
-        matches = header.findall(read_at(file, max(frames, end - reach), reach))
-        found = [coded for kind, coded in matches if kind[0] & 15 == first[3] & 15]
-        if not found:
-            return False
-        numbers.append(_frame_number(found[-1]))
-    return numbers == sorted(numbers) and 0 < -(-samples // block) - numbers[-1] <= 2
-
-
-def _frame_number(coded: bytes) -> int:
-    """Coded as a character is in UTF-8. Bytes may follow it."""
-    length = 8 - (coded[0] ^ 0xFF).bit_length()
-    number = coded[0] & 0x7F >> length
-    for byte in coded[1:length]:
-        number = number << 6 | byte & 0x3F
-    return number
+    reach = 3 * int.from_bytes(info[7:10], "big")
+    *places, tail = (read_at(file, max(0, size * eighth // 8 - reach), reach) for eighth in range(1, 9))
+    last = re.search(rb"(\xff\xf8.)." + re.escape(chr(frames - 1).encode(errors="surrogatepass")), tail, re.S)
+    found = [re.search(re.escape(last[1]) + b".(.{4})", place, re.S) for place in places] if last else []
+    numbers = [each[1] for each in found if each]
+    return len(numbers) > 5 and numbers == sorted(set(numbers))

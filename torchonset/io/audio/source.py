@@ -1,6 +1,7 @@
 """What every decoder provides, and the limits on what it may be given."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
@@ -39,51 +40,26 @@ class Decoder(Protocol):
 
     info: AudioInfo
 
-    def blocks(self, precision: Precision, first: int = 0, last: int | None = None) -> Iterator[Frames]:
-        """Yield frames `first` up to `last` as `(frames, channels)` blocks, all full but the last."""
+    def blocks(self, precision: Precision, first: int) -> Iterator[Frames]:
+        """Yield the sound from frame `first` to its end, as `(frames, channels)` pieces of any length."""
 
     def close(self) -> None: ...
-
-
-def clipped(pieces: Iterable[Frames], first: int, last: int | None) -> Iterator[Frames]:
-    """Frames `first` up to `last` of the pieces. None is asked for after that."""
-    position = 0
-    for piece in pieces:
-        yield piece[max(0, first - position) : None if last is None else last - position]
-        position += len(piece)
-        if last is not None and position >= last:
-            return
-
-
-def in_blocks(pieces: Iterable[Frames]) -> Iterator[Frames]:
-    held: list[Frames] = []
-    count = 0
-    for piece in filter(len, pieces):
-        held.append(piece)
-        count += len(piece)
-        while count >= BLOCK_FRAMES:
-            joined = np.concatenate(held)
-            yield joined[:BLOCK_FRAMES]
-            held, count = [joined[BLOCK_FRAMES:]], count - BLOCK_FRAMES
-    if count:
-        yield np.concatenate(held)
 
 
 def check_limits(info: AudioInfo, slow: float = 1.0) -> None:
     """Refuse a rate, channel count or length that no real recording has. Ultrasound may be slowed to fit."""
     if not MIN_SAMPLE_RATE <= info.sample_rate <= MAX_SAMPLE_RATE * slow:
         advice = "; --slow brings it within them" if 1 < info.sample_rate / MAX_SAMPLE_RATE < 10 else ""
-        raise AudioError(
-            f"sample rate of {info.sample_rate} Hz is outside the limits"
-            f" ({MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz){advice}"
-        )
+        limits = f"{MIN_SAMPLE_RATE} to {MAX_SAMPLE_RATE} Hz"
+        raise AudioError(f"sample rate of {info.sample_rate} Hz is outside the limits ({limits}){advice}")
     if not 1 <= info.channels <= MAX_CHANNELS:
         raise AudioError(f"{info.channels} channels is outside the limits (1 to {MAX_CHANNELS})")
     check_duration(info.duration or 0.0)
 
 
 def check_duration(seconds: float, slow: float = 1.0) -> None:
-    if (hours := seconds * slow / 3600) > MAX_HOURS:
+    """Refuse a length over the limit. It is shown rounded up, so that it never looks equal to the limit."""
+    if (hours := math.ceil(seconds * slow / 36) / 100) > MAX_HOURS:
         slowed = "" if slow == 1 else ", when slowed,"
         raise AudioError(f"length of {hours:.2f} hours{slowed} is over the limit of {MAX_HOURS} hours")
 
@@ -100,4 +76,5 @@ def check_samples(block: Frames, first_frame: int, sample_rate: int) -> None:
 
 
 def cut_short(found: float, declared: float) -> AudioError:
+    """Make the error for a file that ends before the seconds that it declares."""
     return AudioError(f"truncated or damaged: holds {found:.2f} s of the {declared:.2f} s that it declares")

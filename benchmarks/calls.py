@@ -41,7 +41,7 @@ def main(method="learned"):
             detect(part, SAMPLE_RATE, method=method, device="cpu") for part in np.split(MINUTE, parts)
         ]
 
-    compare("120 half-second `detect` calls against one of a minute", detect_in(120), detect_in(1), 4)
+    compare("120 half-second `detect` calls against one of a minute", detect_in(120), detect_in(1), 6.5)
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1

@@ -56,6 +56,13 @@ def _librosa() -> Peer:
     return lambda samples: librosa.onset.onset_detect(y=samples, sr=RATE, units="time")
 
 
+def _release() -> Peer:
+    """The default method of whichever torchonset this Python has, to compare with an earlier release."""
+    import torchonset
+
+    return lambda samples: torchonset.detect(samples, RATE, device="cpu")
+
+
 def _aubio() -> Peer:
     import aubio
 
@@ -85,7 +92,7 @@ def load(name: str) -> Peer:
         return _madmom(variant)
     if library == "naplib":
         return _naplib(variant if variant == "linear" else float(variant))
-    return {"librosa": _librosa, "aubio": _aubio}[library]()
+    return {"librosa": _librosa, "aubio": _aubio, "release": _release}[library]()
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Each gets the same minute of decoded music, in turns, and its median round count
 
 import statistics
 from functools import partial
+from pathlib import Path
 
 import support
 
@@ -12,7 +13,8 @@ from torchonset import classify, detect, list_methods
 
 # Ours, what it is held against, and how many times as fast it is meant to be.
 TARGETS = [
-    ("learned", "librosa", 1),
+    ("learned", "librosa", 1.1),
+    ("learned", "release", 1 / 0.6),
     ("learned", "madmom cnn", 12),
     ("superflux", "madmom superflux", 8),
     ("complexflux", "madmom complexflux", 8),
@@ -25,24 +27,33 @@ TARGETS = [
 
 
 def main() -> None:
-    parser = support.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    arguments = parser.parse_args()
-    samples, peers = support.minute_of_music(arguments.data), support.Peers()
     ours = {name: partial(detect, method=name) for name in list_methods()} | {"classify": classify}
-    seconds: dict[str, list[float]] = {name: [] for name in (*ours, *support.PEERS)}
+    parser = support.parser(__doc__, (*ours, *support.PEERS))
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--release", type=Path, help="a Python with an earlier torchonset, to time that too")
+    arguments = parser.parse_args()
+    samples = support.minute_of_music(arguments.data)
+    ours = {name: function for name, function in ours.items() if name in arguments.only}
+    peers = dict.fromkeys((name for name in support.PEERS if name in arguments.only), support.Peers())
+    if arguments.release:
+        peers["release"] = support.Peers(arguments.release)
+    seconds: dict[str, list[float]] = {name: [] for name in (*ours, *peers)}
     for _ in range(arguments.rounds):
         for name, function in ours.items():
             function(samples[: support.RATE], support.RATE, device="cpu")  # loads it
             seconds[name].append(support.cpu_seconds(partial(function, samples, support.RATE, device="cpu")))
-        for name in support.PEERS:
-            peers.run(name, samples[: support.RATE])
-            seconds[name].append(peers.run(name, samples)[1])
+        for name, process in peers.items():
+            process.run(name, samples[: support.RATE])
+            seconds[name].append(process.run(name, samples)[1])
     speed = {name: len(samples) / support.RATE / statistics.median(each) for name, each in seconds.items()}
     support.print_table(["", "x real time"], [(name, round(value)) for name, value in speed.items()])
     support.print_table(
         ["ours", "against", "times as fast", "target"],
-        [(f"`{a}`", b, f"{speed[a] / speed[b]:.1f}", f"{target:g}") for a, b, target in TARGETS],
+        (
+            (f"`{one}`", other, f"{speed[one] / speed[other]:.2f}", f"{target:.2f}")
+            for one, other, target in TARGETS
+            if one in speed and other in speed
+        ),
     )
 
 

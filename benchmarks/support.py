@@ -106,8 +106,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 class Peers:
     """The process that runs peers.py. It ends with this one."""
 
-    def __init__(self) -> None:
-        python = _ROOT / ".peers" / "bin" / "python"
+    def __init__(self, python: Path = _ROOT / ".peers" / "bin" / "python") -> None:
         if not python.exists():
             sys.exit("the peers are not installed: run `make peers`")
         self.folder = TemporaryDirectory()

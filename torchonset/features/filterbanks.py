@@ -60,16 +60,18 @@ def _triangles(bins: int, corners: Tensor) -> Tensor:
 
 
 class _Block(nn.Module):
+    """Computes some neighbouring bands from only the bins that they use: `(bins, n)` -> `(bands, n)`."""
+
     weights: Tensor
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
         used = weights.any(1).nonzero()
         self.start, self.stop = int(used[0]), int(used[-1]) + 1
-        self.register_buffer("weights", weights[self.start : self.stop].clone(), persistent=False)
+        self.register_buffer("weights", weights[self.start : self.stop].T.contiguous(), persistent=False)
 
-    def forward(self, spectrum: Tensor) -> Tensor:
-        return spectrum[..., self.start : self.stop] @ self.weights
+    def forward(self, columns: Tensor) -> Tensor:
+        return self.weights @ columns[self.start : self.stop]
 
 
 class Filterbank(nn.Module):
@@ -85,10 +87,13 @@ class Filterbank(nn.Module):
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
-        bands = weights.size(1)
+        self.bands = weights.size(1)
         # The top bands span most of the bins, so they get the narrowest blocks.
-        cuts = [cut for cut in (bands - 48, bands - 16) if cut > 0]
+        cuts = [self.bands - top for top in (32, 16, 8) if top < self.bands]
         self.blocks = nn.ModuleList(_Block(block) for block in weights.tensor_split(cuts, 1))
 
     def forward(self, spectrum: Tensor) -> Tensor:
-        return torch.cat([block(spectrum) for block in self.blocks], -1)
+        # With the frames as columns, a CPU multiplies by so few bands nearly twice as fast.
+        columns = spectrum.reshape(-1, spectrum.size(-1)).t()
+        bands = torch.cat([block(columns) for block in self.blocks]).t()
+        return bands.reshape(list(spectrum.shape[:-1]) + [self.bands])  # noqa: RUF005 (TorchScript has no *)

@@ -128,8 +128,7 @@ class BandSpectrogram(FourierFeature):
         self.channels = bands
 
     def band_power(self, segment: Tensor) -> Tensor:
-        parts = self.spectrum(segment).flatten(-2)
-        return self.filterbank(parts * parts)
+        return self.filterbank(self.spectrum(segment).flatten(-2).square_())
 
     def interior(self, segment: Tensor) -> Tensor:
         return self.band_power(segment)

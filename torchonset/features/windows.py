@@ -38,7 +38,7 @@ class Decimator(nn.Module):
         transition = 1 - 2 * max_frequency * self.factor / sample_rate
         self.reach = 0 if self.factor == 1 else round(2.2 * self.factor / transition)
         # Filtering whole blocks with a banded matrix is several times faster than a strided conv1d.
-        outputs = max(n for n in range(1, 25) if (hop // self.factor) % n == 0)
+        outputs = max(n for n in range(1, 17) if (hop // self.factor) % n == 0)
         self.block = outputs * self.factor
         taps = torch.sinc(torch.arange(-self.reach, self.reach + 1) / self.factor)
         taps = taps * torch.kaiser_window(len(taps), periodic=False, beta=6.5)
@@ -49,7 +49,7 @@ class Decimator(nn.Module):
         self.around = math.ceil(self.reach / self.block)
         spare = self.around * self.block - self.reach
         kernel = F.pad(matrix.T, [spare, spare]).view(outputs, 1, -1, self.block).permute(0, 3, 1, 2)
-        self.register_buffer("kernel", kernel.contiguous(), persistent=False)
+        self.register_buffer("kernel", kernel, persistent=False)
 
     def forward(self, segment: Tensor) -> Tensor:
         if self.factor == 1:
@@ -94,7 +94,7 @@ class WindowedFeature(Feature):
         self.step = self.hop // self.decimate.factor
         self.size = 2 * max(round(window * self.rate / 2), 2)
         self.ahead = self.size // 2 if lookahead is None else max(round(lookahead * self.rate), 1)
-        self.tile = max(2**18 // self.size, 32)
+        self.tile = max(2**17 // self.size, 32)
         self.widen(0)
 
     def widen(self, neighbours: int) -> None:

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Remakes shipped checkpoints, each with one command: remake.sh DATA BANKS SPEECH OUT [NAME...]
-# DATA holds manifest.csv and wider.csv, BANKS the single notes, and SPEECH recordings of speech.
-# Without names, it makes them all. learned-full needs learned.
+# DATA holds manifest.csv and wider.csv, BANKS the single notes and the rooms, and SPEECH recordings of speech.
+# Without names, it makes them all.
 # Run it again to go on after a stop.
 # It needs a git clone, whose history holds the released checkpoints that training starts from.
 set -eu
@@ -10,17 +10,18 @@ data=$(cd "$1" && pwd) banks=$(cd "$2" && pwd) speech=$(cd "$3" && pwd) out=$4
 clone=$(cd "$(dirname "$0")/.." && pwd)
 shift 4
 [ $# -gt 0 ] || set -- learned learned-full learned-online learned-open classifier ica
-mkdir -p "$out/released"
+mkdir -p "$out/released" "$out/earlier"
 cd "$out"
 
-# The checkpoints of version 0.2.0.
+# Training starts from, and is taught by, the checkpoints of versions 0.3.0 and 0.2.0.
 for name in learned learned-full learned-online learned-open classifier; do
-    git -C "$clone" show "0c66c3b:checkpoints/$name.safetensors" > "released/$name.safetensors"
+    git -C "$clone" show "cc2d99f:checkpoints/$name.safetensors" > "released/$name.safetensors"
+    git -C "$clone" show "0c66c3b:checkpoints/$name.safetensors" > "earlier/$name.safetensors"
 done
 
 train() {
-    torchonset train "$@" --config "remake-$name" --resume --set "synthetic.banks=$banks" --set cache=cache \
-        -o "$name.safetensors"
+    torchonset train "$@" --config "remake-$name" --resume --set cache=cache \
+        --set "synthetic.banks=$banks" --set "rooms.path=$banks/rooms" -o "$name.safetensors"
 }
 
 for name; do

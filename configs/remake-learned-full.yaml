@@ -1,8 +1,8 @@
-# Makes `learned-full`, by adding the papers' cues to `learned`.
+# Makes `learned-full`, by adding the papers' cues to a `learned` that runs at the full frame rate.
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
-init: learned.safetensors
-teacher: {checkpoint: released/learned-full.safetensors, share: 0.85, synthetic_share: 0}
+init: released/learned.safetensors
+teacher: {checkpoint: earlier/learned-full.safetensors, share: 0.85, synthetic_share: 0}
 threshold: 0.4
 model:
   gate: 16

@@ -1,7 +1,7 @@
 # Makes the shipped `learned-online`. checkpoints/remake.sh has the command, which gives the paths.
 version: 1
-init: released/learned-online.safetensors
-teacher: {checkpoint: released/learned-full.safetensors, share: 0.5, synthetic_share: 0}
+init: earlier/learned-online.safetensors
+teacher: {checkpoint: earlier/learned-full.safetensors, share: 0.5, synthetic_share: 0}
 threshold: 0.4
 model:  # its windows end 11.6 ms after their frame, and it waits one frame more
   causal: true

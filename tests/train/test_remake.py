@@ -49,7 +49,7 @@ def parents(words):
 def test_each_checkpoint_takes_one_command_whose_inputs_exist_by_then(remake, tmp_path):
     commands = remake()
     assert sorted(words[-1] for words in commands) == sorted(SHIPPED)
-    made = {f"released/{path.name}" for path in (tmp_path / "out" / "released").iterdir()}
+    made = {f"{path.parent.name}/{path.name}" for path in tmp_path.glob("out/*/*.safetensors")}
     for words in commands:
         assert parents(words) <= made, words
         made.add(words[-1])

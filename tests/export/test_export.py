@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from functools import cache
 from pathlib import Path
 
@@ -14,31 +15,38 @@ import soundfile
 import soxr
 import torch
 from own_cues import band_rise
+from own_networks import causal_head
 
-from torchonset import Detector, Resampled, TorchonsetError, create_detector, detect, list_methods
+import torchonset
+from torchonset import (
+    Detector,
+    Resampled,
+    TorchonsetError,
+    create_detector,
+    detect,
+    export_model,
+    list_methods,
+)
 from torchonset.cli import main
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
 from torchonset.core.picking import PeakPicker
 from torchonset.errors import UsageError
 from torchonset.export.formats import EXPORT_FORMATS
-from torchonset.export.graphs import TimedGraph
-from torchonset.export.model import export_model
-from torchonset.families.classifier import (
-    FamilyClassifier,
-    load_classifier,
-    save_classifier,
-)
-from torchonset.fusion.head import FusionHead, HeadSettings, save_head
+from torchonset.export.graphs import DetectorGraph
+from torchonset.families.classifier import FamilyClassifier, load_classifier, save_classifier
+from torchonset.fusion.head import FusionHead, save_head
 from torchonset.fusion.inputs import InputSettings
+from torchonset.fusion.settings import HeadSettings
+from torchonset.inference.analysis import analyse
 from torchonset.io.audio import load_audio
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+STORED = Path(__file__).parents[1] / "stored"
 PHRASE = synthesise_phrase()[0]
-# `learned` is tested with the options, and `learned-open` has the same kinds of layer.
-GRAPH_METHODS = ["learned-online", "learned-full", "superflux", "spectral-flux"]
-CASES = [(method, ".pt") for method in list_methods()] + [
-    (method, suffix) for method in GRAPH_METHODS for suffix in (".pt2", ".onnx")
-]
+# A captured graph takes many seconds to make, so few are, and the tests share them. benchmarks/exports.py
+# exports every method in every format.
+LEARNED_ONNX = ("learned", ".onnx", 48000)
+SUPERFLUX_PROGRAM = ("superflux", ".pt2", 22050)
 
 pytestmark = pytest.mark.slow
 
@@ -74,14 +82,14 @@ for line in sys.stdin:
 def waveforms():
     """Batches of several shapes, from real recordings too if there are any."""
     batches = [
-        PHRASE[None, :100_003],
-        PHRASE[100_000:250_005].reshape(5, -1),
+        PHRASE[None, :60_003],
+        PHRASE[100_000:200_005].reshape(5, -1),
         np.zeros((1, 2000), np.float32),
     ]
     if "TORCHONSET_DATA" in os.environ:
         folder = Path(os.environ["TORCHONSET_DATA"])
         paths = [max((folder / name).glob("*.ogg")) for name in ("boeck", "singing", "drums")]
-        batches.append(np.stack([load_audio(path, SAMPLE_RATE).samples[44_100:176_401] for path in paths]))
+        batches.append(np.stack([load_audio(path, SAMPLE_RATE).samples[44_100:88_201] for path in paths]))
     return [torch.from_numpy(batch) for batch in batches]
 
 
@@ -101,53 +109,94 @@ def run_elsewhere(tmp_path_factory):
         yield run
 
 
-@pytest.fixture(scope="module")
-def exported(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("exported")
-
-    @cache
-    def export(method, suffix, **options):
-        path = folder / f"{'-'.join([method, *map(str, options.values())])}{suffix}"
-        export_model(path, method=method, threshold=busy_threshold(method), **options)
-        return path
-
-    return export
-
-
-@cache
-@torch.no_grad()
-def busy_threshold(method):
-    """The method's own, unless that finds nothing in the phrase."""
-    detector = create_detector(method)
-    strength = detector(waveforms()[0])
-    return detector.threshold if detector.pick(strength).any() else float(strength.quantile(0.95))
+def load(path):
+    return EXPORT_FORMATS[path.suffix].load(path.read_bytes())
 
 
 @torch.no_grad()
 def assert_same_onsets(detector, threshold, outputs, tolerance=1e-5):
-    for waveform, (strength, onsets) in zip(waveforms(), outputs, strict=True):
+    for waveform, (strength, onsets, *_) in zip(waveforms(), outputs, strict=True):
         expected = detector(waveform)
         torch.testing.assert_close(strength, expected, rtol=0, atol=tolerance * max(float(expected.max()), 1))
         assert torch.equal(onsets, detector.pick(expected, threshold))
     assert outputs[0][1].any()
 
 
-@pytest.mark.parametrize(("method", "suffix"), CASES)
-def test_file_gives_the_eager_onsets(method, suffix, exported, run_elsewhere):
-    facts, outputs = run_elsewhere(exported(method, suffix))
+@pytest.mark.parametrize("method", list_methods())
+@torch.no_grad()
+def test_torchscript_gives_the_eager_onsets(method, tmp_path, run_elsewhere):
     detector = create_detector(method)
-    # TorchScript runs the same kernels. The auditory model's blocks have their seams elsewhere in a graph.
-    tolerance = 1e-5 if suffix == ".pt" else 1e-2 if method == "learned-full" else 2e-4
-    assert_same_onsets(detector, busy_threshold(method), outputs, tolerance)
-    assert (facts["format_version"], facts["method"], facts["threshold"]) == (
-        1,
-        method,
-        busy_threshold(method),
-    )
+    # One that finds something in the phrase.
+    threshold = min(detector.threshold, 0.7 * float(detector(waveforms()[0]).max()))
+    export_model(tmp_path / "model.pt", method=method, threshold=threshold)
+    facts, outputs = run_elsewhere(tmp_path / "model.pt")
+    assert_same_onsets(detector, threshold, outputs)
+    assert (facts["format_version"], facts["method"], facts["threshold"]) == (1, method, threshold)
     assert (facts["sample_rate"], facts["frame_rate"]) == (detector.sample_rate, detector.frame_rate)
 
 
-@pytest.mark.parametrize("suffix", [".pt", ".pt2", ".onnx"])
+@pytest.mark.parametrize("case", [LEARNED_ONNX, SUPERFLUX_PROGRAM, ("hfc", ".pt", 16000)], ids=str)
+def test_each_format_gives_the_eager_onsets_and_describes_itself(case, exported, run_elsewhere):
+    method, suffix, rate = case
+    path, detector = exported(method, suffix, rate, times=True), create_detector(method, sample_rate=rate)
+    facts, outputs = run_elsewhere(path)
+    assert_same_onsets(detector, detector.threshold, outputs, 2e-4)
+    assert json.loads(Path(f"{path}.json").read_text()) == facts
+    assert (facts["method"], facts["sample_rate"], facts["threshold"]) == (method, rate, detector.threshold)
+
+
+@pytest.mark.parametrize("case", [LEARNED_ONNX, SUPERFLUX_PROGRAM, ("hfc", ".pt", 16000)], ids=str)
+def test_a_file_holds_no_path_of_the_machine(case, exported):
+    path = exported(*case, times=True)
+    contents = path.read_bytes()
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            contents += b"".join(map(archive.read, archive.namelist()))
+    for folder in (Path(torchonset.__file__).parent, Path(torch.__file__).parent, path.parent):
+        assert os.fsencode(folder) not in contents
+
+
+@pytest.mark.parametrize("case", [LEARNED_ONNX, SUPERFLUX_PROGRAM, ("superflux", ".pt", 44100)], ids=str)
+def test_padding_with_zeros_adds_no_onset(case, exported):
+    method, _, rate = case
+    samples, run = (
+        torch.from_numpy(soxr.resample(PHRASE[:88_200], SAMPLE_RATE, rate)),
+        load(exported(*case, times=True)),
+    )
+    # Each cut goes through a note that is still sounding.
+    sizes = [round(seconds * rate) for seconds in (0.45, 0.72, 1.05, 1.37)]
+    _, onsets, times = run(torch.stack([samples * (torch.arange(len(samples)) < size) for size in sizes]))
+    for row, size in enumerate(sizes):
+        expected = detect(samples[:size], rate, method=method)
+        torch.testing.assert_close(times[row][onsets[row]], expected, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".onnx"])
+def test_a_recurrent_network_with_classes_over_a_cue_that_takes_a_median(suffix, tmp_path):
+    head = causal_head("recurrent", InputSettings("group-delay"), classes=("tak", "düm"))
+    take = PHRASE[:50_000]
+    head.class_thresholds = analyse(head, take, SAMPLE_RATE).outputs["classes"].quantile(0.8, 0).tolist()
+    facts = export_model(path := tmp_path / f"own{suffix}", method=head, times=True)
+    assert (facts["classes"], facts["class_thresholds"]) == (["tak", "düm"], head.class_thresholds)
+    analysis = analyse(head, take, SAMPLE_RATE)
+    strength, onsets, times = (each[0] for each in load(path)(torch.from_numpy(take)[None]))
+    torch.testing.assert_close(strength, analysis.outputs["classes"], rtol=0, atol=1e-3)
+    for number, name in enumerate(facts["classes"]):
+        expected = analysis.onsets().times[analysis.onsets().labels == name]
+        assert len(expected)
+        np.testing.assert_allclose(times[:, number][onsets[:, number]], expected, rtol=0, atol=1e-3)
+
+
+def test_a_description_keeps_its_fields(exported):
+    for name, path in [
+        ("model.pt.json", exported("hfc", ".pt", 16000, times=True)),
+        ("live.pt.json", exported("learned-online", ".pt", 48000, stream=True)),
+    ]:
+        then, now = (json.loads(each.read_text()) for each in (STORED / "v4" / name, Path(f"{path}.json")))
+        assert {key: type(value) for key, value in then.items()} == {key: type(now[key]) for key in then}
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".onnx"])
 @torch.no_grad()
 def test_classifier_carries_its_classes(suffix, tmp_path, run_elsewhere):
     own = tmp_path / "own.safetensors"
@@ -179,7 +228,7 @@ def test_a_module_is_left_as_it_was(tmp_path):
 
 
 def test_torchscript_takes_any_length_and_a_new_threshold(exported):
-    model = torch.jit.load(exported("superflux", ".pt"))
+    model = torch.jit.load(exported("superflux", ".pt", 44100, times=True))
     assert model(torch.zeros(2, 0))[1].tolist() == [[False], [False]]
     model.threshold = 1e9
     assert not model(waveforms()[0])[1].any()
@@ -202,6 +251,20 @@ def test_a_wrong_result_is_not_written(tmp_path):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"earlier"]
 
 
+def test_a_failure_names_the_checkpoint(tmp_path, monkeypatch):
+    save_head(causal_head("padding"), tmp_path / "own.safetensors", {})
+    monkeypatch.setattr("own_networks.Padding.forward", untraceable)
+    with pytest.raises(
+        TorchonsetError, match=r"own.safetensors cannot be exported to TorchScript: no tracing"
+    ):
+        export_model(tmp_path / "model.pt", checkpoint=tmp_path / "own.safetensors")
+
+
+def untraceable(network, inputs):
+    assert not torch.jit.is_tracing(), "no tracing"
+    return {"onset": inputs[0][..., :1]}
+
+
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
@@ -213,6 +276,9 @@ def test_a_wrong_result_is_not_written(tmp_path):
         ("model.pt", {"sample_rate": 48}, "whole number of hertz"),
         ("model.pt", {"table": "table.yaml"}, "takes no 'table'"),
         ("model.pt", {"method": torch.nn.ReLU()}, "not ReLU"),
+        ("model.pt", {"method": "learned", "stream": True}, "learned cannot stream"),
+        ("model.pt", {"method": "classifier", "stream": True}, "cannot stream"),
+        ("model.pt", {"stream": True, "lengths": True}, "no table or lengths"),
         ("model.pt", {"threshold": -1}, "zero or more"),
     ],
 )
@@ -228,27 +294,22 @@ def test_onnx_names_its_extra(tmp_path, monkeypatch):
         export_model(tmp_path / "model.onnx")
 
 
-def load(path):
-    return EXPORT_FORMATS[path.suffix].load(path.read_bytes())
-
-
 @pytest.mark.parametrize(
     ("method", "suffix", "rate"),
     [
         ("hfc", ".pt", 16000),
-        ("superflux", ".pt", 22050),
-        ("learned", ".pt2", 22050),
-        ("superflux", ".onnx", 16000),
+        ("learned", ".pt", 22050),
+        ("energy", ".onnx", 16000),
     ],
 )
 def test_a_padded_batch_at_another_rate_gives_the_times_of_detect(method, suffix, rate, exported):
     samples = torch.from_numpy(soxr.resample(PHRASE, SAMPLE_RATE, rate))
     lengths = torch.tensor([len(samples), rate + 1234, 0])
-    run = load(exported(method, suffix, sample_rate=rate, times=True, lengths=True))
+    run = load(exported(method, suffix, rate, times=True, lengths=True))
     _, onsets, times = run(samples.repeat(3, 1), lengths)
     assert times.dtype == torch.float64 and onsets[1].sum() >= 2
     for row, size in enumerate(lengths):
-        expected = detect(samples[:size], rate, method=method, threshold=busy_threshold(method))
+        expected = detect(samples[:size], rate, method=method)
         torch.testing.assert_close(times[row][onsets[row]], expected, rtol=0, atol=5e-4)
 
 
@@ -275,32 +336,51 @@ def test_a_resampled_cue_exports_at_its_rate(tmp_path):
     torch.testing.assert_close(model(samples)[0], detector(samples))
 
 
+def strided_head():
+    """Its frames depend on where a stride begins."""
+    torch.manual_seed(0)
+    return FusionHead(
+        HeadSettings((InputSettings("spectrum", channels=(4,)),), frame_rate=175, stride=2)
+    ).eval()
+
+
 @pytest.mark.parametrize(
-    ("method", "rate"), [("learned", 44100), ("superflux", 22050), ("wavelet+pitch-yin", 16000)]
+    ("method", "rate"),
+    [("strided", 44100), ("strided", 22050), ("superflux", 22050), ("wavelet+pitch-yin", 16000)],
 )
 @torch.no_grad()
 def test_a_piece_with_the_stored_context_gives_the_frames_of_the_whole(method, rate):
-    graph = TimedGraph(create_detector(method), None, rate)
-    samples = torch.from_numpy(soxr.resample(np.tile(PHRASE, 7), SAMPLE_RATE, rate))[None]
-    start, stop = (graph.step * (seconds * rate // graph.step) for seconds in (17, 19))
-    first, last, margin = (round(each / rate * graph.frame_rate) for each in (start, stop, graph.context))
-    whole, piece = graph(samples), graph(samples[:, start - graph.context : stop + graph.context])
-    torch.testing.assert_close(
-        piece[0][:, margin:][:, : last - first], whole[0][:, first:last], rtol=0, atol=1e-3
-    )
-    assert torch.equal(piece[1][:, margin:][:, : last - first], whole[1][:, first:last])
+    detector = strided_head() if method == "strided" else create_detector(method)
+    graph = DetectorGraph(Resampled(detector, rate), None, times=False, lengths=False)
+    start = graph.context + graph.step * (rate // graph.step | 1)
+    stop = start + graph.step * (rate // graph.step)
+    samples = torch.from_numpy(
+        np.resize(soxr.resample(PHRASE, SAMPLE_RATE, rate), stop + graph.context + rate)
+    )[None]
+    for shift in (0, graph.step):
+        first, last, margin = (
+            round(each / rate * graph.frame_rate) for each in (start + shift, stop, graph.context)
+        )
+        whole, piece = graph(samples), graph(samples[:, start + shift - graph.context : stop + graph.context])
+        torch.testing.assert_close(
+            piece[0][:, margin:][:, : last - first],
+            whole[0][:, first:last],
+            rtol=0,
+            atol=1e-3 * whole[0].max(),
+        )
+        assert torch.equal(piece[1][:, margin:][:, : last - first], whole[1][:, first:last])
 
 
-def assert_prints_the_onsets(command, take, **options):
+def assert_prints_the_onsets(command, take, method="learned", **options):
     printed = subprocess.run(command, capture_output=True, check=True, **options).stdout
-    expected = detect(take, threshold=busy_threshold("learned"))
+    expected = detect(take, method=method)
     assert len(expected)
     np.testing.assert_allclose(np.array(printed.split(), float), expected, rtol=0, atol=1e-4)
 
 
 def test_onnxruntime_example_runs_in_pieces(exported, tmp_path):
-    take, model = tmp_path / "take.flac", exported("learned", ".onnx", sample_rate=48000, times=True)
-    soundfile.write(take, np.tile(PHRASE, 12), 48000)
+    take, model = tmp_path / "take.flac", exported(*LEARNED_ONNX, times=True)
+    soundfile.write(take, np.tile(PHRASE, 7), 48000)
     assert_prints_the_onsets([sys.executable, EXAMPLES / "onsets_onnx.py", model, take], take)
 
 
@@ -311,4 +391,6 @@ def test_cpp_example(exported, tmp_path):
     program, take = tmp_path / "onsets", tmp_path / "take.wav"
     subprocess.run(["make", "-C", EXAMPLES, f"PYTHON={sys.executable}", f"PROGRAM={program}"], check=True)
     soundfile.write(take, PHRASE, SAMPLE_RATE, "FLOAT")
-    assert_prints_the_onsets([program, exported("learned", ".pt", times=True)], take, input=PHRASE.tobytes())
+    for method, options in [("superflux", {"times": True}), ("learned-online", {"stream": True})]:
+        command = [program, exported(method, ".pt", 44100, **options)]
+        assert_prints_the_onsets(command, take, method, input=PHRASE.tobytes())

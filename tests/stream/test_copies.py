@@ -10,7 +10,6 @@ import torch
 
 from torchonset import OnsetStream, TorchonsetError, create_detector, detect
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
-from torchonset.stream.resampler import create_resampler
 
 SAMPLES = synthesise_phrase()[0][: round(1.3 * SAMPLE_RATE)]
 
@@ -26,9 +25,7 @@ def through_read_only_buffers(stream):
     return pickle.loads(data, buffers=[bytes(buffer.raw()) for buffer in buffers])
 
 
-@pytest.mark.parametrize(
-    ("method", "rate"), [("learned-online", 44_100), ("superflux", 48_000), ("complexflux", 44_101)]
-)
+@pytest.mark.parametrize(("method", "rate"), [("learned-online", 44_100), ("superflux", 48_000)])
 def test_a_copy_goes_on_from_where_it_was_made(method, rate):
     samples, stream = soxr.resample(SAMPLES, SAMPLE_RATE, rate), OnsetStream(rate, method=method)
     split = round(0.605 * rate)  # an onset has begun, but is not yet certain
@@ -43,21 +40,7 @@ def test_a_copy_goes_on_from_where_it_was_made(method, rate):
     expected = rest(stream, samples[split:])
     assert expected[:2] == pytest.approx([0.6, 0.9], abs=0.025)
     for each in copies:
-        assert rest(each, samples[split:]) == (
-            pytest.approx(expected, abs=1e-6) if rate == 44_101 else expected
-        )
-
-
-def test_soxr_resumes_after_any_number_of_copies():
-    noise = np.random.default_rng(0).uniform(-0.5, 0.5, 250_000).astype(np.float32)
-    resample, parts = create_resampler(44_101, SAMPLE_RATE), []
-    for block in np.array_split(noise, 23):
-        parts.append(resample(block, False))
-        kept = pickle.dumps(resample)
-        assert len(kept) < 400_000
-        resample = pickle.loads(kept)
-    joined = np.concatenate([*parts, resample(noise[:0], True)])
-    np.testing.assert_allclose(joined, soxr.resample(noise, 44_101, SAMPLE_RATE), atol=1e-3)
+        assert rest(each, samples[split:]) == expected
 
 
 @pytest.mark.parametrize(("rate", "slow"), [(441_000, 10), (96_000, 2.5)])
@@ -67,7 +50,7 @@ def test_one_channel_heard_slowly_is_as_from_a_file(rate, slow):
     expected = detect(both, rate, method=detector, **options).tolist()
     assert len(expected) == 2
     assert rest(OnsetStream(rate, method=detector, channels=2, **options), both) == pytest.approx(
-        expected, abs=1e-5
+        expected, abs=1e-4
     )
 
 

@@ -1,9 +1,13 @@
-"""Filters along the frame axis. All keep the length, and take what lies outside as zero."""
+"""Filters along the frame axis. All keep the length, and take what lies outside as zero.
+
+Those that read only earlier frames also run on a stream, where `pad_frames` gives them their past.
+"""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchonset.core.past import current_step, pad_frames
 from torchonset.core.precision import autocast_is_on, full_precision
 
 
@@ -15,7 +19,7 @@ def safe_sqrt(power: Tensor) -> Tensor:
 def delay(frames: Tensor, lag: int) -> Tensor:
     """Move `(..., frames, channels)` later by `lag` frames, or earlier if it is negative."""
     if lag > 0:
-        return F.pad(frames, [0, 0, lag, 0])[..., :-lag, :]
+        return pad_frames(frames, lag)[..., :-lag, :]
     return F.pad(frames, [0, 0, 0, -lag])[..., -lag:, :]
 
 
@@ -29,8 +33,11 @@ def positive_difference(bands: Tensor, lag: int = 1) -> Tensor:
 
 def moving_max(frames: Tensor, before: int, after: int) -> Tensor:
     """Maximum from `before` frames back to `after` frames ahead, over `(..., frames, channels)`."""
-    result = F.pad(frames, [0, 0, before, after])
+    result = pad_frames(frames, before, after)
     width, covered = before + after + 1, 1
+    if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
+        if current_step() is not None:  # on a stream's few frames, one operation beats many small passes
+            return result.unfold(-2, width, 1).amax(-1)
     # Doubling the window takes a logarithmic number of passes.
     while covered < width:
         step = min(covered, width - covered)
@@ -41,11 +48,7 @@ def moving_max(frames: Tensor, before: int, after: int) -> Tensor:
 
 def moving_median(frames: Tensor, before: int, after: int) -> Tensor:
     """Median from `before` frames back to `after` frames ahead, over `(..., frames, channels)`."""
-    width = before + after + 1
-    windows = F.pad(frames, [0, 0, before, after]).unfold(-2, width, 1)
-    if torch.compiler.is_compiling():  # ONNX has TopK but no median
-        return windows.topk((width + 1) // 2, largest=False).values[..., -1]
-    return windows.median(-1).values
+    return pad_frames(frames, before, after).unfold(-2, before + after + 1, 1).median(-1).values
 
 
 class FrameFilter(nn.Module):
@@ -68,7 +71,7 @@ class FrameFilter(nn.Module):
         if self.before + self.after == 0:
             return frames * self.taps.reshape(1)
         channels = frames.size(-1)
-        padded = F.pad(frames, [0, 0, self.before, self.after]).unsqueeze(0).flatten(0, -3)
+        padded = pad_frames(frames, self.before, self.after).unsqueeze(0).flatten(0, -3)
         if channels == 1:  # along the image's width, a CPU filters one channel many times faster
             image = padded.reshape(padded.size(0), 1, 1, -1)
             return F.conv2d(image, self.taps.reshape(1, 1, 1, -1)).reshape(frames.shape)

@@ -37,14 +37,18 @@ class Resampler(nn.Module):
 
     Two rates with no large common divisor would need gigabytes of kernel. They get the nearest simpler
     ratio, and `output_rate` is then up to 0.03% off the rate that was asked for.
+
+    Args:
+        input_rate, output_rate: In hertz.
+        slow: Stretch the audio by this factor too. `output_rate` then counts samples in a second of input.
     """
 
     kernel: Tensor
 
-    def __init__(self, input_rate: int, output_rate: int) -> None:
+    def __init__(self, input_rate: int, output_rate: int, slow: float = 1.0) -> None:
         super().__init__()
-        self.input_rate = checked_rate(input_rate)
-        ratio = Fraction(checked_rate(output_rate), self.input_rate)
+        self.input_rate = checked_rate(input_rate) if slow == 1 else input_rate
+        ratio = Fraction(checked_rate(output_rate), self.input_rate) * Fraction(slow)
         ratio = ratio.limit_denominator(int(math.sqrt(_LARGEST_KERNEL / ratio)))
         self.up, self.down, self.output_rate = (
             ratio.numerator,
@@ -62,7 +66,12 @@ class Resampler(nn.Module):
 
     def lengths(self, lengths: Tensor) -> Tensor:
         """Counts of input samples as counts of output samples."""
-        return torch.div(lengths.long() * self.up + self.down // 2, self.down, rounding_mode="floor")
+        # ONNX would do `torch.div` in float32, which cannot count the samples of a long recording.
+        return torch.floor_divide(lengths.long() * self.up + self.down // 2, self.down)
+
+    def interior(self, segment: Tensor) -> Tensor:
+        """Resample whole periods: `(batch, reach + n * down + reach)` -> `(batch, n * up)`."""
+        return F.conv1d(segment.unsqueeze(1), self.kernel, stride=self.down).transpose(1, 2).flatten(1)
 
     def forward(self, waveform: Tensor) -> Tensor:
         if self.reach == 0:
@@ -73,8 +82,7 @@ class Resampler(nn.Module):
                     return self.forward(waveform)
         # Two periods to spare: export would specialise on there being only one.
         padded = F.pad(waveform, [self.reach, self.reach + 2 * self.down]).unsqueeze(0).flatten(0, -2)
-        phases = F.conv1d(padded.unsqueeze(1), self.kernel, stride=self.down)
         size = (waveform.size(-1) * self.up + self.down // 2) // self.down
-        resampled = phases.transpose(1, 2).flatten(1)
+        resampled = self.interior(padded)
         resampled = F.pad(resampled, [0, size - resampled.size(1)])
         return resampled.reshape(list(waveform.shape[:-1]) + [size])  # noqa: RUF005 (TorchScript has no *)

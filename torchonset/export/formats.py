@@ -4,14 +4,17 @@ import io
 import json
 import logging
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
+from unittest.mock import patch
 
 import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
 
-from torchonset.errors import import_extra
 from torchonset.export.graphs import Graph
 
 Runner = Callable[..., Any]
@@ -22,16 +25,12 @@ ONNX_OPSET = 18
 
 @dataclass(frozen=True)
 class ExportFormat:
-    """`needs` lists the modules that it takes from the `onnx` extra."""
+    """One file format. `needs` lists the modules that it takes from the `onnx` extra."""
 
     name: str
     write: Callable[[Graph], bytes]
     load: Callable[[bytes], Runner]
     needs: tuple[str, ...] = ()
-
-    def check_installed(self) -> None:
-        for module in self.needs:
-            import_extra(module, "onnx")
 
 
 @contextmanager
@@ -48,27 +47,57 @@ def quiet_exporters() -> Iterator[None]:
 
 
 def _write_torchscript(graph: Graph) -> bytes:
-    file = io.BytesIO()
-    torch.jit.save(torch.jit.script(graph), file)
-    return file.getvalue()
+    whole, stripped = io.BytesIO(), io.BytesIO()
+    torch.jit.save(graph.scripted(), whole)
+    # The debug records quote the source files by their absolute paths, which may hold the user's name.
+    with zipfile.ZipFile(whole) as source, zipfile.ZipFile(stripped, "w") as target:
+        for member in source.infolist():
+            if not member.filename.endswith(".debug_pkl"):
+                target.writestr(member, source.read(member))
+    return stripped.getvalue()
 
 
 def _load_torchscript(data: bytes) -> Runner:
     return torch.jit.load(io.BytesIO(data))
 
 
+def _recurrent_shapes(frames: Tensor, state: Tensor | list[Tensor], *settings: Any) -> tuple[Tensor, ...]:
+    """Give empty tensors with the shapes of what `aten.gru` or `aten.lstm` returns."""
+    states, directions = [state] if isinstance(state, Tensor) else state, 1 + settings[-2]
+    output = frames.new_empty([*frames.shape[:2], directions * states[0].size(2)])
+    return output, *map(torch.empty_like, states)
+
+
+@contextmanager
+def _recurrence_kept_whole() -> Iterator[None]:
+    """Keep a GRU or an LSTM as one operator, whose shapes are stated.
+
+    torch would find them by unrolling it over the example's frames, which takes minutes and fixes the length.
+    """
+    kernel = {torch._C.DispatchKey.CompositeImplicitAutograd: _recurrent_shapes}
+    with ExitStack() as stack:
+        for operator in (torch.ops.aten.gru.input, torch.ops.aten.lstm.input):
+            stack.enter_context(patch.dict(operator.py_kernels, kernel))
+            stack.enter_context(patch.dict(decomposition_table, {operator: _recurrent_shapes}))
+            stack.enter_context(patch.dict(operator._dispatch_cache, clear=True))
+        yield
+
+
+@_recurrence_kept_whole()
 def _capture(graph: Graph) -> torch.export.ExportedProgram:
-    # DYNAMIC makes it an error for the model to fix either size.
-    dynamic = torch.export.Dim.DYNAMIC
-    size = 3 * graph.sample_rate // 2 + 17
-    example = (torch.zeros(2, size), torch.full([2], size))[: 1 + graph.takes_lengths]
-    shapes = tuple(dict.fromkeys(range(each.dim()), dynamic) for each in example)
-    return torch.export.export(graph, example, dynamic_shapes=shapes, strict=False)
+    # DYNAMIC makes it an error for the model to fix a size that is named.
+    shapes = tuple(
+        {axis: torch.export.Dim.DYNAMIC for axis, size in enumerate(shape) if isinstance(size, str)}
+        for shape in graph.inputs.values()
+    )
+    return torch.export.export(graph, graph.example(), dynamic_shapes=shapes, strict=False)
 
 
 def _write_program(graph: Graph) -> bytes:
-    file = io.BytesIO()
-    torch.export.save(_capture(graph), file, extra_files={METADATA_FILE: json.dumps(graph.metadata())})
+    program, file = _capture(graph), io.BytesIO()
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # it has absolute paths
+    torch.export.save(program, file, extra_files={METADATA_FILE: json.dumps(graph.metadata())})
     return file.getvalue()
 
 
@@ -76,11 +105,12 @@ def _load_program(data: bytes) -> Runner:
     return torch.export.load(io.BytesIO(data)).module()
 
 
+@_recurrence_kept_whole()
 def _write_onnx(graph: Graph) -> bytes:
     from onnx_ir.passes.common import ClearMetadataAndDocStringPass
     from onnxscript import optimizer
 
-    from torchonset.export.onnx_rewrites import replace_ffts, unfold
+    from torchonset.export.onnx_operators import TRANSLATIONS, widen_ffts
 
     # The full optimiser drops additions of less than 1e-8, such as the floors that keep silence finite.
     program = torch.onnx.export(
@@ -89,21 +119,19 @@ def _write_onnx(graph: Graph) -> bytes:
         opset_version=ONNX_OPSET,
         dynamo=True,
         optimize=False,
-        custom_translation_table={torch.ops.aten.unfold.default: unfold},
+        custom_translation_table=TRANSLATIONS,
         verbose=False,
     )
     assert program is not None
     model = program.model
     optimizer.inline(model)
     optimizer.fold_constants(model)
-    replace_ffts(model)
+    widen_ffts(model)
     optimizer.remove_unused_nodes(model)
     ClearMetadataAndDocStringPass()(model)
-    last_axes = {"waveform": "time", **graph.outputs}
     for value in (*model.graph.inputs, *model.graph.outputs):
         assert value.shape is not None and value.name is not None
-        rest = [size if isinstance(size, int) else last_axes[value.name] for size in value.shape[1:]]
-        value.shape = type(value.shape)(["batch", *rest])
+        value.shape = type(value.shape)((graph.inputs | graph.outputs)[value.name])
     for name, fact in graph.metadata().items():
         model.metadata_props[name] = fact if isinstance(fact, str) else json.dumps(fact)
     return program.model_proto.SerializeToString()
@@ -117,7 +145,7 @@ def _load_onnx(data: bytes) -> Runner:
     options.log_severity_level = 4  # errors are raised as well as logged
     session = onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
 
-    def run(*inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    def run(*inputs: Tensor) -> tuple[Tensor, ...]:
         feed = {each.name: values.numpy() for each, values in zip(session.get_inputs(), inputs, strict=True)}
         return tuple(map(torch.from_numpy, session.run(None, feed)))
 

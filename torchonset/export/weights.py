@@ -5,7 +5,7 @@ from os import PathLike
 
 from torchonset.core.checkpoint import Checkpoint, write_checkpoint
 from torchonset.detector import Detector, Resampled
-from torchonset.errors import UsageError
+from torchonset.errors import UsageError, first_sentence
 from torchonset.fusion.head import FusionHead, save_head
 from torchonset.inference.models import own_copy
 from torchonset.methods import METHODS, create_detector
@@ -48,7 +48,7 @@ def save_detector(detector: Detector, path: str | PathLike[str], *, method: str 
         options = json.loads(json.dumps(options))
         create_detector(method, **options).load_state_dict(weights)
     except (TypeError, RuntimeError) as error:
-        cause = " ".join(str(error).split())[:200]
+        cause = first_sentence(error)
         raise UsageError(f"{path}: not written, as {method!r} could not read it back ({cause})") from error
     settings = {"method": method, "options": options, "threshold": detector.threshold}
     # Tied weights share memory, which safetensors refuses.

@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torchonset.core.filters import moving_max
 from torchonset.core.framewise import SAMPLE_RATE
+from torchonset.core.past import frame_numbers
 from torchonset.features.level import FrameLevel
 
 
@@ -42,11 +43,11 @@ class LevelGate(nn.Module):
         """
         here, cues = moving_max(level, 1, self.ahead), []
         for span in [self.short, self.long]:
-            past = moving_max(F.pad(level, [0, 0, 0, span]), span, 0)
-            before, after = past[:, :-span], here if self.causal else past[:, span:]
+            past = moving_max(level if self.causal else F.pad(level, [0, 0, 0, span]), span, 0)
+            before, after = (past, here) if self.causal else (past[:, :-span], past[:, span:])
             cues += [before, after, torch.minimum(before, after)]
         under = (self.PER_BEL * (torch.cat(cues, -1) - here)).clamp(0.0, self.DEEPEST)
-        elapsed = torch.arange(level.size(1), device=level.device) - opening.unsqueeze(-1)
+        elapsed = frame_numbers(level) - opening.unsqueeze(-1)
         return torch.cat([under, 2 * (elapsed.abs() < self.near).unsqueeze(-1).to(under.dtype)], -1)
 
     def audible(self, surroundings: Tensor) -> Tensor:

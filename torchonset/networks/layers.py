@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchonset.core.filters import delay
+from torchonset.core.past import current_step, pad_frames
 from torchonset.errors import ConfigError
 from torchonset.networks.gradient import ProductGradient, products_are_faster
 
@@ -100,7 +101,7 @@ class ConvLayer(nn.Module):
 
     def convolve(self, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if weight.dim() == 2:
-            rows = torch.constant_pad_nd(hidden, [0, 0, 0, 0, self.before, self.after])
+            rows = pad_frames(hidden, self.before, self.after, 1)
             step = self.dilation[0]
             if self._is_long(hidden):
                 kernel = weight.view(weight.size(0), 1, 3, -1).permute(0, 3, 1, 2)
@@ -109,12 +110,23 @@ class ConvLayer(nn.Module):
             taps = torch.cat([rows[:, : -2 * step], rows[:, step:-step], rows[:, 2 * step :]], -1)
             return F.linear(taps, weight, bias)
         if self.causal:
-            hidden = torch.constant_pad_nd(hidden, [0, 0, 0, 0, self.before, 0])
+            hidden = pad_frames(hidden, self.before, 0, 1)
+            if not torch.jit.is_scripting():  # noqa: SIM102 (as above)
+                if torch.jit.is_tracing() and current_step() is not None:
+                    return self._as_product(hidden, weight, bias)
         image = _as_image(hidden)
         if not torch.jit.is_scripting():  # noqa: SIM102 (as above)
             if self.training and self.stride[0] == 1 and products_are_faster(image):
                 return ProductGradient.apply(image, weight, self.conv).permute(0, 2, 3, 1)
         return F.conv2d(image, weight, bias, self.stride, self.padding, self.dilation).permute(0, 2, 3, 1)
+
+    def _as_product(self, padded: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """Convolve as one matrix product. On a stream's single frame, torch's own kernel is far slower."""
+        rows = torch.constant_pad_nd(padded, [0, 0, self.padding[1], self.padding[1]])
+        taps = rows.unfold(1, self.before + 1, 1)[..., :: self.dilation[0]]
+        return F.linear(
+            taps.unfold(2, self.conv.kernel_size[1], self.stride[1]).flatten(3), weight.flatten(1), bias
+        )
 
 
 class Stem(nn.Module):

@@ -21,7 +21,8 @@ def command(
             "--method",
             "-m",
             metavar="NAME",
-            help="One of `torchonset methods`, or `classifier`.  [default: learned]",
+            help="One of `torchonset methods`, or `classifier`.  "
+            "[default: learned, or learned-online with --stream]",
         ),
     ] = None,
     threshold: options.Threshold = None,
@@ -41,16 +42,18 @@ def command(
     lengths: Annotated[
         bool, typer.Option("--lengths", help="Add an input with each item's length, for padded batches.")
     ] = False,
+    stream: Annotated[
+        bool,
+        typer.Option("--stream", help="For live audio: take a block and a state, give onsets and a state."),
+    ] = False,
     force: Force = False,
 ) -> None:
-    """Save a model that runs without torchonset."""
+    """Save a model that runs without torchonset, and its description as FILE.json."""
     from torchonset.export.model import export_model
     from torchonset.io.files.outputs import forced
-    from torchonset.methods import DEFAULT_METHOD
 
-    method = method or DEFAULT_METHOD
     with forced(force):
-        export_model(
+        description = export_model(
             output,
             method=method,
             checkpoint=checkpoint,
@@ -59,5 +62,7 @@ def command(
             sample_rate=sample_rate,
             times=times,
             lengths=lengths,
+            stream=stream,
         )
-    report(f"{output}: {method}, checked against the eager model")
+    name = checkpoint or description["method"]
+    report(f"{output}: {name}, checked against the eager model and described in {output}.json")

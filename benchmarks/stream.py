@@ -1,6 +1,6 @@
 """Speed, memory and delay of a live stream that gets 10 ms blocks on one thread.
 
-Usage: python benchmarks/stream.py [--data FOLDER] [--method NAME] [--minutes 60]
+Usage: python benchmarks/stream.py [--data FOLDER] [--method NAME] [--minutes 5]
 """
 
 import argparse
@@ -40,7 +40,7 @@ def resident_megabytes() -> float:
 
 
 def measure_load(stream: OnsetStream, minutes: int) -> None:
-    """Loop the demo phrase, and time each call of `push`."""
+    """Loop the demo phrase, and take the CPU time of each call of `push`."""
     rate = stream.sample_rate
     blocks = cut(conform(synthesise_phrase()[0], SAMPLE_RATE, rate).samples, rate)[:-1]
     # Filled now, so that its pages do not count as growth.
@@ -48,9 +48,9 @@ def measure_load(stream: OnsetStream, minutes: int) -> None:
     memory = []
     for minute in seconds:
         for index in range(len(minute)):
-            start = time.perf_counter()
+            start = time.process_time()
             stream.push(blocks[index % len(blocks)])
-            minute[index] = time.perf_counter() - start
+            minute[index] = time.process_time() - start
         memory.append(resident_megabytes())
     median, high, worst = 1000 * np.percentile(seconds, [50, 99, 100])
     print(f"speed: {60 * minutes / seconds.sum():.1f} x real time")
@@ -89,7 +89,7 @@ def main() -> None:
     parser.add_argument("--method", default=DEFAULT_STREAM_METHOD)
     parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--rate", type=int, default=SAMPLE_RATE, help="the stream's sample rate")
-    parser.add_argument("--minutes", type=int, default=60, help="audio for speed and memory; 0 skips them")
+    parser.add_argument("--minutes", type=int, default=5, help="audio for speed and memory; 0 skips them")
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("TORCHONSET_DATA"), help="the folder with manifest.csv"
     )

@@ -8,7 +8,6 @@ ROOT = Path(__file__).parents[1]
 # Each imports only from itself and from the lines above, as in docs/architecture.md.
 LAYERS = [
     "errors onsets stored.stamps",
-    "parallel",
     "io",
     "core",
     "stored",

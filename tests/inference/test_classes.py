@@ -95,7 +95,7 @@ def test_a_network_with_classes_gives_its_outputs_however_it_is_cut(monkeypatch)
     settings = HeadSettings((InputSettings("spectrum"),), classes=("a", "b"), ends=True, dilations=(1, 2))
     head, waveform = FusionHead(settings).eval(), torch.from_numpy(SAMPLES)
     with torch.inference_mode():
-        whole = head.outputs(head.frames(waveform[None]), torch.tensor([len(waveform)]))
+        whole = head.outputs(head.frames(waveform[None]), head.unpadded_lengths(waveform[None]))
     monkeypatch.setattr(local_stage, "ROW_SECONDS", 0.3)
     monkeypatch.setattr(global_stage, "HELD_SECONDS", 0.5)
     outputs = analyse(head, waveform, RATE).outputs

@@ -134,11 +134,3 @@ def conclude(
             Analysis(detector, strength, rate, duration, family, name, selection, note_curves, outputs, audio)
         )
     return analyses
-
-
-def __getattr__(name: str) -> object:  # FORMER
-    if name not in ("analyses_of", "detector_stage"):
-        raise AttributeError(name)
-    from torchonset.inference import former
-
-    return getattr(former, name)

@@ -55,11 +55,3 @@ def probabilities(
         (evidence,) = curves_of(audio, [LocalStage(classifier, highest=highest_frequency(classifier))])
     warn_of_high_share(audio, evidence.part, classifier)
     return pool(classifier, evidence, seconds).stretches
-
-
-def __getattr__(name: str) -> object:  # FORMER
-    if name not in ("classification_of",):
-        raise AttributeError(name)
-    from torchonset.inference import former
-
-    return getattr(former, name)

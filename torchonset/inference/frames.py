@@ -66,11 +66,3 @@ def source_frames(
     with as_input(source, sample_rate, selection) as audio:
         (curves,) = curves_of(audio, [local_stage.LocalStage(for_recordings(framewise))], finish_early=False)
     return curves.frames().cpu(), curves.part.extent
-
-
-def __getattr__(name: str) -> object:  # FORMER
-    if name not in ("LocalStage", "GroupCurves"):
-        raise AttributeError(name)
-    from torchonset.inference import former
-
-    return getattr(former, name)

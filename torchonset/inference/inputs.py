@@ -1,8 +1,8 @@
 """`AudioInput`, the one type for audio from any source."""
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AudioError, UsageError
-from torchonset.io.audio import Audio, AudioReader, audio_info, conform
+from torchonset.io.audio import Audio, audio_info
 from torchonset.io.audio.decode import as_path, is_open_file, name_of
 from torchonset.io.selection import WHOLE, Selection
 
@@ -95,30 +95,6 @@ class AudioInput:
             with suppress(OSError, ValueError):
                 return self.source.stat().st_size
         return len(self.source) if isinstance(self.source, bytes) else getattr(self.source, "nbytes", 0)
-
-    # FORMER
-    def with_margin(self, detector: Any) -> "AudioInput":
-        """The same, read with the context that `detector` needs around the selection.
-
-        Three seconds keep a cut through a note from being an onset. A level gate may read further.
-        """
-        reach = max(detector.finish_reach() or (0,)) / detector.frame_rate
-        selection = self.selection.with_margin(max(3.0, reach + 0.5))
-        return self if selection is self.selection else replace(self, selection=selection)
-
-    @contextmanager
-    def open(self, sample_rate: int) -> Iterator["AudioReader | _MemoryReader"]:
-        """The selection as mono blocks at `sample_rate`."""
-        with self.opened() as source:
-            if self.sample_rate:
-                source = conform(
-                    as_samples(source, self.sample_rate), self.sample_rate or 0, sample_rate, self.selection
-                )
-            if isinstance(source, Audio):
-                yield _MemoryReader(source)
-            else:
-                with closing(AudioReader(source, sample_rate, self.selection)) as reader:
-                    yield reader
 
     def channel_count(self) -> int:
         if self._in_memory:
@@ -229,17 +205,3 @@ def select(
             numbers = range(1, whole.channel_count() + 1)
             return [audio.part(replace(whole.selection, channel=number)) for number in numbers]
     return [whole]
-
-
-# FORMER
-Group = tuple[int, Sequence[AudioInput | Path]]
-
-
-class _MemoryReader:
-    """Audio in memory, with the interface of an `AudioReader`."""
-
-    def __init__(self, audio: Audio) -> None:
-        self._samples, self.source_rate, self.duration = audio
-
-    def __iter__(self) -> Iterator[NDArray[np.float32]]:
-        yield self._samples

@@ -1,4 +1,4 @@
-"""How a run picks onsets and uses the hardware."""
+"""The options for picking onsets, which can be checked without importing torch."""
 
 import csv
 import math
@@ -8,12 +8,9 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 from torchonset.errors import UsageError
-from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector
-
-ENGINES = ("local", "ray")
 
 
 @dataclass(frozen=True)
@@ -70,35 +67,3 @@ class PickOptions:
         notes = ["end", "level", "pitch"] if self.notes else []
         label = ["label"] if self.wanted_classes(detector) else []
         return [*label, *notes, *(["precise"] if self.precise else [])]
-
-
-@dataclass(frozen=True)
-class Settings(PickOptions):
-    """All the options of a run. `detect_many` describes them.
-
-    Attributes:
-        selection: For inputs that are given as plain paths.
-        every: For the classifier, the seconds in each stretch.
-    """
-
-    device: str = "auto"
-    workers: int | None = None
-    threads: int = 1
-    batch_size: int | None = None
-    mixed_precision: bool = False
-    compile: bool = False
-    engine: str = "local"
-    address: str | None = None
-    selection: Selection = WHOLE
-    every: float = math.inf
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.engine not in ENGINES:
-            raise UsageError(f"unknown engine {self.engine!r}; choose from {', '.join(ENGINES)}")
-        if self.address is not None and self.engine != "ray":
-            raise UsageError("an address is that of a Ray cluster, and needs the ray engine")
-        for name, least in (("workers", int(self.engine == "ray")), ("threads", 1), ("batch_size", 1)):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and value >= least):
-                raise UsageError(f"{name} must be a whole number, {least} or more, not {value!r}")

@@ -1,1 +1,0 @@
-"""Worker processes, threads and stop signals. Nothing here knows of audio."""

@@ -16,13 +16,13 @@ from torchonset.strength.curve import FRAME_RATE
 
 
 def table_rows(probabilities: Tensor, confidence: float) -> Tensor:
-    """`(..., families)` -> the likeliest family's index, or one past the last where `answer` is unsure."""
+    """Return the index of the likeliest of `(..., families)`, or one past the last if none is sure."""
     best, family = probabilities.max(-1)
     return family.masked_fill(best <= confidence, probabilities.size(-1))
 
 
 def shared_picker(frame_rate: float) -> PeakPicker:
-    """The peak picker of `adaptive`. Any but the usual rate means a network, whose peaks lie closer."""
+    """Build the peak picker of `adaptive`. Any but the usual rate means a network, whose peaks lie closer."""
     span = 0.03 if frame_rate == FRAME_RATE else 0.02
     return PeakPicker(frame_rate, before=span, after=span, gap=span)
 
@@ -66,7 +66,7 @@ class Candidate(Detector):
 
 
 def build_candidate(route: Route, detectors: DetectorFactory, frame_rate: float) -> Candidate:
-    """The detector of a route, at the frame rate that all of a table's detectors share."""
+    """Build the detector of a route, at the frame rate that all of a table's detectors share."""
     weights = {"checkpoint": route.checkpoint} if route.checkpoint else {}
     try:
         detector = detectors(route.method, frame_rate=frame_rate, **weights)
@@ -134,13 +134,13 @@ class AdaptiveDetector(Detector):
         )
 
     def weights(self, probabilities: Tensor) -> Tensor:
-        """`(batch, families)` -> `(batch, methods)`: the factor of each method's strength."""
+        """Return the factor of each method's strength: `(batch, families)` -> `(batch, methods)`."""
         if self.soft:
             return (probabilities.unsqueeze(-1) * self.scales[:-1]).sum(-2)
         return self.scales[table_rows(probabilities, self.confidence)]
 
     def spaced(self, strength: Tensor, probabilities: Tensor) -> Tensor:
-        """`(batch, frames)`, each item thinned to the gap of its family."""
+        """Thin the peaks of each item of a `(batch, frames)` strength to the gap of its family."""
         gaps = self.gaps[table_rows(probabilities, self.confidence)].unsqueeze(-1)
         for gap in self.distinct_gaps[1:]:
             strength = torch.where(gaps == gap, self.picker.thinned(strength, gap), strength)
@@ -159,7 +159,7 @@ class AdaptiveDetector(Detector):
         return ChosenDetector(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
 
     def local(self, waveform: Tensor) -> Tensor:
-        """Every candidate's curves and the classifier's evidence. `forward` avoids most of this work."""
+        """Compute every candidate's curves and the classifier's evidence. `forward` avoids most of that."""
         curves = [candidate.frames(waveform) for candidate in self.candidates]  # type: ignore[operator]
         evidence = self.classifier.frames(waveform).repeat_interleave(self.repeats, 1)
         curves.append(evidence[:, : curves[0].size(1)])

@@ -26,7 +26,7 @@ SURE_ABOVE = 0.5
 
 @dataclass(frozen=True)
 class ClassifierSettings:
-    """The architecture.
+    """Describes the classifier's features and network.
 
     Attributes:
         max_frequency: It lies below where codecs and low sample rates cut off, so that those are not learnt.
@@ -69,7 +69,7 @@ def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
 
 
 class FamilyClassifier(Framewise):
-    """Probabilities of `classes`: `(..., time)` -> `(..., classes)`, at any length and level.
+    """Gives the probability of each of `classes`: `(..., time)` -> `(..., classes)`, at any length and level.
 
     Each frame gives evidence, a weight and a weighted logit for each class, and evidence adds up
     over any stretch. Digital silence gives none, so a silent recording gets equal probabilities.
@@ -117,14 +117,14 @@ class FamilyClassifier(Framewise):
         )
 
     def prepare(self, waveform: Tensor) -> list[Tensor]:
-        """The weight-free front end: `(batch, time)` -> `(batch, frames, bands)` for each input."""
+        """Compute the inputs, which need no weights: `(batch, time)` -> `(batch, frames, bands)` each."""
         if self.attacks is not None:
             audio = self.attacks.audio(waveform)
             return [self.view(self.feature(audio)), self.view(self.attacks.envelopes(audio))]
         return [self.view(self.feature(waveform))]
 
     def evidence(self, inputs: list[Tensor]) -> Tensor:
-        """The network: what `prepare` gives -> `(batch, frames, 1 + classes + open_set)`."""
+        """Run the network on what `prepare` gives, for `(batch, frames, 1 + classes + open_set)`."""
         hidden = self.stem(inputs[0] @ self.basis)
         if self.attacks is not None:
             hidden = hidden + self.attacks(inputs[1])
@@ -136,11 +136,11 @@ class FamilyClassifier(Framewise):
         return self.evidence(self.prepare(segment))[:, self.frames_before : -self.frames_after - 1]
 
     def pooled(self, total: Tensor) -> Tensor:
-        """Summed evidence -> the weighted mean of each output. The added weight keeps a blip unsure."""
+        """Turn summed evidence into each output's weighted mean. The added weight keeps a blip unsure."""
         return total[..., 1:] / (total[..., :1] + 0.5)
 
     def logits(self, total: Tensor, temperature: float | None = None) -> Tensor:
-        """Summed evidence -> a logit for each class."""
+        """Turn summed evidence into a logit for each class."""
         logits = self.pooled(total) / (self.temperature if temperature is None else temperature)
         if not self.open_set:
             return logits
@@ -163,7 +163,7 @@ class FamilyClassifier(Framewise):
         return probabilities.reshape(list(waveform.shape[:-1]) + list(probabilities.shape[1:]))
 
     def stretches(self, evidence: Tensor, seconds: float) -> Tensor:
-        """Probabilities for each `seconds`: what `frames` gives -> `(..., stretches, classes)`."""
+        """Pool what `frames` gives over each `seconds`, into `(..., stretches, classes)` probabilities."""
         starts = torch.arange(evidence.size(-2), device="cpu", dtype=torch.float64) / self.frame_rate
         stretch = (starts / seconds).long()
         # The last frame can lie on the very end of the audio, so it never begins a stretch.
@@ -189,7 +189,7 @@ class ResampledClassifier(nn.Module):
 
 
 def answer(probabilities: Mapping[str, float], sure_above: float = SURE_ABOVE) -> str:
-    """The likeliest class, or "unsure".
+    """Return the likeliest class, or "unsure" if none is likely enough.
 
     Args:
         probabilities: Of each class, as `classify` gives them.
@@ -204,7 +204,7 @@ def answer(probabilities: Mapping[str, float], sure_above: float = SURE_ABOVE) -
 
 
 def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:
-    """What `build_classifier` needs, as JSON."""
+    """Return what `build_classifier` needs, as JSON."""
     return {
         "model": asdict(classifier.settings),
         "classes": classifier.classes,
@@ -213,7 +213,7 @@ def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:
 
 
 def build_classifier(settings: dict[str, Any]) -> FamilyClassifier:
-    """An untrained classifier from stored settings."""
+    """Build an untrained classifier from stored settings."""
     model = stored_settings(settings["model"])
     return FamilyClassifier(model, tuple(settings["classes"]), temperature=settings["temperature"])
 

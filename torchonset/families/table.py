@@ -21,7 +21,7 @@ _LONGEST_GAP = 2
 
 @dataclass(frozen=True)
 class Route:
-    """What to run for a family.
+    """Says which method runs for a family, and how its onsets are picked.
 
     Attributes:
         threshold: By default the method's own.
@@ -37,7 +37,10 @@ class Route:
 
 @dataclass(frozen=True)
 class FamilyTable:
-    """`fallback` serves unlisted families, and recordings with no probability above `confidence`."""
+    """Gives each family its route.
+
+    `fallback` serves unlisted families, and recordings with no probability above `confidence`.
+    """
 
     families: dict[str, Route]
     fallback: Route

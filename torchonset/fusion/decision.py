@@ -117,7 +117,7 @@ class SharedFeatureFusion(DecisionFusion):
 
 
 def _at_common_rates(members: Sequence[Detector]) -> list[Detector]:
-    """The members that can change their rates, at those of the first that cannot, or else of the first."""
+    """Bring the members to the rates of the first one that cannot change its own, or else of the first."""
     if any(isinstance(member, Resampled) for member in members):
         raise UsageError("build the members without a sample_rate, and wrap their fusion in `Resampled`")
     fixed = [member for member in members if type(member).at_rates is Detector.at_rates] or members

@@ -36,7 +36,7 @@ class LevelGate(nn.Module):
         nn.init.zeros_(self.correct.weight)
 
     def surroundings(self, level: Tensor, opening: Tensor) -> Tensor:
-        """`(batch, frames, 1)` levels in bels -> `(batch, frames, CUES)`.
+        """Compare each of `(batch, frames, 1)` levels in bels with those around it: `(batch, frames, CUES)`.
 
         The cues are how far the frame lies under the loudest sound before and after it, in steps of 20 dB,
         and whether it is at the start of the file. `opening` is that frame for each item.
@@ -51,7 +51,7 @@ class LevelGate(nn.Module):
         return torch.cat([under, 2 * (elapsed.abs() < self.near).unsqueeze(-1).to(under.dtype)], -1)
 
     def audible(self, surroundings: Tensor) -> Tensor:
-        """From 1 down to 0 for a frame that lies 52 to 60 dB under a sound just before it.
+        """Return a factor that falls from 1 to 0 as a frame lies 52 to 60 dB under a sound just before it.
 
         There the noise of a clean recording seems to swell, as that sound leaves the network's level window.
         """

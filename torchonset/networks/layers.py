@@ -46,7 +46,12 @@ def _as_image(hidden: Tensor) -> Tensor:
 @torch.no_grad()
 def fold_once(model: nn.Module) -> None:
     """Make short calls cheaper, for a model whose weights never change or move. Copies are not affected."""
-    _FOLDED.update({layer: layer.folded() for layer in model.modules() if isinstance(layer, ConvLayer)})
+    for layer in model.modules():
+        if isinstance(layer, ConvLayer):
+            weight, bias = layer.folded()
+            if weight.is_cpu and weight.dim() == 4:
+                weight = weight.contiguous(memory_format=torch.channels_last)
+            _FOLDED[layer] = weight, bias
 
 
 class ConvLayer(nn.Module):
@@ -79,11 +84,11 @@ class ConvLayer(nn.Module):
         return self.norm(_as_image(hidden)).relu_().permute(0, 2, 3, 1)
 
     def arranged(self, weight: Tensor) -> Tensor:
-        """A kernel one band wide as a matrix, as a product is faster than a convolution of that shape."""
+        """Turn a kernel that is one band wide into a matrix, as a product is then the faster way."""
         return weight if max(self.stride[0], self.stride[1]) > 1 else weight.permute(0, 2, 3, 1).flatten(1)
 
     def folded(self) -> tuple[Tensor, Tensor]:
-        """The weight and bias with the norm folded in, which saves a pass over the activations."""
+        """Return the weight and bias with the norm folded in, which saves a pass over the activations."""
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips the block only on this test alone)
             if not torch.compiler.is_compiling() and not torch.is_grad_enabled() and self in _FOLDED:
                 return _FOLDED[self]
@@ -94,7 +99,7 @@ class ConvLayer(nn.Module):
         return self.arranged(weight), bias
 
     def _is_long(self, hidden: Tensor) -> bool:
-        """Whether this is one row of one band, on which a convolution along the image's width is faster."""
+        """Tell whether this is one long row of one band, which a CPU convolves faster along its width."""
         if torch.compiler.is_compiling() or self.training or not hidden.is_cpu:
             return False
         return hidden.size(0) * hidden.size(2) == 1 and hidden.size(1) > 400

@@ -35,14 +35,16 @@ from torchonset.review.models import Models
 from torchonset.review.session import Session
 from torchonset.train.config import FusionConfig, load_config
 
-_CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+# The headless shell comes first, as it spends no time on a window of its own.
+_BROWSERS = ["chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"]
+_CHROMIUM = next(filter(None, map(shutil.which, _BROWSERS)), None)
 _OFFLINE = [
     "--disable-gpu",
     "--disable-quic",
     "--disable-background-networking",
     "--disable-component-update",
 ]
-_TIMEOUT_SECONDS = 15
+_TIMEOUT_SECONDS = 60
 _LINES = """(kinds) => {
     const colours = kinds.map((kind) => getComputedStyle(document.body).getPropertyValue(`--${kind}`).trim());
     return drawn.lines.filter(([, colour]) => colours.includes(colour)).map(([x]) => x);

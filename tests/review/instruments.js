@@ -47,6 +47,8 @@ if (!location.search.includes("live")) {
       window.speaker = this;
     }
 
+    #steps = 0;
+
     resume() {}
 
     #runOn() {
@@ -57,7 +59,8 @@ if (!location.search.includes("live")) {
     async advance(seconds) {
       for (let steps = Math.round(seconds / 0.1); steps > 0; steps--) {
         await settle();
-        const paused = this.suspend(this.currentTime + 0.1);
+        // Counted from the start, as each pause is rounded to a block of samples.
+        const paused = this.suspend(++this.#steps / 10);
         this.#runOn();
         await paused;
       }

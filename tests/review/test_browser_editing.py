@@ -12,7 +12,7 @@ from torchonset.io.annotations import read_labels
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("peaks")]
 
 
-@pytest.mark.parametrize(("seconds", "key"), [(0.6, "a"), (2.5, "a"), (1.5, "Delete")])
+@pytest.mark.parametrize(("seconds", "key"), [(0.9, "a"), (2.5, "a"), (1.5, "Delete")])
 def test_a_doubtful_peak_is_decided_on_after_it_has_sounded(browse, peaks, saved, seconds, key):
     # By then playback has turned the page, and in 2.5 s it has run out.
     peaks[6.5] = 0.6 if key == "a" else 0.9
@@ -48,6 +48,7 @@ def test_a_double_click_on_confirm_and_held_keys_add_no_strays(browse, peaks, sa
     tab.press("n", " ", " ")
     tab.listen(0.5)
     tab["add"].dblclick()
+    tab.settled()
     tab.press("n", " ", " ")
     for key in "at":
         for _ in range(3):

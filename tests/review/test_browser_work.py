@@ -6,6 +6,7 @@ import random
 import re
 import shutil
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from playwright.sync_api import expect
 
 from torchonset.io.annotations import find_annotation, read_labels
 from torchonset.review import document
+
+STORED = Path(__file__).parents[1] / "stored"
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("peaks")]
 
@@ -105,6 +108,27 @@ def test_another_methods_onsets_are_neither_called_saved_nor_replaced_unasked(br
     tab["save"].click()
     expect(tab["saved"]).to_have_text("✓ Saved in take.onsets")
     assert tab.shows(saved()) and saved()[-1] == 6
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_labels_that_an_earlier_release_saved_keep_its_onsets(browse, folder, saved, version):
+    shutil.copy(stored := STORED / version / "review.onsets", path := folder / "take.onsets")
+    tab = browse(method="learned")
+    expect(tab["saved"]).to_have_text("✓ Saved in take.onsets")
+    expect(tab["level"]).to_have_text("0.45")
+    expect(tab["banner"]).to_contain_text("saved with other weights")
+    assert tab.shows([0.3, 0.6, 1.2, 2.7, 4.5]) and path.read_bytes() == stored.read_bytes()
+    # What today's weights find besides is offered as doubtful.
+    tab.click(1.2, button="right")
+    tab.press("n", "a")
+    tab = browse(method="learned")
+    assert tab.shows(saved()) and saved() == [0.3, 0.6, 1.5, 2.7, 4.5]
+    assert "# model: learned-0123abcd" in path.read_text()
+    tab["again"].click()
+    expect(tab["again"]).to_be_hidden()
+    assert saved() == [0.3, 0.6, 1.5, 2, 2.5, 3, 4.5, 5, 6, 7]
+    tab.press("Control+z")
+    assert tab.shows(saved()) and saved() == [0.3, 0.6, 1.5, 2.7, 4.5]
 
 
 def test_a_replaced_recording_is_shown_as_it_is_now(browse, folder, saved):

@@ -70,12 +70,12 @@ class Document:
             if not analysis.duration:
                 raise AudioError(f"{file.audio}: holds no sound")
             self.detection = detection = Detection(model, analysis, stamp, ledger.digest_of(file.audio)[:16])
-            # The file gets the new onsets; if that fails, the view says so. Those of a model that is not on
-            # offer could not be brought back, so only an edit replaces them.
+            # The file gets the new onsets; if that fails, the view says so. Those of another method or
+            # checkpoint stay until an edit replaces them.
             with suppress(OSError, TorchonsetError), store.locked(file.labels.parent):
                 saved = self._refresh(detection)
-                is_stale = saved.edits.onsets(_peaks(saved, detection)) != saved.onsets
-                if is_stale and saved.model in self._models.offered:
+                is_stale = saved.edits.onsets(self._peaks(saved, detection)) != saved.onsets
+                if is_stale and (saved.model in self._models.offered or self._models.is_earlier(saved.model)):
                     self._save(saved, detection)
             return detection
 
@@ -143,12 +143,12 @@ class Document:
             raise UsageError(f"there is nothing to {action} in this tab")
 
     def _changed(self, detection: Detection, action: str, request: Request) -> store.Saved:
-        saved = self._saved
+        saved, identity = self._saved, detection.model.identity
         if action in ("keep", "set aside"):
-            return saved if action == "keep" else store.Saved()
+            return replace(saved, model=identity) if action == "keep" else store.Saved()
         if action == "threshold":
-            threshold = _number(request, "value", 1e30)
-            return replace(saved, thresholds={**saved.thresholds, detection.model.identity: threshold})
+            thresholds = {**saved.thresholds, identity: _number(request, "value", 1e30)}
+            return replace(saved, model=identity, thresholds=thresholds)
         if action not in _ACTIONS:
             raise UsageError(f"{action!r} is no action")
         # A loaded label may lie a little past the end.
@@ -158,7 +158,7 @@ class Document:
             raise UsageError("a stretch must end after it starts")
         if action == "add" and isinstance(classes := request.get("classes"), list):
             values.append(list(map(str, classes)))
-        return replace(saved, edits=getattr(saved.edits, action)(_peaks(self._saved, detection), *values))
+        return replace(saved, edits=getattr(saved.edits, action)(self._peaks(saved, detection), *values))
 
     def _refresh(self, detection: Detection) -> store.Saved:
         """Load the labels again if they or the recording have changed. Raise if they cannot be used yet."""
@@ -185,31 +185,38 @@ class Document:
 
     def _save(self, saved: store.Saved, detection: Detection, action: str = "") -> None:
         """Save labels with the model's onsets. Another's file, or one that is set aside, gets a backup."""
-        path, model = self.file.labels, detection.model
+        path, model = self.file.labels, self._model_of(saved, detection)
         if message := why_unwritable(path.parent):
             raise PermissionError(message)
         is_kept = path.is_file() and (action == "set aside" or not outputs.is_own(path, "labels"))
         if action == "set aside" and outputs.is_own(path, "labels"):
             outputs.move_aside(path)
-        onsets = saved.edits.onsets(_peaks(saved, detection))
-        saved = store.Saved(saved.edits, saved.thresholds, onsets, model.identity, detection.digest, path)
+        onsets = saved.edits.onsets(self._peaks(saved, detection))
+        saved = replace(saved, onsets=onsets, model=model, recording=detection.digest, source=path, doubt="")
         store.save(path, saved, self.file.audio)
         self.file.make_link()
-        if is_kept and (backups := outputs.backups_of(path)):
-            saved = replace(saved, notice=f"The {path.name} that was there is kept as {backups[0].name}. ")
-        self._remember(saved, self.file.labels_digest(), detection)
+        backups = outputs.backups_of(path) if is_kept else []
+        notice = f"The {path.name} that was there is kept as {backups[0].name}. " if backups else ""
+        self._remember(replace(saved, notice=notice), self.file.labels_digest(), detection)
 
     def _revision_with(self, detection: Detection) -> str:
         return f"{self._revision} {detection.stamp} {detection.model.identity}"
 
     def _view(self, detection: Detection) -> dict[str, Any]:
-        self.summary, view = describe(self.file, self._saved, detection, _peaks(self._saved, detection))
+        saved, model = self._saved, self._model_of(self._saved, detection)
+        self.summary, view = describe(self.file, saved, detection, self._peaks(saved, detection), model)
         steps = {name: steps[-1][0] if steps else None for name, steps in self._history.items()}
         return view | steps | {"revision": self._revision_with(detection)}
 
+    def _model_of(self, saved: store.Saved, detection: Detection) -> str:
+        """Name the model whose onsets are shown. An upgrade's new weights change no file unasked."""
+        is_held = detection.model is self._models.start and self._models.is_earlier(saved.model)
+        return saved.model if is_held else detection.model.identity
 
-def _peaks(saved: store.Saved, detection: Detection) -> Peaks:
-    return pick_peaks(detection, saved.thresholds.get(detection.model.identity, detection.model.threshold))
+    def _peaks(self, saved: store.Saved, detection: Detection) -> Peaks:
+        model = self._model_of(saved, detection)
+        peaks = pick_peaks(detection, saved.thresholds.get(model, detection.model.threshold))
+        return peaks if model == detection.model.identity else saved.edits.holding(peaks, saved.detected)
 
 
 def _number(request: Request, key: str, limit: float) -> float:

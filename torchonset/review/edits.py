@@ -101,6 +101,13 @@ class Edits:
         """Give the model's onsets and the person's together."""
         return {time: peaks.sounds[time] for time in self.undecided(peaks.found)} | dict(self.own)
 
+    def holding(self, peaks: Peaks, held: Mapping[float, Sounds]) -> Peaks:
+        """Show an earlier model's onsets in place of those found. Peaks that it lacks become doubtful."""
+        others = peaks.marked[distances(peaks.marked, held) > self.window]
+        found = np.union1d(list(held), np.intersect1d(peaks.found, others[~self.is_open(others)]))
+        strengths = {**dict.fromkeys(held, 0.0), **peaks.strengths}
+        return Peaks(found, others, np.union1d(found, others), {**peaks.sounds, **held}, strengths)
+
     def add(self, peaks: Peaks, time: float, classes: Collection[str] = ()) -> "Edits":
         """Make `time` an onset of the person's. It keeps the classes that it has, unless given others."""
         sounds = self.own.get(time) or peaks.sounds.get(time, {"": None})
@@ -128,9 +135,8 @@ class Edits:
         """Say that the onsets from `start` to `end` are right, and that there are no others."""
         checked = Labels(np.zeros(0), np.vstack([self.checked, [start, end]])).stretches(np.inf)
         taken = {time: peaks.sounds[time] for time in self.undecided(peaks.found) if start <= time <= end}
-        return self._then(
-            peaks, own=taken | dict(self.own), accepted={*self.accepted, *taken}, checked=checked
-        )
+        own, accepted = taken | dict(self.own), self.accepted.union(taken)
+        return self._then(peaks, own=own, accepted=accepted, checked=checked)
 
     def uncheck(self, peaks: Peaks, start: float, end: float) -> "Edits":
         """Let the model decide there again, apart from what the person placed, deleted or loaded."""

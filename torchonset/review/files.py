@@ -61,14 +61,14 @@ class ReviewFile:
             if self.link:
                 self.link.symlink_to(self.audio)
 
-    def channel(self, number: int) -> "ReviewFile":
+    def _channel(self, number: int) -> "ReviewFile":
         """Make the entry for one of the channels. It gets no link, as training would read that as the mix."""
         name, labels = f"{self.name}, channel {number}", self.labels.with_suffix(f".ch{number}{_SUFFIX}")
         return ReviewFile(self.audio, name, labels, replace(self.selection, channel=number), None, True)
 
     def channels(self) -> list["ReviewFile"]:
         try:
-            return [self.channel(n + 1) for n in range(audio_info(self.audio, self.selection).channels)]
+            return [self._channel(n + 1) for n in range(audio_info(self.audio, self.selection).channels)]
         except AudioError:
             return [self]  # detection fails too, and the list shows why
 
@@ -110,10 +110,7 @@ def why_unwritable(folder: Path) -> str:
 
 
 def _stems_in(folder: Path) -> list[str]:
-    try:
-        return [file.stem.casefold() for file in folder.iterdir() if has_audio_suffix(file.name)]
-    except OSError:
-        return []
+    return [file.stem.casefold() for file in folder.glob("*") if has_audio_suffix(file.name)]
 
 
 def _beside(audio: Path, stems: list[str]) -> Path:

@@ -68,6 +68,10 @@ class Models:
             file.write(json.dumps({"version": VERSION, "chosen": choices}).encode())
         self.in_use = model
 
+    def is_earlier(self, identity: str) -> bool:
+        """Tell whether `identity` names the method `start` with other weights, as after an upgrade."""
+        return identity not in self.offered and identity.rpartition("-")[0] == self._origin
+
     def _offer(self, model: Model) -> Model:
         model = self.offered.setdefault(model.identity, model)
         return self.offered.setdefault(earlier.identity_of(model.detector), model)

@@ -1,5 +1,6 @@
 """The routes of the page, on loopback and behind a token."""
 
+import mimetypes
 import os
 import secrets
 import socket
@@ -25,12 +26,12 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-# Stated here, as the types that Windows has registered can be wrong.
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
 def create_app(session: Session, port: int, token: str) -> Flask:
     """Make the routes. Every path begins with the token, as a cookie would go to every local server."""
+    # Windows may have another type registered, with which a browser would refuse to run the scripts.
+    mimetypes.add_type("text/javascript", ".js")
     app = Flask(__name__, static_url_path=f"/{token}/static")
     _guard(app, HOST if port == 80 else f"{HOST}:{port}", token)
     for kind in (TorchonsetError, OSError, Interrupted, HTTPException):
@@ -101,8 +102,6 @@ def _guard(app: Flask, host: str, token: str) -> None:
     @app.after_request
     def restrict(response: Response) -> Response:
         response.headers.update(_HEADERS)
-        if request.endpoint == "static" and response.status_code == 200:
-            response.mimetype = _TYPES.get(request.path.rpartition(".")[2], "text/plain")
         return response
 
 
@@ -120,7 +119,7 @@ def listen(port: int) -> socket.socket:
     try:
         return socket.create_server((HOST, port))
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
+        cause = os.strerror(error.errno or 0)
         raise UsageError(f"cannot listen on port {port}: {cause}; choose another with --port") from error
 
 

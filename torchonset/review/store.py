@@ -38,6 +38,7 @@ class Saved:
     Attributes:
         thresholds: By a model's identity, where the person has set one.
         onsets: All that the file holds, both the model's and the person's.
+        detected: Those that were the model's when the file was read.
         model: The identity of the model that they were saved with. It is empty for labels from elsewhere.
         recording: The digest of the recording that they were saved for, if that is known.
         source: The file that they are in.
@@ -48,11 +49,12 @@ class Saved:
     edits: Edits = field(default_factory=Edits)
     thresholds: Mapping[str, float] = field(default_factory=dict)
     onsets: Mapping[float, Sounds] = field(default_factory=dict)
+    detected: Mapping[float, Sounds] = field(default_factory=dict)
     model: str = ""
     recording: str = ""
     source: Path | None = None
     notice: str = ""
-    doubt: str | None = None
+    doubt: str = ""
 
 
 class UnusableLabels(AnnotationError):
@@ -95,13 +97,13 @@ def load(source: Path, audio: Path, detection: Detection, reading: Mapping[str, 
         raise AnnotationError(f"{source}: a comment of the review is damaged: {error}") from error
 
 
-def _doubt(source: Path, labels: Labels, detection: Detection) -> str | None:
+def _doubt(source: Path, labels: Labels, detection: Detection) -> str:
     """Say why labels from elsewhere should not count as checked throughout, if there is a reason."""
     found = pick_peaks(detection, detection.model.threshold).found
     outside = ((found < labels.times.min(initial=np.inf)) | (found > labels.times.max(initial=0))).sum()
     is_partial = labels.checked is None and outside > max(6, len(found) / 4)
     partial = f"{source}: may cover only a part, as {outside} onsets are found before or after its labels"
-    return doubt_about_labels(source, labels, found) or (partial if is_partial else None)
+    return doubt_about_labels(source, labels, found) or (partial if is_partial else "")
 
 
 def _with_comments(saved: Saved, text: str) -> Saved:
@@ -110,21 +112,20 @@ def _with_comments(saved: Saved, text: str) -> Saved:
     # A threshold that names no model is that of the file's own.
     pairs = (value.partition(" ") for value in _values(text, "threshold") if value)
     thresholds = {name.strip() or model: min(_numbers([value])) for value, _, name in pairs}
-    detected: dict[float, dict[str, None]] = {}
+    listed: dict[float, dict[str, None]] = {}
     for name, value in re.findall(r'(?m)^# detected(?: (".*"))?:(.*)', text):
         for time in _numbers([value]):
-            detected.setdefault(time, {})[json.loads(name or '""')] = None
+            listed.setdefault(time, {})[json.loads(name or '""')] = None
     # In a text editor, lines may since have been added, changed, deleted or marked as checked.
-    unchanged = np.array([time for time, sounds in detected.items() if saved.onsets.get(time) == sounds])
-    accepted = frozenset(unchanged[saved.edits.is_checked(unchanged)].tolist())
-    own = {
-        time: each for time, each in saved.onsets.items() if detected.get(time) != each or time in accepted
-    }
-    removed = _numbers(_values(text, "removed")).union(detected.keys() - saved.onsets.keys())
+    detected = {time: sounds for time, sounds in saved.onsets.items() if listed.get(time) == sounds}
+    times = np.array(list(detected))
+    accepted = frozenset(times[saved.edits.is_checked(times)].tolist())
+    own = {time: each for time, each in saved.onsets.items() if time not in detected or time in accepted}
+    removed = _numbers(_values(text, "removed")).union(listed.keys() - saved.onsets.keys())
     spared = _numbers(_values(text, "spared"))
     edits = replace(saved.edits, own=own, removed=removed, spared=spared, accepted=accepted)
-    edits = edits.leaving_open(unchanged, np.full(len(unchanged), True))
-    return Saved(edits, thresholds, saved.onsets, model, recording, saved.source)
+    edits = edits.leaving_open(times, np.full(len(times), True))
+    return Saved(edits, thresholds, saved.onsets, detected, model, recording, saved.source)
 
 
 def save(path: Path, saved: Saved, audio: Path) -> None:

@@ -44,9 +44,7 @@ class Stretch(NamedTuple):
         return evaluation.merge_close(self.inside.onsets, DEFAULT_MERGE / self.part.slow)
 
 
-def hold_out(
-    stretches: Sequence[Stretch], needs_classes: bool = False
-) -> tuple[list[Stretch], list[Stretch]]:
+def hold_out(stretches: Sequence[Stretch], needs_classes: bool = False) -> tuple[list[Stretch], ...]:
     """Divide stretches into parts to train on, and parts with a fifth of the onsets to score on.
 
     The onsets are split into up to ten runs, and the end of each run is held out, so that the held-out
@@ -114,8 +112,5 @@ def _as_plain_file(stretch: Stretch, path: Path) -> Stretch:
             file.write(block)
     labels, in_copy = stretch.inside, stretch.part.relative_times
     ends = None if labels.ends is None else in_copy(labels.ends)
-    return Stretch(
-        path,
-        Selection(0, file.frames / _COPY_RATE),
-        Labels(in_copy(labels.times), None, labels.classes, ends),
-    )
+    labels = replace(labels, times=in_copy(labels.times), ends=ends)
+    return Stretch(path, Selection(0, file.frames / _COPY_RATE), labels)

@@ -10,11 +10,14 @@ from torchonset.review.files import ReviewFile, why_unwritable
 from torchonset.review.model import Detection
 from torchonset.review.store import Saved
 
-Values = dict[str, Any]
+_Pair = tuple[dict[str, Any], dict[str, Any]]
 
 
-def describe(file: ReviewFile, saved: Saved, detection: Detection, peaks: Peaks) -> tuple[Values, Values]:
-    """Give the file's line in the list, and all that the page draws once the file is open."""
+def describe(file: ReviewFile, saved: Saved, detection: Detection, peaks: Peaks, by: str) -> _Pair:
+    """Give the file's line in the list, and all that the page draws once the file is open.
+
+    `by` is the identity of the model that found the onsets in `peaks`.
+    """
     edits, model = saved.edits, detection.model
     onsets, own = edits.onsets(peaks), np.array(sorted(edits.own))
     doubtful, others = edits.undecided(peaks.doubtful), edits.undecided(np.array(sorted(peaks.sounds)))
@@ -32,7 +35,8 @@ def describe(file: ReviewFile, saved: Saved, detection: Detection, peaks: Peaks)
         "recording": detection.digest,
         "rate": detection.analysis.source_rate,
         "slow": file.selection.slow,
-        "threshold": saved.thresholds.get(model.identity, model.threshold),
+        "threshold": saved.thresholds.get(by, model.threshold),
+        "earlier": by != model.identity,
         "usual": model.detector.threshold,
         "range": [model.lowest, max([2 * model.detector.threshold, *peaks.strengths.values()])],
         "own": own.tolist(),

@@ -41,6 +41,5 @@ def model_in_use(labels: Sequence[Path], offered: Mapping[str, Any]) -> str:
         return ""
     # The tuned model says which one its review began with. Version 0.2 did not, and `learned` is assumed.
     origin = read_checkpoint(offered[name].checkpoint).training.get("review", {}).get("origin", "learned")
-    return (
-        name if origin == (identity_of(start.detector) if start.checkpoint else start.detector.name) else ""
-    )
+    asked_for = identity_of(start.detector) if start.checkpoint else start.detector.name
+    return name if origin == asked_for else ""

@@ -1,16 +1,14 @@
 """The `review` command, which serves the page for correcting onsets."""
 
 import logging
-import os
 import shlex
 import subprocess
 import sys
 import threading
 import webbrowser
 from contextlib import closing
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -20,17 +18,11 @@ from torchonset.cli.messages import report
 from torchonset.cli.part import Part
 from torchonset.errors import AudioError, UsageError, import_extra
 
-if TYPE_CHECKING:
-    from torchonset.review.model import Model
-
 
 def command(
     *,
     paths: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="PATH...", help="Audio or video files, or folders of them.", show_default=False
-        ),
+        list[Path], typer.Argument(metavar="PATH...", help="Recordings or folders.", show_default=False)
     ],
     output: Annotated[
         Path | None,
@@ -74,7 +66,6 @@ def command(
         raise AudioError(f"{inputs[0].path}: no such file or folder")
 
     from torchonset.corpus.inputs import absolute
-    from torchonset.inference.settings import PickOptions
     from torchonset.review.document import Document
     from torchonset.review.files import review_files
     from torchonset.review.model import Model
@@ -83,7 +74,7 @@ def command(
     from torchonset.review.session import Session
     from torchonset.train.config import FusionConfig, load_config
 
-    PickOptions(threshold, min_gap=min_gap)  # checks them
+    groups.Finding(threshold, min_gap).options()  # refuses values that are out of range
     selection, keywords = Part(channel=channel, slow=slow).selection(), reading.keywords()
     settings = load_config(FusionConfig, config)
     start = Model(model.load(hardware), threshold, min_gap, model.checkpoint)
@@ -92,24 +83,21 @@ def command(
     files = review_files(inputs, output, selection)
     if channel == "each":
         files = [each for file in files for each in file.channels()]
-    words = [str(absolute(path)) for path in paths]
-    for flag, value in (
-        ("--min-gap", min_gap),
-        ("--channel", channel),
-        ("--slow", slow != 1 and slow),
-    ):
-        if value:
-            words += [flag, str(value)]
+    given = {"--min-gap": min_gap, "--channel": channel, "--slow": None if slow == 1 else slow}
+    flags = [f"{flag}={value}" for flag, value in given.items() if value is not None]
     # A model's output goes into the working folder, unless that would put it among the labels.
     results = folder.parent if output and Path.cwd().is_relative_to(folder.resolve()) else Path.cwd()
-    detect_command = partial(_detect_command, words, results)
+
+    def advice(tuned: Model) -> str:
+        """Spell out the command that detects with a tuned model, into a folder that is named after it."""
+        words = ["torchonset", "detect", *map(str, map(absolute, paths)), *flags, "-m", tuned.detector.name]
+        words += ["--checkpoint", str(tuned.checkpoint), "-o", f"{results / Path(tuned.title).stem}-onsets/"]
+        return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
     models = Models(folder, start, [file.labels for file in files])
     documents = [Document(file, models, keywords) for file in files]
     logging.getLogger("waitress").setLevel(logging.ERROR)
-    with (
-        listen(port) as listening,
-        closing(Session(documents, models, settings, detect_command)) as session,
-    ):
+    with listen(port) as listening, closing(Session(documents, models, settings, advice)) as session:
         server, address = make_server(session, listening)
         print(address, flush=True)
         if models.in_use is not start:
@@ -119,14 +107,3 @@ def command(
             # Some browsers return only when they are closed.
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
         server.run()
-
-
-def _detect_command(words: list[str], results: Path, model: "Model") -> str:
-    """Spell out the command that detects with a tuned model, into a folder that is named after it."""
-    from torchonset.methods import DEFAULT_METHOD
-
-    words = ["torchonset", "detect", *words, "--checkpoint", str(model.checkpoint)]
-    if model.detector.name != DEFAULT_METHOD:
-        words += ["--method", model.detector.name]
-    words += ["-o", f"{results / Path(model.title).stem}-onsets{os.sep}"]
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

@@ -47,6 +47,7 @@ export function showControls(editor, player, playhead) {
   Object.assign($("saved"), { className, title: saved.saved });
   $("aside").hidden = Boolean(saved.saved) || !saved.source;
   $("save").hidden = !(saved.saved && saved.differs);
+  $("again").hidden = !saved.earlier;
   const [min, max] = saved.range.map(scale.share);
   Object.assign($("threshold"), { min, max, value: scale.share(editor.threshold), ariaValueText: level });
   const pressed = { play: player.isPlaying, loop: player.loop, clicks: player.clicks };

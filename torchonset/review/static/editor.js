@@ -7,6 +7,7 @@ import { hint, tell, warn } from "./messages.js";
 const FIRST_SPAN = 10;
 const SHORTEST_SPAN = 0.02;
 const RETRY_MILLISECONDS = 500;
+const EARLIER = "These onsets were saved with other weights of this method. They stay until you press Detect again.";
 
 // A tab undoes only its own edits. Its name is stored only while it reloads, so a duplicated tab gets a new one.
 const TAB = sessionStorage.getItem("tab") ?? crypto.randomUUID();
@@ -84,7 +85,7 @@ export class Editor {
     this.names = [...new Set([...saved.names, ...[...this.classes.values()].flat().sort()])];
     this.preview();
     hint("");
-    tell("file", saved.notice.trim());
+    tell("file", `${saved.earlier ? EARLIER : ""} ${saved.notice}`.trim());
   }
 
   /** Show a threshold at once, before the server has it. Without one, show what is saved. */

@@ -70,7 +70,7 @@ async function open(edit) {
   document.title = `${name} · torchonset review`;
   $("name").firstChild.textContent = $("name").title = name;
   $("counts").textContent = $("saved").textContent = "";
-  $("aside").hidden = $("save").hidden = true;
+  $("aside").hidden = $("save").hidden = $("again").hidden = true;
   cover("Detecting…");
   showFiles(status, current);
   document.querySelector('#files [aria-current="true"]').scrollIntoView({ block: "nearest" });

@@ -118,7 +118,8 @@ def test_a_small_window_shows_whole_names_and_keeps_the_picture_clear(browse, fo
     last = "name => name.getBoundingClientRect().right"
     header = tab["name"].bounding_box()
     assert tab["name"].locator("bdi").evaluate(last) <= header["x"] + header["width"] + 1
-    assert tab["files"].bounding_box()["height"] > 7 * names.last.locator("..").bounding_box()["height"]
+    short = tab.page.get_by_role("link", name="z0.wav")
+    assert tab["files"].bounding_box()["height"] > 7 * short.bounding_box()["height"]
     picture = tab["picture"].bounding_box()
     tab.press("n")
     hint = tab["banner"].bounding_box()
@@ -126,7 +127,8 @@ def test_a_small_window_shows_whole_names_and_keeps_the_picture_clear(browse, fo
     assert picture["y"] + picture["height"] < hint["y"] < 520 - hint["height"]
 
 
-def test_the_threshold_of_superflux_is_well_above_the_floor(browse):
+def test_the_threshold_of_superflux_is_well_above_the_floor(browse, tab):
+    tab.page.set_viewport_size({"width": 1280, "height": 720})
     tab = browse()
     box, heights = tab["picture"].bounding_box(), []
     for height in range(2, 60, 4):

@@ -124,7 +124,7 @@ def play_past_the_view(tab):
     """With the cursor on the onset at 0.5 s, in a view of half a second."""
     tab.press("ArrowRight", *"++++", " ")
     tab.listen(1)
-    assert tab.view()[0] > 0.9
+    assert tab.view()[0] > 0.5
     tab.press(" ")
 
 

@@ -100,7 +100,8 @@ def load(source: Path, audio: Path, detection: Detection, reading: Mapping[str, 
 def _doubt(source: Path, labels: Labels, detection: Detection) -> str:
     """Say why labels from elsewhere should not count as checked throughout, if there is a reason."""
     found = pick_peaks(detection, detection.model.threshold).found
-    outside = ((found < labels.times.min(initial=np.inf)) | (found > labels.times.max(initial=0))).sum()
+    inside = found.clip(labels.times.min(initial=np.inf), labels.times.max(initial=0))
+    outside = (abs(found - inside) > detection.window).sum()
     is_partial = labels.checked is None and outside > max(6, len(found) / 4)
     partial = f"{source}: may cover only a part, as {outside} onsets are found before or after its labels"
     return doubt_about_labels(source, labels, found) or (partial if is_partial else "")

@@ -17,6 +17,7 @@ from torchonset.fusion.inputs import INPUTS, InputSettings
 from torchonset.fusion.settings import HeadSettings
 from torchonset.inference.analysis import analyse
 from torchonset.io.audio import conform, load_audio
+from torchonset.methods import create_rule_based
 from torchonset.strength.curve import CurveDetector
 
 # It starts in the middle of a note, and ends soon after another begins.
@@ -56,7 +57,7 @@ def assert_streams_like_a_file(detector, samples, rate=SAMPLE_RATE, tolerance=2e
 
 def random_head(*inputs, causal=True, **settings):
     torch.manual_seed(0)
-    head = FusionHead(HeadSettings(inputs, causal=causal, **settings), detectors=create_detector)
+    head = FusionHead(HeadSettings(inputs, causal=causal, **settings), detectors=create_rule_based)
     with torch.no_grad():
         head.train()(torch.from_numpy(SAMPLES))  # moves the batch norms off their initial statistics
     return head.eval()

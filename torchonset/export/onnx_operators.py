@@ -12,6 +12,7 @@ import onnx_ir as ir
 import torch
 from numpy.typing import NDArray
 from onnxscript import opset18
+from onnxscript.function_libs.torch_lib.ops.core import aten_mul_scalar
 from onnxscript.function_libs.torch_lib.ops.fft import aten__fft_r2c
 
 # Its annotations describe tensors, where tracing passes symbols.
@@ -23,6 +24,15 @@ PRODUCT_FFT_SIZES = [2**power for power in range(4, 13)]
 
 def _ints(*values: int) -> Any:
     return op.Constant(value_ints=list(values))
+
+
+def times_number(self: Any, other: Any) -> Any:
+    """A tensor times a number. The exporter's own form fails if that number comes from a free size."""
+    return (
+        op.Mul(self, op.CastLike(other, self))
+        if isinstance(other, ir.Value)
+        else aten_mul_scalar(self, other)
+    )
 
 
 def median(self: Any, dim: int, keepdim: bool = False) -> Any:
@@ -101,6 +111,7 @@ def widen_ffts(model: ir.Model) -> None:
 
 TRANSLATIONS: dict[Any, Callable[..., Any]] = {
     torch.ops.aten.median.dim: median,
+    torch.ops.aten.mul.Scalar: times_number,
     torch.ops.aten.unfold.default: unfold,
     torch.ops.aten._fft_r2c.default: real_fft,
 }

@@ -68,7 +68,7 @@ def test_stretches_by_hand_and_remarks_that_are_none():
 def test_a_persons_labels_outrank_unedited_output(output):
     detected(output)
     lone = choose_annotation("a.flac")
-    assert lone.detected and "unedited detector output" in lone.doubt
+    assert lone.path == Path(output) and "unedited detector output" in lone.doubt
     Path("a.txt").write_text("0.5\n")
     choice = choose_annotation("a.flac")
     assert (choice.path, choice.passed_over, choice.doubt) == (Path("a.txt"), (Path(output),), None)

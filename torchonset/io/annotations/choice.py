@@ -3,8 +3,8 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,19 +22,16 @@ _ROUNDING = 0.001
 _UNEDITED = "is unedited detector output, not a person's labels"
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The annotation to use.
+class Choice(NamedTuple):
+    """The annotation that is chosen for a recording.
 
     Attributes:
         passed_over: The recording's other annotations.
-        detected: Whether it is a detector's output that nobody has edited, and so no ground truth.
         doubt: A line for the user, if this may not be the file that they mean.
     """
 
     path: Path
     passed_over: tuple[Path, ...] = ()
-    detected: bool = False
     doubt: str | None = None
 
 
@@ -45,8 +42,7 @@ def choose_annotation(audio_path: str | os.PathLike[str], named: Path | None = N
         named: The file that the user or a manifest names. It is used whatever else there is.
     """
     if named:
-        detected = written_as(named) == DETECTED
-        return Choice(named, (), detected, f"{named}: {_UNEDITED}" if detected else None)
+        return Choice(named, (), f"{named}: {_UNEDITED}" if written_as(named) == DETECTED else None)
     found = annotations_of(Path(audio_path))
     return choose_reference(found, Path(audio_path)) if found else None
 
@@ -101,7 +97,7 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
     others = tuple(path for path in candidates if path != chosen)
     if chosen in outputs:
         unread = f"; {personal[0].name} cannot be read as onsets" if personal else ""
-        return Choice(chosen, others, True, f"{chosen}: {_UNEDITED}{unread}")
+        return Choice(chosen, others, f"{chosen}: {_UNEDITED}{unread}")
     own, doubt = times[chosen], None
     if original := original_of(chosen):
         doubt = f"is used, as {original.name} is now unedited detector output; delete it if it is stale"
@@ -114,23 +110,22 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
             doubt = f"holds the same onsets as {twins[0].name}, which {_UNEDITED}"
         elif rivals and saved != [chosen]:
             doubt = f"is used, but {rivals[0].name} holds other onsets; remove or rename the wrong one"
-    return Choice(chosen, others, False, doubt and f"{chosen}: {doubt}")
+    return Choice(chosen, others, doubt and f"{chosen}: {doubt}")
 
 
 def choose_estimate(candidates: list[Path]) -> Choice:
     """Choose the detector's output among files of one recording, which may lie beside a person's labels."""
-    outputs = [path for path in candidates if written_as(path) == DETECTED] if len(candidates) > 1 else []
-    chosen = (outputs or candidates)[0]
-    return Choice(chosen, tuple(path for path in candidates if path != chosen), bool(outputs))
+    chosen, *others = sorted(candidates, key=lambda path: written_as(path) != DETECTED)
+    return Choice(chosen, tuple(others))
 
 
 def same_onsets(one: Times, other: Times | None) -> bool:
-    """Whether two ascending lists of times differ by no more than a format rounds them."""
+    """Tell whether two ascending lists of times differ by no more than a format rounds them."""
     return other is not None and len(one) == len(other) and bool((np.abs(one - other) <= _ROUNDING).all())
 
 
 def _is_meant_as_labels(path: Path) -> bool:
-    """Whether a file that cannot be read has the suffix of labels, or numbers on most of its lines."""
+    """Tell whether a file that cannot be read has the suffix of labels, or numbers on most of its lines."""
     name = (original_of(path) or path).name.lower()
     if name.endswith(LABEL_SUFFIXES) or not os.access(path, os.R_OK):
         return True
@@ -141,6 +136,7 @@ def _is_meant_as_labels(path: Path) -> bool:
 
 
 def _times(path: Path, recording: Path | None) -> Times | None:
+    """Read a file's onsets, or give None if it cannot be read."""
     try:
         return read_onsets(path, recording=recording)
     except TorchonsetError:

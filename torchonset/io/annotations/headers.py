@@ -84,13 +84,16 @@ def _under(header: Row, rows: list[Row], wanted: Wanted) -> Table | None:
         columns = [at for at, name in enumerate(names) if name.casefold() == wanted.strip().casefold()]
     else:
         columns = time_columns(names, delimited=bool(delimiter)) if wanted is None else [wanted]
-    # A comment is a header only if it has the form of one, or holds the name that is wanted.
-    is_remark = header.is_comment and not (delimiter or isinstance(wanted, str))
-    if not columns or columns[0] >= len(names) or is_remark or any(map(is_time, names)):
+    # No name is a time, and that of the times does not begin with one, as the row "0.5s 60" does.
+    if not columns or columns[0] >= len(names) or any(map(is_time, names + names[columns[0]].split()[:1])):
         return None
     table = Table(header.line, delimiter, names, columns[0], rows)
+    # A comment is a header only if it has the form or the words of one, or holds the name that is wanted.
+    may_be_remark = header.is_comment and not (delimiter or isinstance(wanted, str))
+    if (may_be_remark or not rows) and _is_prose(table):
+        return None
     if not rows:
-        return None if _is_prose(table) else table
+        return table
     first = rows[0].split(delimiter)
     unit = first.at(table.column).strip("()[]").lower()
     if delimiter and unit in {*UNIT_WORDS, *OTHER_UNITS} and not any(map(is_time, first.cells)):
@@ -112,22 +115,25 @@ def _spaced_names(text: str, rows: list[Row], wanted: Wanted) -> list[str]:
 
 
 def _fits(table: Table, first: Row, is_comment: bool) -> bool:
-    """Whether the `first` row under a supposed header has the columns that it names."""
+    """Tell whether the `first` row under a supposed header has the columns that the header names."""
     names, cell, width = table.names, first.at(table.column), len(first.cells)
     if table.delimiter and not is_comment:
         # A time that is missing or mistyped is reported later, with its line.
         is_data = not cell or bool(_STARTS_LIKE_A_TIME.match(cell)) or any(map(is_time, first.cells))
-        return is_data and width > max(1, table.column)
+        # "Onsets, take 2" is a title above "0,25;60", whose comma is no separator.
+        own = delimiter_of(first.text)
+        is_title = own != table.delimiter and is_time(first.split(own).at(0))
+        return is_data and width > max(1, table.column) and not is_title
     # In "Piano onsets" above "0.5 1", the second word does not name the second column.
     is_named = not table.column or table.delimiter or words_of(names[0]) & (NAME_WORDS | _NOT_A_START)
-    is_title = not is_named and re.match(r"\d*[.,]\d", first.at(0))
+    is_title = not is_named and bool(re.match(r"\d*[.,]\d", first.at(0)))
     # Reaper, whose first column has no name but "#", may leave out the end and length of a marker.
     is_as_wide = len(names) in (1, width) or not names[0]
     return bool(_STARTS_LIKE_A_TIME.match(cell)) and is_as_wide and not is_title
 
 
 def _is_prose(table: Table) -> bool:
-    """With no rows under it, only its own words tell a header from a remark such as "slow start"."""
+    """Tell by its words alone whether a supposed header is a remark, such as "slow start"."""
     known = [words_of(name) <= {*NAME_WORDS, *_NOT_A_START, *_FILE_WORDS, "name"} for name in table.names]
     if re.search(r"[{<:]|[.!?]$", "".join(table.names)):
         return True

@@ -1,4 +1,4 @@
-"""A person's onsets, with their classes and ends, and the stretches of the recording that are checked."""
+"""Hold and save a person's labels: onsets, their classes and ends, and the stretches that are checked."""
 
 import os
 import re
@@ -24,7 +24,7 @@ _AT_ONCE = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Labelled onsets, and where they can be trusted.
+    """The labelled onsets of one recording, and the stretches in which they can be trusted.
 
     Attributes:
         times: `(labels,)` seconds, ascending, checked or not. A time repeats where classes start at once.
@@ -71,12 +71,12 @@ class Labels:
 
     @property
     def class_names(self) -> list[str]:
-        """The classes that occur, sorted."""
+        """List the classes that occur, sorted."""
         return [] if self.classes is None else sorted(set(self.classes) - {""})
 
     @property
     def onsets(self) -> NDArray[np.float64]:
-        """The times without regard to class. Where several classes start at once, that is one onset."""
+        """Give the times without regard to class. Where several classes start at once, that is one onset."""
         if self.classes is None:
             return self.times
         repeats = (np.diff(self.times) < _AT_ONCE) & (self.classes[1:] != self.classes[:-1])
@@ -88,12 +88,12 @@ class Labels:
         return Labels(self.times[keep], self.checked, classes, ends)
 
     def stretches(self, duration: float) -> NDArray[np.float64]:
-        """The `(stretches, 2)` parts of a recording of `duration` seconds that count."""
+        """Give the `(stretches, 2)` parts of a recording of `duration` seconds that count."""
         clipped = np.array([[0.0, duration]]) if self.checked is None else self.checked.clip(max=duration)
         return clipped[clipped[:, 1] > clipped[:, 0]]
 
     def covers(self, times: ArrayLike) -> NDArray[np.bool_]:
-        """Which of `times` lie in a stretch that counts, its edges included."""
+        """Tell which of `times` lie in a stretch that counts, its edges included."""
         values = np.asarray(times, dtype=np.float64)
         if self.checked is None:
             return np.ones(values.shape, dtype=bool)

@@ -1,4 +1,4 @@
-"""Where a recording's annotations lie: beside it, or in a folder of their own as in public data sets."""
+"""Look for a recording's annotations beside it, or in a folder of their own as in public data sets."""
 
 import os
 import re
@@ -52,11 +52,10 @@ def reviewed_recording(labels: Path, audio: Path) -> Path | None:
 
 def audio_folders_beside(folder: Path) -> list[Path]:
     """List the folders of recordings that belong to one such as `annotations` or `annotations/onsets`."""
-    for level, name in zip(_upwards(folder), reversed(Path(os.path.abspath(folder)).parts), strict=False):  # noqa: PTH100
-        if name.lower() in _ANNOTATION_FOLDERS:
-            siblings = sorted(level.iterdir())
-            if found := [each for each in siblings if _AUDIO_FOLDER.fullmatch(each.name) and each.is_dir()]:
-                return found
+    for level, name in _upwards(folder):
+        siblings = sorted(level.iterdir()) if name.lower() in _ANNOTATION_FOLDERS else []
+        if found := [each for each in siblings if _AUDIO_FOLDER.fullmatch(each.name) and each.is_dir()]:
+            return found
     return []
 
 
@@ -69,15 +68,20 @@ def layout_free(name: str) -> str:
 
 def _annotation_folders(folder: Path) -> Iterator[Path]:
     """Yield the folders that mirror one: `annotations/onsets/a` and `annotations/a` for `audio/a`."""
-    names = Path(os.path.abspath(folder)).parts  # noqa: PTH100
-    for depth, root in enumerate(_upwards(folder), 1):
-        if depth < len(names) and _AUDIO_FOLDER.fullmatch(names[-depth]):
-            below = [name for name in names[-depth:] if not _AUDIO_FOLDER.fullmatch(name)]
-            for name in _ANNOTATION_FOLDERS:
-                if top := next(filter(os.path.isdir, (root / name, root / name.title())), None):
-                    yield from filter(os.path.isdir, (top.joinpath("onsets", *below), top.joinpath(*below)))
+    below: list[str] = []
+    for root, own in _upwards(folder):
+        if not _AUDIO_FOLDER.fullmatch(own):
+            below.insert(0, own)
+            continue
+        for name in _ANNOTATION_FOLDERS:
+            if top := next(filter(os.path.isdir, (root / name, root / name.title())), None):
+                yield from filter(os.path.isdir, (top.joinpath("onsets", *below), top.joinpath(*below)))
 
 
-def _upwards(folder: Path) -> Iterator[Path]:
-    """Yield the nearest folders above one. They are relative if it is, as they appear in messages."""
-    return (Path(os.path.normpath(folder.joinpath(*[".."] * (up + 1)))) for up in range(_MOST_FOLDERS_UP))
+def _upwards(folder: Path) -> Iterator[tuple[Path, str]]:
+    """Yield the nearest folders above one, each with the name in it that leads there.
+
+    They are relative if `folder` is, as they appear in messages.
+    """
+    for up, name in enumerate(Path(os.path.abspath(folder)).parts[::-1][:_MOST_FOLDERS_UP], 1):  # noqa: PTH100
+        yield Path(os.path.normpath(folder.joinpath(*[".."] * up))), name

@@ -93,7 +93,7 @@ def read_manifest(path: Path, column: str | None = None) -> list[dict[str, str]]
 
 
 def is_manifest(path: Path) -> bool:
-    """Whether `path` is a table with a column of recordings, and not a table of onset times."""
+    """Tell whether `path` is a table with a row for each recording, and not a table of onset times."""
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv", ".txt") or not (path.is_file() and os.access(path, os.R_OK)):
         return False

@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 from torchonset.errors import AnnotationError, UsageError
 from torchonset.io.annotations.labels import Labels, parse_checked
 from torchonset.io.annotations.tables import parse_table
-from torchonset.io.annotations.time_cells import UNIT_WORDS, value_of
+from torchonset.io.annotations.time_cells import UNIT_WORDS
+from torchonset.io.audio import audio_info
 from torchonset.io.audio.source import MAX_HOURS
 from torchonset.io.files.paths import has_audio_suffix
-from torchonset.io.formats.marks import Contents, Hints, Marks
+from torchonset.io.files.text import decode_text
+from torchonset.io.formats import midi
+from torchonset.io.formats.marks import Hints, Marks, parse_number
 from torchonset.io.formats.table import read_marks
 from torchonset.io.formats.units import per_second, too_sparse_for_seconds
 
 MAX_MEGABYTES = 64
+MAX_LINES = 3_000_000
 # Seconds by which a label may lie past the end of the sound, as codecs and editors disagree a little.
 _OVERHANG = 0.1
 
@@ -55,10 +59,7 @@ def read_labels(
     owner = Path(recording) if recording else Path(path).with_name(Path(path).stem or "_")
     try:
         hints = Hints(column, _scale(units, owner), tier, owner.absolute())
-        contents = Contents(_contents(Path(path)))
-        marks, checked = read_marks(contents, hints), None
-        if marks is None:
-            checked, marks = parse_checked(contents.text), parse_table(contents.text, hints)
+        marks, checked = _parse(Path(path), hints)
         scale = marks.per_second or hints.per_second
         ends = np.array([mark.end for mark in marks.items]) / (scale or 1)
         return Labels(_to_seconds(marks, scale, duration), checked, marks.classes(), ends)
@@ -86,11 +87,10 @@ def read_onsets(path: str | os.PathLike[str], **options: Any) -> NDArray[np.floa
 
 
 def check_reading(column: str | int | None, units: str | float | None) -> None:
-    """Raise now what `read_labels` would raise for every file."""
+    """Refuse a wrong column or wrong units once, before `read_labels` would refuse them for every file."""
     if re.fullmatch(r"\s*(-\d+|0*)", str(column)):
         raise UsageError(f"the time column is a name, or a number counted from 1, not {column!r}")
-    is_rate = re.fullmatch(r"[\d.]+(e[-+]?\d+)?", str(units)) and 0 < value_of(str(units)) < math.inf
-    if not (units is None or str(units).lower() in UNIT_WORDS or is_rate):
+    if not (units is None or str(units).lower() in UNIT_WORDS or 0 < parse_number(str(units)) < math.inf):
         choices = "seconds, milliseconds, samples, or how many make a second"
         raise UsageError(f"unknown units {units!r}; give {choices}")
 
@@ -104,21 +104,23 @@ def _scale(units: str | float | None, recording: Path) -> float | None:
         return per_second(name, 0) if name else float(units)
     if not has_audio_suffix(recording.name):
         raise AnnotationError("samples need a recording; without one, give the sample rate as the units")
-    # Most readers of annotations need no decoder.
-    from torchonset.io.audio import audio_info
-
     return audio_info(recording).sample_rate
 
 
-def _contents(path: Path) -> bytes:
+def _parse(path: Path, hints: Hints) -> tuple[Marks, NDArray[np.float64] | None]:
+    """Read a file's marks in its own units, and the stretches that it marks as checked."""
     with path.open("rb") as file:
-        # A read of the whole limit would reserve that much memory for every small file.
-        data = file.read(1 << 16)
-        if len(data) == 1 << 16:
-            data += file.read(MAX_MEGABYTES << 20)
+        data = file.read((MAX_MEGABYTES << 20) + 1)
     if len(data) > MAX_MEGABYTES << 20:
         raise AnnotationError(f"is over the limit of {MAX_MEGABYTES} MB for an annotation file")
-    return data
+    if data.startswith(b"MThd"):
+        return midi.read(data), None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise AnnotationError("is not a text file; save a spreadsheet as CSV")
+    if (text := decode_text(data)).count("\n") > MAX_LINES:
+        raise AnnotationError(f"is over the limit of {MAX_LINES:,} lines for an annotation file")
+    marks = read_marks(text, hints)
+    return (marks, None) if marks else (parse_table(text, hints), parse_checked(text))
 
 
 def _to_seconds(marks: Marks, scale: float | None, duration: float | None) -> NDArray[np.float64]:

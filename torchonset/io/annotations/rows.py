@@ -28,7 +28,7 @@ class Row(NamedTuple):
     cells: list[str] = []  # noqa: RUF012
 
     def at(self, column: int | None) -> str:
-        """The cell in a column. It is empty if the row is shorter, or if there is no such column."""
+        """Give the cell in a column. It is empty if the row is shorter, or if there is no such column."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
     def split(self, delimiter: str | None, *, quotes: bool = True) -> "Row":
@@ -36,16 +36,17 @@ class Row(NamedTuple):
 
         Many tables quote nothing, so quotation marks that are no valid quoting are part of the text.
         """
-        is_quoted = quotes and '"' in self.text and delimiter != "\n"
         if delimiter is None:
             cells = [cell.strip("\"'") for cell in re.sub(r"(?<=\d) (?=ms\b)", "", self.text).split()]
         else:
-            cells = (is_quoted and _unquoted(self.text, delimiter)) or self.text.split(delimiter)
+            cells = (quotes and '"' in self.text and _unquoted(self.text, delimiter)) or self.text.split(
+                delimiter
+            )
         return Row(self.line, self.text, self.is_comment, [cell.strip() for cell in cells])
 
 
 class Table(NamedTuple):
-    """Rows under a header on `line`, and the index of the column that matters: of times, or of recordings."""
+    """The rows under a header on `line`. `column` is the index of the column of times, or of recordings."""
 
     line: int
     delimiter: str | None
@@ -54,6 +55,7 @@ class Table(NamedTuple):
     rows: list[Row]
 
     def cells(self, column: int | None) -> list[str]:
+        """Give a column's cell in every row."""
         return [row.at(column) for row in self.rows]
 
     def keep(self, flags: Iterable[object]) -> "Table":
@@ -81,7 +83,7 @@ def delimiter_of(row: str) -> str | None:
 
 
 def words_of(name: str) -> set[str]:
-    """The words in a column's name, in lower case, however they are joined."""
+    """Split a column's name into lower-case words, however they are joined."""
     plain = unicodedata.normalize("NFKC", name).replace("\u03bc", "u")
     return set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()))
 

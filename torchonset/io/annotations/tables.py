@@ -8,7 +8,7 @@ from torchonset.errors import AnnotationError
 from torchonset.io.annotations.columns import onset_rows
 from torchonset.io.annotations.headers import NAME_WORDS, SUMMARY_LABELS, find_table
 from torchonset.io.annotations.rows import FROM_AN_EDITOR, Table, column_named, split_rows, words_of
-from torchonset.io.annotations.time_cells import read_times, stated_scale
+from torchonset.io.annotations.time_cells import read_times, stated_scale, units_in
 from torchonset.io.annotations.unnamed import check_commas, name_columns
 from torchonset.io.formats.csv import unescape_formula
 from torchonset.io.formats.marks import MAX_LINE_LENGTH, Hints, Mark, Marks, excerpt, is_pause, line_error
@@ -33,7 +33,9 @@ def parse_table(text: str, hints: Hints) -> Marks:
         return Marks([])
     if is_named := len(table.names) > 1:
         table = table._replace(rows=[row.split(table.delimiter) for row in table.rows])
-        check_commas(table, len(table.names))
+        # "Onsets, take 2" above "0,25" may be a title above decimal commas, but "time (ms),key" is a header.
+        is_sure = hints.per_second or units_in(table.names[table.column]) or " " not in "".join(table.names)
+        check_commas(table, len(table.names), named=bool(is_sure or wanted is not None))
         table = onset_rows(table, hints.recording, chosen=wanted is not None)
     else:
         if isinstance(wanted, str) and not table.names:

@@ -24,7 +24,7 @@ OTHER_UNITS = {
     *(f"{word}s" for word in EVENTS_OR_UNITS),
 }
 
-_NUMBER = re.compile(r"([-+]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|inf|infinity)) ?(ms|s|sec)?", re.I)
+_NUMBER = re.compile(r"([-+]?(?:(?:\d+\.?|\d*[.,]\d+)(?:e[-+]?\d+)?|inf|infinity)) ?(ms|s|sec)?", re.I)
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 _SPACED_THOUSANDS = re.compile("[1-9]\\d{0,2}([ '\u2019]\\d{3})+([.,]\\d+)?")
 _UNITS_COMMENT = re.compile(r"\W*units?\s*[:=]\s*([a-z]+)(?:\s+at\s+(\d+)\s*hz)?", re.I)
@@ -45,16 +45,17 @@ def value_of(cell: str) -> float:
 
 
 def is_time(cell: str) -> bool:
+    """Tell whether a cell can be read as a time."""
     return not math.isnan(value_of(cell))
 
 
 def ascends(cells: Sequence[str]) -> bool:
-    """Whether all cells are times, and each is later than the one before."""
+    """Tell whether all cells are times, and each is later than the one before."""
     return bool((np.diff([-1.0, *map(value_of, cells)]) > 0).all())
 
 
 def units_in(name: str) -> set[str]:
-    """The units, readable or not, that a column's name states."""
+    """Find the units that a column's name states, including those that cannot be converted."""
     words = words_of(name)
     if words & {"time", "times", *UNIT_WORDS} and not re.search(r"[(\[] *(beat|bar|measure)", name, re.I):
         words -= EVENTS_OR_UNITS
@@ -132,7 +133,7 @@ def _thousands_mark(table: Table, cells: list[str], scale: float | None) -> str:
 
 
 def _groups_thousands(cells: list[str], mark: str, scale: float, delimiter: str | None) -> bool | None:
-    """Whether `mark` groups thousands in cells that can all be read so. None if either is plausible."""
+    """Tell whether `mark` groups thousands in cells that allow it. None means that either is plausible."""
     # No number has two decimal marks, and nobody writes fractions of a sample.
     if scale > 1000 or any(mark in cell and len(re.findall("[.,]", cell)) > 1 for cell in cells):
         return True

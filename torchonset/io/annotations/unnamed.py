@@ -1,7 +1,7 @@
 """Work out the columns of a table that does not name them, and refuse one that can be read in two ways."""
 
 import re
-from collections import Counter
+from itertools import islice
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from torchonset.io.annotations.time_cells import ascends, is_time, value_of
 from torchonset.io.formats.marks import excerpt, line_error
 
 _REMARK_AFTER_A_TIME = re.compile(r"^(\s*[-+\d.,:e]+) *#.*")
-# The first cell, with its decimal comma if it has one, and then what separates it from the next.
-_FIRST_DELIMITER = re.compile(r'\s*(?:"[^"]*"|[-+\d:]+,\d+(?:e[-+]?\d+)?(?=[\s;|]|$)|[^\s;|,]*) *(.?)', re.I)
 # The column after the times holds ends only if they usually lie within so many seconds of the starts.
 _USUAL_LENGTH = 10.0
 
@@ -25,7 +23,7 @@ def name_columns(table: Table, chosen: int | None) -> Table:
     """
     rows = [Row(row.line, _REMARK_AFTER_A_TIME.sub(r"\1", row.text)) for row in table.rows]
     column = chosen or 0
-    delimiter = _guess_delimiter(rows, named=bool(table.names), column=column)
+    delimiter = _guess_delimiter(rows, chosen)
     rows = [row.split(delimiter) for row in rows]
     while not column and all(len(row.cells) > 1 and not row.at(0) for row in rows):
         rows = [row._replace(cells=row.cells[1:]) for row in rows]
@@ -33,7 +31,7 @@ def name_columns(table: Table, chosen: int | None) -> Table:
         raise line_error(rows[0].line, f"has no time in column {column + 1}")
     found = Table(table.line, delimiter, [*[""] * column, "".join(table.names)], column, rows)
     if chosen is None:
-        _check_first_column(rows)
+        _check_first_column(rows, named=bool(table.names))
         check_commas(found, min(len(row.cells) for row in rows), named=bool(table.names))
     lengths = np.array([value_of(row.at(column + 1)) - value_of(row.at(column)) for row in rows])
     if any(re.fullmatch(r'[^,"]+,".*"', row.text) for row in rows):
@@ -50,8 +48,11 @@ def name_columns(table: Table, chosen: int | None) -> Table:
     return found._replace(names=[*found.names, "label"])
 
 
-def check_commas(table: Table, width: int, *, named: bool = True) -> None:
-    """Catch a decimal comma among commas that separate columns. It makes its row wider than `width`."""
+def check_commas(table: Table, width: int, *, named: bool) -> None:
+    """Refuse a comma that may be a decimal mark in a table whose columns are separated by commas.
+
+    It may be one if its row is wider than `width`, or if every row allows it and the columns are not `named`.
+    """
     at = table.column
     split = [row for row in table.rows if row.at(at).isdecimal() and row.at(at + 1).isdecimal()]
     for row in split if table.delimiter == "," else ():
@@ -60,24 +61,28 @@ def check_commas(table: Table, width: int, *, named: bool = True) -> None:
             raise line_error(row.line, f"a comma in {excerpt(row.text)} {cause}")
 
 
-def _guess_delimiter(rows: list[Row], *, named: bool, column: int) -> str | None:
-    """Find what usually follows the first cell. None stands for spaces, and a newline for a single column."""
-    texts = [row.text for row in rows]
-    # "250" above "1 500" is one column; "1 500" above "2 440" may be two, unless a header names just one.
-    are_pairs = not named and all(re.fullmatch(r"\s*\d+ \d{3}([.,]\d+)?", text) for text in texts)
-    if not column and not are_pairs and all(map(is_time, texts)):
-        pairs = [re.fullmatch(r"\s*([-+]?\d+),\d", text) for text in texts]
-        if not named and len({pair[1] for pair in pairs if pair}) == len(texts):
-            cause = "could be one number or two columns; use a decimal point or a header"
-            raise line_error(rows[0].line, f"{excerpt(texts[0])} {cause}")
-        return "\n"
-    followers = [match[1] for match in map(_FIRST_DELIMITER.match, texts) if match and match[1]]
-    votes = Counter(mark if mark in "\t;|," else None for mark in followers)
-    return votes.most_common(1)[0][0] if votes else "," if column else None
+def _guess_delimiter(rows: list[Row], chosen: int | None) -> str | None:
+    """Choose the separator that leaves the longest times in the column. None stands for spaces.
+
+    So "0,25;60" is split at its semicolon, and "0.25,60" at its comma. A plain list is split at tabs.
+    """
+    sample = list(islice((row for row in rows if chosen or not is_time(row.text)), 50))
+
+    def length(delimiter: str | None) -> int:
+        split = [row.split(delimiter) for row in sample]
+        cells = [row.at(chosen) if chosen else next(filter(None, row.cells), "") for row in split]
+        return sum(map(len, filter(is_time, cells)))
+
+    return max(("\t", ";", "|", None, ","), key=length)
 
 
-def _check_first_column(rows: list[Row]) -> None:
+def _check_first_column(rows: list[Row], *, named: bool) -> None:
     """Make sure that each row holds one onset, and that its time is in the first column."""
+    # "1,5" above "2,7" may be two columns, and so may "1 440" above "2 392", unless a header names just one.
+    pairs = [re.fullmatch(r"\s*([-+]?\d+)(,\d| \d{3}([.,]\d+)?)", row.text) for row in rows]
+    if not named and len({pair[1] for pair in pairs if pair}) == len(rows):
+        cause = "could be one number or two columns; use a decimal point or a header"
+        raise line_error(rows[0].line, f"{excerpt(rows[0].text)} {cause}")
     filled = [[cell for cell in row.cells if cell] for row in rows]
     widths, (line, text, *_) = set(map(len, filled)), rows[0]
     # Numbers that rise along each line and on into the next are a wrapped list. Two are a start and an end.

@@ -12,6 +12,7 @@ _FORMULA_START = re.compile(r"'*(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])")
 
 
 def write(onsets: Onsets, units: str) -> bytes:
+    """Write each onset's time, its strength, and every further column that it has."""
     strengths = [f"{strength:.6g}" for strength in onsets.strengths.tolist()]
     columns = {f"time_{units}": time_fields(onsets, units), "strength": strengths}
     if units == "samples":
@@ -47,10 +48,12 @@ def escape_formula(cell: str, *, is_path: bool = False) -> str:
 
 
 def unescape_formula(cell: str) -> str:
+    """Take off the apostrophe that `escape_formula` put before a cell."""
     return cell.removeprefix("'") if _FORMULA_START.match(cell) else cell
 
 
 def _cell(value: Any, name: str) -> str:
+    """Write one value of the column `name`. A number that is not finite leaves the cell empty."""
     if isinstance(value, float) and (name in HEADINGS or not math.isfinite(value)):
         return f"{value:.2f}" if math.isfinite(value) else ""
     return text_cell(value) if isinstance(value, str) else as_text(value)

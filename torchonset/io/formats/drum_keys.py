@@ -1,4 +1,4 @@
-"""The keys of General MIDI's percussion channel, as classes of onsets."""
+"""Translate between the keys of General MIDI's percussion channel and the classes of onsets."""
 
 import re
 
@@ -18,6 +18,7 @@ _KEY_OF_NAME = {name: int(key) for name, key, *_ in map(str.split, f"{_KEYS},{_O
 
 
 def class_of_key(key: int) -> str:
+    """Name the drum that a key plays. One that has no name is called such as "key 90"."""
     return _CLASS_OF_KEY.get(key, f"key {key}")
 
 

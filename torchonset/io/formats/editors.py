@@ -6,11 +6,13 @@ from torchonset.onsets import Onsets
 
 
 def write_audacity(onsets: Onsets, units: str) -> bytes:
+    """Write the start, the end and the text of each label, with tabs between them."""
     starts, ends = time_fields(onsets, units), time_fields(onsets, units, ends_of(onsets))
     return join_lines(*map("\t".join, zip(starts, ends, mark_texts(onsets), strict=True)))
 
 
 def write_reaper(onsets: Onsets, units: str) -> bytes:
+    """Write a marker for each onset, or a region if the onsets have ends."""
     names = mark_texts(onsets) if onsets.labels is None else map(text_cell, mark_texts(onsets))
     rows = [
         f"M{count},{name},{_clock(time)},,"

@@ -58,6 +58,7 @@ def mark_texts(onsets: Onsets) -> list[str]:
 
 
 def _rounded(value: Any, name: str) -> Any:
+    """Round a value of the column `name` for JSON, which has no number for NaN or infinity."""
     if not isinstance(value, float):
         return value
     rounded = round(value, 2) + 0.0 if name in HEADINGS else float(f"{value:.6g}")
@@ -65,6 +66,7 @@ def _rounded(value: Any, name: str) -> Any:
 
 
 def as_text(value: float | bool | str) -> str:
+    """Write a value as JSON does, but a float with at most six digits."""
     return f"{value:g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
@@ -84,10 +86,12 @@ def one_line(text: str, keep: str = "") -> str:
 
 
 def from_one_line(text: str) -> str:
+    """Restore the characters that `one_line` replaced by their pictures."""
     return text.translate(_CHARACTERS)
 
 
 def detection_settings(onsets: Onsets) -> dict[str, Any]:
+    """Give the method and the threshold, and for the adaptive method what it chose."""
     settings = {"method": onsets.method, "threshold": float(onsets.threshold)}
     routing = {"family": onsets.family, "selected_method": onsets.selected_method}
     return settings | {key: value for key, value in routing.items() if value is not None}
@@ -100,4 +104,5 @@ def total_length(onsets: Onsets) -> float:
 
 
 def join_lines(*lines: str) -> bytes:
+    """Make UTF-8 text in which every line ends in a newline, on any system."""
     return "".join(f"{line}\n" for line in lines).encode(errors="replace")

@@ -1,24 +1,18 @@
-"""What the reader of every format is given, and what it returns."""
+"""Define what the reader of every format is given and returns, and the steps that readers share."""
 
-import json
 import math
 import re
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, NamedTuple, TypeVar
 
 from torchonset.errors import AnnotationError
-from torchonset.io.files.text import decode_text
 from torchonset.io.formats.fields import from_one_line
 
-MAX_LINES = 3_000_000
+Tier = TypeVar("Tier")
+
 MAX_LINE_LENGTH = 100_000
-MAX_JSON_VALUES = 6_000_000
 
 # What Praat, forced aligners and corpora of speech and singing call silence. Brackets around it are optional.
 _PAUSE = re.compile(r"[<\[({]?(?i:sil|sp|pau|pause|silence|silent|eps|p:|h#)[>\])}]?")
@@ -28,43 +22,8 @@ _NUMBERED = re.compile(r"([1-9]\d{0,8})((?: \w+=\S+)*)")
 _LEAST_NUMBERED = 3
 
 
-class Contents:
-    """A file's bytes, decoded at most once however many formats look at them."""
-
-    def __init__(self, data: bytes) -> None:
-        self.data = data
-
-    @cached_property
-    def text(self) -> str:
-        if self.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise AnnotationError("is not a text file; save a spreadsheet as CSV")
-        text = decode_text(self.data)
-        if text.count("\n") > MAX_LINES:
-            raise AnnotationError(f"is over the limit of {MAX_LINES:,} lines for an annotation file")
-        return text
-
-    @cached_property
-    def json(self) -> Any:
-        """The object or list, with every number as a float. None if the file does not begin as JSON."""
-        if not self.starts_with(r"\{|\[\s*([-\d{\[\]]|NaN)"):
-            return None
-        if self.text.count(",") > MAX_JSON_VALUES:
-            raise AnnotationError(f"is over the limit of {MAX_JSON_VALUES:,} values for a JSON file")
-        try:
-            return json.loads(self.text, parse_int=float)
-        except json.JSONDecodeError as error:
-            raise line_error(error.lineno, f"is not valid JSON ({error.msg})") from error
-        except RecursionError as error:
-            raise AnnotationError("is JSON nested too deeply to hold onsets") from error
-
-    def starts_with(self, pattern: str) -> bool:
-        """Whether the file is text that begins with a regular expression, after any white space."""
-        return bool(re.match(rf"\s*(?:{pattern})", self.text))
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user says of a file: see `read_labels`."""
+class Hints(NamedTuple):
+    """What the user says about a file. `read_labels` explains each field."""
 
     column: str | int | None = None
     per_second: float | None = None
@@ -81,8 +40,7 @@ class Mark(NamedTuple):
     text: str = ""
 
 
-@dataclass(frozen=True)
-class Marks:
+class Marks(NamedTuple):
     """The labels of a file.
 
     Attributes:
@@ -96,7 +54,7 @@ class Marks:
     place_name: str = "line"
     may_be_numbered: bool = False
 
-    def classes(self) -> NDArray[np.str_] | None:
+    def classes(self) -> list[str] | None:
         """Take the texts as classes, unless they only count the marks or call each an onset."""
         texts = [mark.text for mark in self.items]
         if self.may_be_numbered:
@@ -106,7 +64,34 @@ class Marks:
             is_ours = any(match[2] for match in matches if match)
             if (all(matches) and (counts or is_ours)) or set(texts) == {"onset"}:
                 return None
-        return np.array([from_one_line(text) for text in texts], dtype=object)
+        return [from_one_line(text) for text in texts]
+
+
+def json_marks(entries: Any, key: str = "time") -> list[Mark]:
+    """Read a JSON list of times, or of objects with a time under `key` and perhaps an end and a class."""
+    if not isinstance(entries, list):
+        raise AnnotationError(f"expected a list of onsets, not {excerpt(entries)}")
+    marks = []
+    for count, entry in enumerate(entries, 1):
+        given = entry if isinstance(entry, dict) else {key: entry}
+        time, length = given.get(key, given.get("time")), given.get("duration")
+        if not isinstance(time, float):
+            raise AnnotationError(f"onset {count}: {excerpt(time or entry)} is not a time, which is a number")
+        end = given.get("end", time + length if isinstance(length, float) else None)
+        # JAMS holds the class as the value, or among its entries.
+        value = given.get("label", given.get("class", given.get("value")))
+        value = value.get("label") if isinstance(value, dict) else value
+        text = value if isinstance(value, str) else f"{value:g}" if isinstance(value, float) else ""
+        marks.append(Mark(count, time, end if isinstance(end, float) else math.nan, text))
+    return marks
+
+
+def only_tier(found: Sequence[Tier], names: Sequence[object], kind: str) -> Tier:
+    """Return the one tier, layer or annotation that was `found`, or ask the user to choose among `names`."""
+    if len(found) != 1:
+        advice = f"choose one with --tier (it has {', '.join(map(excerpt, names[:10])) or 'none'})"
+        raise AnnotationError(f"holds {len(found)} {kind}; {advice}")
+    return found[0]
 
 
 def without_chords(marks: list[Mark]) -> list[Mark]:
@@ -115,12 +100,20 @@ def without_chords(marks: list[Mark]) -> list[Mark]:
     return list({(mark.time, mark.text): mark for mark in ordered}.values())
 
 
+def parse_number(text: str | None) -> float:
+    """Read a number as programs write it, or give NaN for any other text."""
+    return (
+        float(text) if text and re.fullmatch(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", text) else math.nan
+    )
+
+
 def is_pause(label: str) -> bool:
-    """Whether an interval with this label is silence, and so starts with no onset."""
+    """Tell whether an interval with this label is silence, and so starts with no onset."""
     return bool(_PAUSE.fullmatch(label))
 
 
 def line_error(line: int, cause: str) -> AnnotationError:
+    """Make the error for a line of a file. `read_labels` puts the file's name in front."""
     return AnnotationError(f"line {line}: {cause}")
 
 

@@ -7,12 +7,11 @@ from itertools import accumulate, cycle
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchonset.errors import AnnotationError, import_extra
 from torchonset.io.formats.drum_keys import class_of_key, key_of_class
 from torchonset.io.formats.fields import ends_of
-from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, without_chords
+from torchonset.io.formats.marks import Mark, Marks, without_chords
 from torchonset.onsets import Onsets
 
 # mido needs about 100 bytes of memory for each byte of the file.
@@ -31,11 +30,12 @@ _BENT_TICKS = 1000
 
 
 def write(onsets: Onsets, units: str) -> bytes:
+    """Write a note for each onset, at 120 beats a minute."""
     mido = import_extra("mido", "formats")
     resolution = _resolution(onsets)
-    starts, ends = _ticks(onsets, resolution)
+    (starts, ends), velocities = _ticks(onsets, resolution), _velocities(onsets)
     pitches = np.full(len(starts), np.nan) if onsets.pitches is None else onsets.pitches
-    keys, velocities = _whole(np.nan_to_num(pitches, nan=_MIDDLE_C), 0), _velocities(onsets)
+    keys = [round(key) for key in np.nan_to_num(pitches, nan=_MIDDLE_C).clip(0, 127)]
     # Each track is a list of ticks and messages. The first holds the tempo, and all notes without a class.
     tracks: dict[str, list[tuple[int, Any]]] = defaultdict(list)
     tracks[""].append((0, mido.MetaMessage("set_tempo", tempo=_MICROSECONDS_PER_BEAT)))
@@ -62,15 +62,13 @@ def write(onsets: Onsets, units: str) -> bytes:
     return buffer.getvalue()
 
 
-def read(contents: Contents, hints: Hints) -> Marks | None:
+def read(data: bytes) -> Marks:
     """Read the start of every note. A chord counts once, but each drum of a stroke by itself."""
-    if not contents.data.startswith(b"MThd"):
-        return None
-    if len(contents.data) > MAX_MEGABYTES << 20:
+    if len(data) > MAX_MEGABYTES << 20:
         raise AnnotationError(f"is over the limit of {MAX_MEGABYTES} MB for a MIDI file")
     mido = import_extra("mido", "formats")
     try:
-        song = mido.MidiFile(file=io.BytesIO(contents.data), clip=True)
+        song = mido.MidiFile(file=io.BytesIO(data), clip=True)
         if song.ticks_per_beat <= 0:
             raise ValueError("it counts time in video frames")
         if song.type == 2 and len(song.tracks) > 1:
@@ -155,13 +153,10 @@ def _tempo_map(ticks: list[int], times: list[float], resolution: int) -> Iterato
 
 
 def _velocities(onsets: Onsets) -> list[int]:
+    """Give each note a velocity from its level or, if levels were not measured, from its strength."""
     if onsets.levels is None:
         loudness = np.clip(onsets.strengths / onsets.strengths.max(initial=1e-12), 0, 1)
         return [32 + round(95 * level) for level in loudness.tolist()]
     # General MIDI plays velocity v at 40 log10(v / 127) dB, so this keeps the differences in level.
     levels = np.nan_to_num(onsets.levels.astype(np.float64), nan=-999.0, neginf=-999.0)
-    return _whole(127 * 10 ** ((levels - levels.max(initial=-999.0)) / 40), 1)
-
-
-def _whole(values: NDArray[np.floating], least: int) -> list[int]:
-    return np.rint(values).clip(least, 127).astype(int).tolist()
+    return [max(1, round(127 * gain)) for gain in 10 ** ((levels - levels.max(initial=-999.0)) / 40)]

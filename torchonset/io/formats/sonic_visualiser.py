@@ -7,17 +7,19 @@ from xml.sax.saxutils import quoteattr
 from torchonset.errors import AnnotationError
 from torchonset.io.formats.csv import text_cell
 from torchonset.io.formats.fields import join_lines, mark_texts, time_fields
-from torchonset.io.formats.marks import Contents, Hints, Mark, Marks, excerpt, line_error
+from torchonset.io.formats.marks import Hints, Mark, Marks, line_error, only_tier, parse_number
 from torchonset.onsets import Onsets
 
 
 def write_csv(onsets: Onsets, units: str) -> bytes:
+    """Write a time and a text on each line, with no header."""
     # A numeric second column would import as a curve of values; a text label gives time instants.
     texts = ["onset"] * len(onsets.times) if onsets.labels is None else map(text_cell, mark_texts(onsets))
     return join_lines(*map("{:.9f},{}".format, onsets.times, texts))
 
 
 def write_svl(onsets: Onsets, units: str) -> bytes:
+    """Write a layer of time instants, which are counted in samples."""
     texts = [""] * len(onsets.times) if onsets.labels is None else mark_texts(onsets)
     return join_lines(
         '<?xml version="1.0" encoding="UTF-8"?>',
@@ -32,40 +34,27 @@ def write_svl(onsets: Onsets, units: str) -> bytes:
     )
 
 
-def read_svl(contents: Contents, hints: Hints) -> Marks | None:
+def read_svl(text: str, hints: Hints) -> Marks:
     """Read the instants, notes, regions or boxes of the only layer, or of the one that is named."""
-    if not contents.starts_with(r"<(\?xml|!DOCTYPE sonic|sv>)"):
-        return None
-    if "<!ENTITY" in contents.text:
+    if "<!ENTITY" in text:
         raise AnnotationError("is XML that defines entities, which no Sonic Visualiser layer does")
     try:
-        root = ElementTree.fromstring(contents.text.strip())
+        root = ElementTree.fromstring(text.strip())
     except ElementTree.ParseError as error:
         raise line_error(error.position[0], f"is not valid XML ({error.msg.partition(':')[0]})") from error
     layers = {each.get("model"): each.attrib for each in root.iter("layer")}
-    models = root.findall(".//model[@type='sparse']")
+    models = [each.attrib | layers.get(each.get("id"), {}) for each in root.iterfind(".//*[@type='sparse']")]
     if not models:
         raise AnnotationError("is XML, but holds no Sonic Visualiser layer of points")
-    shown = [model.attrib | layers.get(model.get("id"), {}) for model in models]
-    names = [each.get("presentationName") or each.get("name", "") for each in shown]
-    models = [each for each, name in zip(models, names, strict=True) if len(names) == 1 or name == hints.tier]
-    if len(models) != 1:
-        listed = ", ".join(map(excerpt, names[:10]))
-        raise AnnotationError(f"has {len(names)} layers; choose one with --tier (it has {listed})")
-    dataset = {each.get("id"): each for each in root.iter("dataset")}.get(models[0].get("dataset"))
-    rate = _number(models[0], "sampleRate", "the layer")
-    if dataset is None or not 0 < rate < math.inf:
+    names = [each.get("presentationName") or each.get("name", "") for each in models]
+    found = [each for each, name in zip(models, names, strict=True) if len(names) == 1 or name == hints.tier]
+    model = only_tier(found or models, names, "layers")
+    dataset = {each.get("id"): each for each in root.iter("dataset")}.get(model.get("dataset"))
+    if dataset is None or not 0 < parse_number(model.get("sampleRate")) < math.inf:
         raise AnnotationError("has a layer that lacks its dataset of points, or a valid 'sampleRate'")
     marks = []
     for count, point in enumerate(dataset.iter("point"), 1):
-        start = _number(point, "frame", f"point {count}")
-        end = start + _number(point, "duration", f"point {count}", default="0")
-        marks.append(Mark(count, start, end, point.get("label", "")))
-    return Marks(marks, rate, "point", may_be_numbered=True)
-
-
-def _number(element: ElementTree.Element, name: str, place: str, default: str = "") -> float:
-    try:
-        return float(element.get(name, default))
-    except ValueError as error:
-        raise AnnotationError(f"{place}: has no number as its {name!r}") from error
+        if math.isnan(start := parse_number(point.get("frame"))):
+            raise AnnotationError(f"point {count}: has no number as its 'frame'")
+        marks.append(Mark(count, start, start + parse_number(point.get("duration")), point.get("label", "")))
+    return Marks(marks, float(model["sampleRate"]), "point", may_be_numbered=True)

@@ -1,6 +1,7 @@
 """The table of formats. A new format is a file beside this one, and a line in `TABLE`."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import PurePath
@@ -8,19 +9,17 @@ from pathlib import PurePath
 from torchonset.errors import UsageError, import_extra
 from torchonset.io.formats import csv, editors, jams, json, midi, textgrid, times
 from torchonset.io.formats import sonic_visualiser as sv
-from torchonset.io.formats.marks import Contents, Hints, Marks
+from torchonset.io.formats.marks import Hints, Marks
 from torchonset.io.formats.units import check_units
 from torchonset.onsets import Onsets
 
 
 @dataclass(frozen=True)
 class Format:
-    """How a format is written and read, and what it can hold.
+    """How a format is written, and what it can hold.
 
     Attributes:
         write: Gets the onsets and the units. The same onsets must always give the same bytes.
-        read: Returns None for contents in another format. Rows of text have no reader here, as
-            `io.annotations.tables` reads them in all their dialects.
         any_units: Whether it holds milliseconds and samples as well as seconds.
         notes: Whether it holds each note's end, level and pitch.
         add_channel: Rewrites one channel's text so that several channels can follow one another.
@@ -30,7 +29,6 @@ class Format:
 
     suffix: str
     write: Callable[[Onsets, str], bytes]
-    read: Callable[[Contents, Hints], Marks | None] | None = None
     _: KW_ONLY
     any_units: bool = False
     notes: bool = True
@@ -42,14 +40,20 @@ class Format:
 TABLE = {
     "times": Format(".onsets", times.write, any_units=True, notes=False, add_channel=times.add_channel),
     "csv": Format(".csv", csv.write, any_units=True, add_channel=csv.add_channel),
-    "json": Format(".json", json.write, json.read, any_units=True, add_channel=json.add_channel),
+    "json": Format(".json", json.write, any_units=True, add_channel=json.add_channel),
     "audacity": Format(".txt", editors.write_audacity),
     "sonic-visualiser": Format(".sv.csv", sv.write_csv, notes=False),
-    "jams": Format(".jams", jams.write, jams.read),
-    "textgrid": Format(".TextGrid", textgrid.write, textgrid.read),
-    "midi": Format(".mid", midi.write, midi.read, other_suffixes=(".midi",), needs=("mido", "formats")),
+    "jams": Format(".jams", jams.write),
+    "textgrid": Format(".TextGrid", textgrid.write),
+    "midi": Format(".mid", midi.write, other_suffixes=(".midi",), needs=("mido", "formats")),
     "reaper": Format(".reaper.csv", editors.write_reaper),
-    "svl": Format(".svl", sv.write_svl, sv.read_svl, notes=False),
+    "svl": Format(".svl", sv.write_svl, notes=False),
+}
+# The readers of text formats, by how a file begins. Any other text is read as rows, by `io.annotations`.
+_READERS = {
+    r"\s*(\{|\[\s*([-\d{\[\]]|NaN))": json.read,
+    r'\s*(File type\s*=\s*)?"ooTextFile': textgrid.read,
+    r"\s*<(\?xml|!DOCTYPE sonic|sv>)": sv.read_svl,
 }
 DEFAULT_FORMAT = "times"
 FORMATS = {name: entry.suffix for name, entry in TABLE.items()}
@@ -72,15 +76,13 @@ def render_onsets(onsets: Onsets, format: str = DEFAULT_FORMAT, units: str = "se
     return TABLE[format].write(onsets, units)
 
 
-def read_marks(contents: Contents, hints: Hints) -> Marks | None:
-    """Read a file in the format that recognises it. None if there is none, as for rows of text."""
-    # MIDI goes first, as it alone is not text.
-    readers = dict.fromkeys([midi.read, *(entry.read for entry in TABLE.values() if entry.read)])
-    return next(filter(None, (read(contents, hints) for read in readers)), None)
+def read_marks(text: str, hints: Hints) -> Marks | None:
+    """Read a text file in the format that its beginning shows. Return None if there is none, as for rows."""
+    return next((read(text, hints) for start, read in _READERS.items() if re.match(start, text)), None)
 
 
 def check_format(format: str, units: str = "seconds") -> None:
-    """Raise now what `render_onsets` would raise after the work is done."""
+    """Refuse a format or units that cannot be written, before any work is done."""
     if format not in TABLE:
         raise UsageError(f"unknown format {format!r}; choose from {', '.join(TABLE)}")
     check_units(units)
@@ -92,12 +94,12 @@ def check_format(format: str, units: str = "seconds") -> None:
 
 
 def format_of(path: str | os.PathLike[str]) -> str | None:
-    """The format that a file's suffix stands for, if any."""
+    """Name the format that a file's suffix stands for, or give None."""
     return SUFFIXES.get(_known_suffix(os.fspath(path)))
 
 
 def channel_name(name: str, channel: int | None) -> str:
-    """An output's name for one of several channels: `take.ch2.sv.csv` for `take.sv.csv`."""
+    """Name the output for one of several channels: `take.ch2.sv.csv` for `take.sv.csv`."""
     if channel is None:
         return name
     cut = len(name) - len(_known_suffix(name) or PurePath(name).suffix)
@@ -105,4 +107,5 @@ def channel_name(name: str, channel: int | None) -> str:
 
 
 def _known_suffix(name: str) -> str:
+    """Find the longest suffix of a format that a name ends in, whatever its case. It is "" if none fits."""
     return max((each for each in SUFFIXES if name.lower().endswith(each.lower())), key=len, default="")

@@ -3,28 +3,33 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchonset.errors import AnnotationError
 from torchonset.io.formats import marks
 from torchonset.io.formats.fields import ends_of, join_lines, mark_texts, total_length
-from torchonset.io.formats.marks import MAX_LINE_LENGTH, Mark, excerpt, line_error
+from torchonset.io.formats.marks import MAX_LINE_LENGTH, Hints, Mark, Marks, excerpt, line_error
 from torchonset.onsets import Onsets
 
 # Praat reads only quoted text and free-standing numbers, so its long and short forms are the same to it.
-# The bound on a label's length also bounds the memory that the search takes.
-_TOKEN = re.compile(rf'"((?:[^"]|""){{0,{MAX_LINE_LENGTH}}})"?|![^\n]*|(?<![^\s=])([-+.\d]\S*|nan\b)', re.I)
+# The groups hold a whole text, a number, and the opening mark of a text that does not end. The bound on a
+# text's length also bounds the memory that the search takes.
+_TOKEN = re.compile(rf'"((?:[^"]|""){{0,{MAX_LINE_LENGTH}}})"(?!")|![^\n]*|(?<![^\s=])([-+.\d]\S*|nan)|(")')
+_UNCLOSED = f"a text that is not closed, or is over the limit of {MAX_LINE_LENGTH:,} characters"
 
 
 class _Tier(NamedTuple):
+    """A named row of points or of intervals."""
+
     name: str
     has_points: bool
     entries: list[Mark]
 
 
 def write(onsets: Onsets, units: str) -> bytes:
+    """Write a point tier "onsets", after a tier of intervals for each class if the onsets have ends."""
     times, texts = onsets.times.round(6), [text.replace('"', '""') for text in mark_texts(onsets)]
     if onsets.labels is not None:
         # Praat drops a point at the time of another, so classes that start at once get a microsecond each.
@@ -70,11 +75,9 @@ def _intervals(notes: list[tuple[float, float, str]], length: float) -> list[lis
     return [[f"xmin = {a:.6f}", f"xmax = {b:.6f}", f'text = "{text}"'] for a, b, text in spans if b > a]
 
 
-def read(contents: marks.Contents, hints: marks.Hints) -> marks.Marks | None:
+def read(text: str, hints: Hints) -> Marks:
     """Read the tier that is asked for, or else the only one. Point tiers and "onset" tiers go first."""
-    if not contents.starts_with(r'(File type\s*=\s*)?"ooTextFile'):
-        return None
-    tiers, wanted = _read_tiers(contents.text), hints.tier
+    tiers, wanted = _read_tiers(text), hints.tier
     if wanted is not None:
         found = [tier for tier in tiers if tier.name == wanted]
         found = found or [tier for tier in tiers if tier.name.strip().casefold() == wanted.casefold()]
@@ -84,18 +87,15 @@ def read(contents: marks.Contents, hints: marks.Hints) -> marks.Marks | None:
         # Praat offers a point tier with each new grid, and it often stays empty.
         unused = not any(tier.entries for tier in found)
         found = named or (unused and list(filter(_sounds, tiers))) or found
-    if len(found) != 1:
-        names = ", ".join(excerpt(tier.name) for tier in tiers[:10]) or "none"
-        problem = f"named {wanted!r}" if wanted else "that may be onsets"
-        raise AnnotationError(f"has {len(found)} tiers {problem}; choose one with --tier (it has {names})")
-    (tier,) = found
+    kind = f"tiers named {wanted!r}" if wanted else "tiers that may be onsets"
+    tier = marks.only_tier(found, [tier.name for tier in tiers], kind)
     if not tier.has_points and len(tier.entries) > 1 and not any(mark.text for mark in tier.entries):
         raise AnnotationError(f"has no label in tier {excerpt(tier.name)}; label each interval of a sound")
     # The points that torchonset writes have their ends in the tiers of notes.
     notes = [each for each in tiers if tier.has_points and each.name.startswith("notes")]
     ends = {mark.time: mark.end for each in notes for mark in each.entries if mark.text}
     sounds = [mark._replace(end=ends.get(mark.time, mark.end)) for mark in _sounds(tier)]
-    return marks.Marks(sounds, 1.0, may_be_numbered=True)
+    return Marks(sounds, 1.0, "label", may_be_numbered=True)
 
 
 def _sounds(tier: _Tier) -> list[Mark]:
@@ -104,52 +104,31 @@ def _sounds(tier: _Tier) -> list[Mark]:
 
 
 def _read_tiers(text: str) -> list[_Tier]:
-    tokens = _Tokens(text)
-    _, kind = tokens.text(), tokens.text()
+    """Parse the whole file, so that one which is cut short or miscounted is refused."""
+    tokens = (match for match in _TOKEN.finditer(text) if match.lastindex)
+
+    def take(expected: str) -> Any:
+        """Give the next token, which must be a "text", a "number" or a whole "count"."""
+        if (match := next(tokens, None)) is None:
+            raise line_error(text.count("\n") + 1, f"expected a {expected}, not the end of the file")
+        if expected == "text" and match[1] is not None:
+            return match[1].replace('""', '"')
+        number = marks.parse_number(match[2])
+        if (expected == "number" and math.isfinite(number)) or (expected == "count" and number.is_integer()):
+            return number
+        found = _UNCLOSED if match[3] else excerpt(match[0])
+        raise line_error(text.count("\n", 0, match.start()) + 1, f"expected a {expected}, not {found}")
+
+    _, kind, _, _ = map(take, ("text", "text", "number", "number"))
     if kind != "TextGrid":
         raise AnnotationError(f"is a Praat {excerpt(kind)}, not a TextGrid")
-    tokens.number(), tokens.number()
     tiers = []
-    for _ in range(tokens.count()):
-        has_points, name, entries = tokens.text() == "TextTier", tokens.text(), []
-        tokens.number(), tokens.number()
-        for _ in range(tokens.count()):
-            start, line, end = tokens.number(), tokens.line, math.nan if has_points else tokens.number()
-            entries.append(Mark(line, start, end, tokens.text().strip()))
-        tiers.append(_Tier(name, has_points, entries))
-    if tokens.next():
-        raise line_error(tokens.line, "holds more entries than its 'size' states")
+    for _ in range(int(take("count"))):
+        kind, name, _, _, size = map(take, ("text", "text", "number", "number", "count"))
+        tiers.append(tier := _Tier(name, kind == "TextTier", []))
+        for count in range(1, int(size) + 1):
+            start, end = take("number"), math.nan if tier.has_points else take("number")
+            tier.entries.append(Mark(count, start, end, take("text").strip()))
+    if rest := next(tokens, None):
+        raise line_error(text.count("\n", 0, rest.start()) + 1, "holds more entries than its 'size' states")
     return tiers
-
-
-class _Tokens:
-    """The texts and numbers of a Praat file, one after another. `line` is that of the latest."""
-
-    def __init__(self, text: str) -> None:
-        self.line, self._position = 1, 0
-        self._matches = (match for match in _TOKEN.finditer(text) if match.lastindex)
-
-    def next(self) -> re.Match[str] | None:
-        if match := next(self._matches, None):
-            self.line += match.string.count("\n", self._position, match.start())
-            self._position = match.start()
-            if match.end() - match.start() > MAX_LINE_LENGTH:
-                raise line_error(self.line, f"has a label over the limit of {MAX_LINE_LENGTH:,} characters")
-        # A label without its closing quotation mark is where the file was cut off.
-        return None if match and match.end(1) == match.end() else match
-
-    def text(self) -> str:
-        return self._expect(1, "(?s).*", "quoted text").replace('""', '"')
-
-    def number(self) -> float:
-        return float(self._expect(2, r"(?i)[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan", "a number"))
-
-    def count(self) -> int:
-        return int(float(self._expect(2, r"\d{1,9}(\.0*)?", "a count")))
-
-    def _expect(self, group: int, pattern: str, expected: str) -> str:
-        match = self.next()
-        if match is None or match[group] is None or not re.fullmatch(pattern, match[group]):
-            found = excerpt(match[0]) if match else "the end of the file"
-            raise line_error(self.line, f"expected {expected}, not {found}")
-        return match[group]

@@ -8,6 +8,7 @@ from torchonset.onsets import Onsets
 
 
 def write(onsets: Onsets, units: str) -> bytes:
+    """Write the times, after a comment on their units if a reader could mistake those."""
     times = time_fields(onsets, units)
     if units == "seconds" and not too_sparse_for_seconds(np.array(times, dtype=np.float64)):
         return join_lines(*times)

@@ -14,8 +14,8 @@ import soxr
 from scipy import signal
 
 from torchonset import create_detector, list_methods
+from torchonset.evaluation.pairing import Pair, pair_with_audio
 from torchonset.io.annotations import read_onsets
-from torchonset.io.annotations.pairing import Pair, pair_with_audio
 
 COLUMNS = {
     "mixed music, 25 ms": (support.MIXED_MUSIC, 0.025),

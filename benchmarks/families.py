@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from torchonset import create_detector, load_classifier
+from torchonset.evaluation.pairing import Pair, pair_with_audio
 from torchonset.families.classifier import FAMILIES, SURE_ABOVE, FamilyClassifier
-from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.files.paths import find_audio
 from torchonset.methods import METHODS
 from torchonset.train.synthesis.acoustics import hum, shaped_noise

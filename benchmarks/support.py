@@ -21,10 +21,10 @@ import numpy as np
 
 from torchonset import Detector
 from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
+from torchonset.evaluation.pairing import Pair, pair_with_audio
 from torchonset.evaluation.scoring import DEFAULT_MERGE, Score, score_onsets
 from torchonset.inference.analysis import analyse
 from torchonset.io.annotations import read_onsets
-from torchonset.io.annotations.pairing import Pair, pair_with_audio
 from torchonset.io.audio import conform, load_audio
 
 RATE = 44100

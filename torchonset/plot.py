@@ -1,4 +1,4 @@
-"""A picture of a recording and its onsets. Needs the [plot] extra."""
+"""Draw a picture of a recording and its onsets. This needs the [plot] extra."""
 
 import os
 from collections.abc import Sequence
@@ -13,22 +13,19 @@ from torchonset.errors import LateStartError, UsageError, printable
 from torchonset.evaluation.figures import literal, new_figure
 from torchonset.evaluation.scoring import DEFAULT_WINDOW, Score, match_onsets
 from torchonset.evaluation.sweep import scored_times
-from torchonset.inference.analysis import analyse
+from torchonset.inference.analysis import Analysis, analyse
 from torchonset.inference.inputs import AudioLike, as_input
 from torchonset.inference.models import prepare_detector
-from torchonset.io.annotations import read_labels
-from torchonset.io.annotations.labels import Labels
+from torchonset.io.annotations import Labels, read_labels
 from torchonset.io.audio import Audio
 from torchonset.io.selection import Selection
 from torchonset.methods import DEFAULT_METHOD
+from torchonset.onsets import Onsets
 from torchonset.tools.overview import MinMaxColumns, SpectrumWindows, feed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from torchonset.inference.analysis import Analysis
-    from torchonset.onsets import Onsets
 
 __all__ = ["plot_onsets"]
 
@@ -86,9 +83,9 @@ def plot_onsets(
         raise UsageError("there is no method to plot")
     selection = Selection(start, end, channel, slow)
     rate = max(each.sample_rate for each in detectors)
-    with as_input(
-        source, sample_rate, Selection(channel=channel, slow=slow) if isinstance(source, Audio) else selection
-    ) as audio:
+    # Decoded audio is shown from `start` to `end`, but always analysed whole.
+    read = Selection(channel=channel, slow=slow) if isinstance(source, Audio) else selection
+    with as_input(source, sample_rate, read) as audio:
         try:
             analyses = [analyse(each, audio) for each in detectors]
             padded = analyses[0].selection
@@ -107,18 +104,21 @@ def plot_onsets(
     reached_end = padded.end is None or duration < padded.end + 0.5 * padded.margin / slow
     if isinstance(reference, str | os.PathLike):
         reference = read_labels(reference, duration=duration if reached_end else None, recording=name)
+    elif not isinstance(reference, Labels | None):
+        reference = Labels(np.asarray(reference, np.float64))
 
     panels = _panels(axes, len(detectors))
+    for panel in panels:
+        panel.set_xlim(*span)
     above, below = panels[: -len(detectors)], panels[-len(detectors) :]
     found = [each.onsets(threshold, backtrack, min_gap) for each in analyses]
     for panel, analysis, onsets in zip(below, analyses, found, strict=True):
-        _draw_strength(panel, analysis, onsets, reference, window, span)
+        _draw_strength(panel, analysis, onsets)
+        _draw_marks(panel, analysis, onsets, reference, window)
     if above:
-        _draw_waveform(above[0], envelope, padded, found[0], detectors[0].classes, span)
-        if len(above) > 1:
-            _draw_spectrogram(above[1], windows, padded, rate, min(rate * slow, analyses[0].source_rate) / 2)
-    for panel in panels:
-        panel.set_xlim(*span)
+        _draw_waveform(above[0], envelope, analyses[0], found[0])
+    if len(above) > 1:
+        _draw_spectrogram(above[1], windows, padded, rate, min(rate * slow, analyses[0].source_rate) / 2)
     panels[-1].set_xlabel("time (s)")
     if axes is None and name:
         panels[0].set_title(literal(Path(name).name), loc="left")
@@ -126,11 +126,11 @@ def plot_onsets(
 
 
 def _panels(axes: "Axes | Sequence[Axes] | None", methods: int) -> list["Axes"]:
+    """Make the panels of a new figure, or check that the user's own are enough for the methods."""
     if axes is None:
         heights = [1.1, 2.2, *[1.5] * methods]
-        return list(
-            new_figure(12, sum(heights) + 0.6).subplots(len(heights), sharex=True, height_ratios=heights)
-        )
+        figure = new_figure(12, sum(heights) + 0.6)
+        return list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
     panels = list(np.ravel(np.array(axes, dtype=object)))
     if not methods <= len(panels) <= methods + 2:
         raise UsageError(f"{methods} methods need {methods} to {methods + 2} axes, not {len(panels)}")
@@ -143,95 +143,76 @@ def _class_style(classes: Sequence[str], name: str) -> tuple[str, str]:
     return _CLASS_SHAPES[turn % len(_CLASS_SHAPES)], _CLASS_COLOURS[colour]
 
 
-def _within(times: NDArray[np.float64], span: tuple[float, float]) -> NDArray[np.float64]:
-    return times[(times >= span[0]) & (times <= span[1])]
+def _is_shown(axes: "Axes", times: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Tell which times lie within a panel's limits."""
+    first, last = axes.get_xlim()
+    return (times >= first) & (times <= last)
 
 
-def _draw_waveform(
-    axes: "Axes",
-    envelope: MinMaxColumns,
-    padded: Selection,
-    onsets: "Onsets",
-    classes: Sequence[str],
-    span: tuple[float, float],
-) -> None:
+def _draw_waveform(axes: "Axes", envelope: MinMaxColumns, analysis: Analysis, onsets: Onsets) -> None:
+    """Draw the waveform, and behind it a line at each onset, in the colour of its class."""
     times, lows, highs = envelope.columns()
-    axes.fill_between(padded.file_times(times), lows, highs, color="0.4", linewidth=0.5, zorder=2)
-    full_height = axes.get_xaxis_transform()
-    shown = onsets.take(np.isin(onsets.times, _within(onsets.times, span)))
-    colours = (
-        [_MARKS["onset"][1]] if shown.labels is None else [_class_style(classes, c)[1] for c in shown.labels]
-    )
-    axes.vlines(shown.times, 0, 1, transform=full_height, colors=colours, lw=0.7, zorder=1)
+    axes.fill_between(analysis.selection.file_times(times), lows, highs, color="0.4", linewidth=0.5, zorder=2)
+    shown, colours = onsets.take(_is_shown(axes, onsets.times)), [_MARKS["onset"][1]]
+    if shown.labels is not None:
+        colours = [_class_style(analysis.detector.classes, name)[1] for name in shown.labels]
+    axes.vlines(shown.times, 0, 1, transform=axes.get_xaxis_transform(), colors=colours, lw=0.7, zorder=1)
     axes.set_ylabel("amplitude")
 
 
-def _draw_spectrogram(
-    axes: "Axes", windows: SpectrumWindows, padded: Selection, rate: int, top: float
-) -> None:
-    size, times, frames = windows.size, padded.file_times(windows.times), windows.samples
+def _draw_spectrogram(axes: "Axes", windows: SpectrumWindows, read: Selection, rate: int, top: float) -> None:
+    """Draw the spectrogram in decibels, on a logarithmic axis up to `top` hertz."""
+    size, times, frames = windows.size, read.file_times(windows.times), windows.samples
     decibels = 20 * np.log10(np.abs(np.fft.rfft(frames * np.hanning(size))[:, 1:]) + 1e-9)
     loudest = max(decibels.max(), -_DYNAMIC_RANGE_DB)
-    hertz = np.fft.rfftfreq(size, 1 / rate)[1:] * padded.slow
-    axes.pcolormesh(
-        times,
-        hertz,
-        decibels.T,
-        vmin=loudest - _DYNAMIC_RANGE_DB,
-        vmax=loudest,
-        cmap="magma",
-        rasterized=True,
-    )
+    hertz = np.fft.rfftfreq(size, 1 / rate)[1:] * read.slow
+    mesh = axes.pcolormesh(times, hertz, decibels.T, cmap="magma", rasterized=True)
+    mesh.set_clim(loudest - _DYNAMIC_RANGE_DB, loudest)
     axes.set(yscale="log", ylabel="frequency (Hz)")
     axes.set_yticks([100, 1000, 10_000, 100_000], ["100", "1k", "10k", "100k"])
-    axes.set_ylim(min(50 * padded.slow, top / 4), top)
+    axes.set_ylim(min(50 * read.slow, top / 4), top)
 
 
-def _draw_strength(
-    axes: "Axes",
-    analysis: "Analysis",
-    onsets: "Onsets",
-    reference: ArrayLike | Labels | None,
-    window: float,
-    span: tuple[float, float],
-) -> None:
-    first, last = analysis.selection.relative_times(span).tolist()
+def _draw_strength(axes: "Axes", analysis: Analysis, onsets: Onsets) -> None:
+    """Draw a method's strength, with its threshold or, if it has classes, with the peaks of each."""
+    first, last = analysis.selection.relative_times(axes.get_xlim()).tolist()
     envelope = MinMaxColumns(analysis.detector.frame_rate, (first, last))
     envelope.add(analysis.strength.float().numpy(), 0)
     times, _, strength = envelope.columns()
     axes.plot(analysis.selection.file_times(times), strength, color="0.25", linewidth=0.8)
-    title = onsets.method + (f" ({onsets.selected_method})" if onsets.selected_method else "")
-    classes, marked = analysis.detector.classes, {}
-    if not classes:
+    if not (classes := analysis.detector.classes):
         axes.axhline(onsets.threshold, color="0.5", linestyle="--", linewidth=0.9, label="threshold")
     for name in classes:
-        own = onsets.take((onsets.labels == name) & np.isin(onsets.times, _within(onsets.times, span)))
+        own = onsets.take((onsets.labels == name) & _is_shown(axes, onsets.times))
         marker, colour = _class_style(classes, name)
         # matplotlib leaves a label that begins with an underscore out of the legend.
         label = f"{' ' * name.startswith('_')}{literal(printable(name))} ({len(own.times)})"
         axes.plot(own.times, own.strengths, marker, color=colour, markersize=6, label=label, zorder=3)
-    if reference is not None:
-        labels = reference if isinstance(reference, Labels) else Labels(np.asarray(reference, np.float64))
-        if analysis.selection.start or analysis.selection.end:
-            labels = labels.select(analysis.selection.covers(labels.times))
-        outcomes = match_onsets(*scored_times(labels, Labels.from_onsets(onsets)), window=window, merge=0)
-        hits, false_alarms, misses = (_within(each, span) for each in outcomes[:3])
+    axes.set(ylabel="strength", ymargin=0.1)
+
+
+def _draw_marks(axes: "Axes", analysis: Analysis, found: Onsets, truth: Labels | None, window: float) -> None:
+    """Mark the onsets, as hits, false alarms and misses where the `truth` is known, and add the legend."""
+    title = found.method + (f" ({found.selected_method})" if found.selected_method else "")
+    classes, marked, unjudged = analysis.detector.classes, {}, found.times
+    if truth is not None:
+        labels = truth.select(analysis.selection.covers(truth.times))
+        outcomes = match_onsets(*scored_times(labels, Labels.from_onsets(found)), window=window, merge=0)
+        hits, false_alarms, misses = (each[_is_shown(axes, each)] for each in outcomes[:3])
         marked = {"hit": hits, "false alarm": false_alarms, "miss": misses}
         title += f"   F = {Score(len(hits), len(false_alarms), len(misses)).f_measure:.3f}"
-    unjudged = onsets.times if reference is None else onsets.times[~labels.covers(onsets.times)]
-    if not classes and (reference is None or len(unjudged)):
-        marked["onset"] = _within(unjudged, span)
+        unjudged = unjudged[~labels.covers(unjudged)]
+    if not classes and (truth is None or len(unjudged)):
+        marked["onset"] = unjudged[_is_shown(axes, unjudged)]
     for kind, seconds in marked.items():
         marker, colour = _MARKS[kind]
         if classes or kind == "miss":
             # The classes' marks are on the peaks, so the outcomes go under them.
-            heights = np.full(len(seconds), 0 if classes else onsets.threshold)
+            heights = np.full(len(seconds), 0 if classes else found.threshold)
         else:
-            heights = onsets.strengths[np.searchsorted(onsets.times, seconds)]
+            heights = found.strengths[np.searchsorted(found.times, seconds)]
         axes.plot(seconds, heights, marker, color=colour, markersize=6, label=f"{kind} ({len(seconds)})")
     axes.set_title(title, loc="left", fontsize="medium")
-    axes.set_ylabel("strength")
-    axes.margins(y=0.1)
     columns = 8 if classes else 4
     legend = axes.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize="small", borderpad=0

@@ -80,6 +80,16 @@ def test_classes_on_one_side_alone_are_not_scored(capsys):
         assert "classes" not in result and result["pooled"]["hits"] == 2
 
 
+def test_a_file_without_classes_among_others_is_the_stated_reason_for_no_class_scores(capsys):
+    for folder, texts in [("truth", [REFERENCE, "0.5\n"]), ("found", [ESTIMATE, ESTIMATE])]:
+        Path(folder).mkdir()
+        for name, text in zip("ab", texts, strict=True):
+            Path(folder, f"{name}.csv").write_text(text)
+    assert main(["evaluate", "truth", "found"]) == 0
+    out, err = capsys.readouterr()
+    assert "kick" not in out and "classes are not scored" in err
+
+
 def test_a_model_is_scored_at_the_threshold_of_each_class(head):
     found = Labels.from_onsets(analyse(head, "take.wav").onsets())
     write_labels("take.onsets", found)

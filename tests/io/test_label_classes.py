@@ -120,6 +120,7 @@ def test_output_without_classes_reads_back_without_any(save, format, columns):
     "content",
     [
         "0.500000\t0.750000\topen hat\n\\\t100\t900\n1.500000\t1.500000\t7\n",
+        "0,5 s;0,75 s;open hat\n1,5 s;1,5 s;7\n",
         "1.5\t1.5\t7\n0.5\t0.75\topen hat\n",
         "0.5 0.75 open hat\n0.75 1.5 sil\n1.5 1.5 7 # faint\n",
         "Take 2\n\nClass;Start (ms);End (ms)\nopen hat;500;750\n;;\n7;1500;\n",

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from torchonset.errors import AnnotationError
+from torchonset.evaluation.pairing import pair_with_audio, pair_with_estimates
 from torchonset.io.annotations import Labels, choose_annotation, find_annotation, read_labels, write_labels
-from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
 from torchonset.io.files.outputs import write_output, write_stdout
 from torchonset.io.formats import FORMATS, render_onsets
 from torchonset.onsets import Onsets

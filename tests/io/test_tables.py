@@ -6,9 +6,9 @@ import soundfile
 from praatio import textgrid
 
 from torchonset.errors import AnnotationError, ConfigError, UsageError
+from torchonset.evaluation.pairing import pair_with_audio
 from torchonset.io.annotations import read_onsets
 from torchonset.io.annotations.manifest import is_manifest, read_manifest
-from torchonset.io.annotations.pairing import pair_with_audio
 
 TIMES = [0.25, 0.75, 1.5, 2.125]
 
@@ -65,6 +65,14 @@ def save(tmp_path):
         "Take 1, onset times\ntime,f0\n0.25,9\n0.75,9\n1.5,9\n2.125,9\n",
         "time\uff0clabel\n0.25\uff0ca\n0.75\uff0cb\n1.5\uff0cc\n2.125\uff0cd\n",
         "start,end,label\n0,0.25,sil\n0.25,0.75,a\n0.75,1,b\n1.5,2,c\n2.125,3,d\n",
+        "0,25s 60\n0,75s 62\n1,5s 60\n2,125s 62\n",
+        "0.25s 60\n0.75s 62\n1.5s 60\n2.125s 62\n",
+        "Onset times, take 2\n0,25;60\n0,75;62\n1,5;60\n2,125;62\n",
+        "Piano onsets\n0:00.25 9\n0:00.75 9\n0:01.5 9\n0:02.125 9\n",
+        "# time (ms)\n250\n750\n1500\n2125\n",
+        "# pitch start\n60 0.25\n62 0.75\n60 1.5\n62 2.125\n",
+        "# slow start\n0.25 60\n0.75 62\n1.5 60\n2.125 62\n",
+        "time (ms),note number\n250,60\n750,62\n1500,60\n2125,62\n",
         "0.25 0.5\n0.75 1.0\n1.5 2.0\n2.125 3.0\n",
         'time,remark\n0.25,"late,\n3 ms or so"\n0.75,"stray\n1.5,"b"\n2.125,c\n',
         "onset\tstim_file\n0.25\tlow.wav\n0.75\thigh.wav\n1.5\tlow.wav\n2.125\tlow.wav\n",
@@ -85,6 +93,8 @@ def test_layouts(save, content):
         ('"a.wav",0.25\n,0.75\n"b.wav",1.5\n', "line 1: lists 2 recordings"),
         ("start_tick,note\n0,60\n4,62\n", "line 1: .*tick.*--time-units"),
         ("Start Beat,note\n0,60\n4,62\n", "line 1: .*beat"),
+        ("Onset times, take 2\n0,25\n0,75\n1,5\n", "line 2: .*decimal mark"),
+        ("1 440\n2 392\n", "line 1: .*one number or two columns"),
         ("0.25\n-\n1.5\n", "line 2: '-' is not a time"),
         ("start beat\n0\n4\n", "line 1: .*beat"),
         ("time (µs)\n1\n2\n", "line 1: .*in us"),

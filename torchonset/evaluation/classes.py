@@ -50,6 +50,7 @@ def count_confusions(reference: Labels, estimated: Labels | Onsets, **tolerances
 
 
 def _match_classes(reference: Labels, estimated: Labels | Onsets, tolerances: dict[str, float]) -> Matchings:
+    """Match the true and the found onsets of each class by themselves, in the checked stretches."""
     found = Labels.from_onsets(estimated) if isinstance(estimated, Onsets) else estimated
     sides = [labels.select(reference.covers(labels.times)) for labels in (reference, found)]
     matchings = {}

@@ -15,10 +15,10 @@ from torchonset.evaluation.classes import Confusions, count_confusions, score_cl
 from torchonset.evaluation.datasets import LabelledPair
 from torchonset.evaluation.doubts import doubt_about_labels
 from torchonset.evaluation.intervals import Interval, f_interval
+from torchonset.evaluation.pairing import Pair
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW, Matching, Score, match_onsets
 from torchonset.io.annotations import Labels, read_labels
 from torchonset.io.annotations.choice import same_onsets
-from torchonset.io.annotations.pairing import Pair
 from torchonset.io.audio import audio_info
 from torchonset.io.files.ledger import written_as
 from torchonset.io.files.paths import has_audio_suffix
@@ -42,10 +42,10 @@ class Evaluation:
     """The scores of one method, or of one set of estimates, on many files.
 
     Attributes:
-        name: Of the method, the checkpoint or the estimates.
+        name: The name of the method, the checkpoint or the estimates.
         matchings: Each file, with its hits, false alarms and misses.
         by_window: The pooled score at each window, in seconds.
-        threshold: The one that was used, if a detector was run with the same for all of its classes.
+        threshold: The threshold that was used, if a detector was run with the same for all of its classes.
         by_threshold: The pooled score at each threshold that was tried.
         by_class: The pooled score of each class, if both the references and the estimates have classes.
         confusions: How often each true class was missed where another was found, by the two names.
@@ -61,22 +61,22 @@ class Evaluation:
 
     @cached_property
     def files(self) -> list[tuple[Pair, Score]]:
-        """Each file, with its score."""
+        """List each file with its score."""
         return [(pair, matching.score) for pair, matching in self.matchings]
 
     @property
     def pooled(self) -> Score:
-        """The counts of all files, added up."""
+        """Add up the counts of all files."""
         return sum((score for _, score in self.files), Score())
 
     @property
     def best_threshold(self) -> float:
-        """Of the thresholds with the best F, the nearest to the one in use."""
+        """Find the threshold with the best F. Of several, it is the nearest to the one in use."""
         used = self.threshold or 0.0
         return max(self.by_threshold, key=lambda each: (self.by_threshold[each].f_measure, -abs(each - used)))
 
     def groups(self, column: str) -> dict[str, "Evaluation"]:
-        """The files with each value of a manifest's `column`. They have no curves."""
+        """Split the files by their value in a manifest's `column`. The parts have no curves."""
         groups: dict[str, Evaluation] = {}
         for pair, matching in self.matchings:
             value = pair.tags.get(column) or "unknown"
@@ -84,11 +84,11 @@ class Evaluation:
         return dict(sorted(groups.items()))
 
     def grouped(self, column: str) -> dict[str, Score]:
-        """The pooled score of each of `groups`."""
+        """Pool the score of each of `groups`."""
         return {value: group.pooled for value, group in self.groups(column).items()}
 
     def interval(self, baseline: "Evaluation | None" = None) -> Interval | None:
-        """The 95% interval of the pooled F, or of its difference from that of `baseline`."""
+        """Estimate the 95% interval of the pooled F, or of its difference from that of `baseline`."""
         own = self._by_recording
         if baseline is None:
             return f_interval(list(own.values()))
@@ -98,13 +98,13 @@ class Evaluation:
 
     @cached_property
     def _by_recording(self) -> dict[Path, Score]:
-        """The channels of one recording are not independent, so they are resampled together."""
+        """Pool the channels of each recording, which are not independent and so are resampled together."""
         scores = sweep.pool_curves({pair.partner.resolve(): score} for pair, score in self.files)
         return dict(sorted(scores.items()))
 
 
 def raise_error(error: TorchonsetError) -> None:
-    """The `on_error` of a caller for whom no file may be left out."""
+    """Raise the error. This is the `on_error` of a caller for whom no file may be left out."""
     raise error
 
 
@@ -119,11 +119,11 @@ def joined(name: str, parts: Sequence[Evaluation]) -> Evaluation:
 
 @dataclass(frozen=True)
 class Scoring:
-    """How files are scored.
+    """The settings by which files are read and scored.
 
     Attributes:
         on_error: Gets the error of a pair that cannot be read, which is then left out.
-        selection: Only its stretch counts.
+        selection: The part of each recording that is scored.
         reading: Keywords of `read_labels`, for the references.
         each_channel, threshold: How detectors are run. By default each has its own threshold.
     """
@@ -212,13 +212,14 @@ def _warn_of_notes(compared: Sequence[Sequence[Compared]]) -> None:
 
 
 def _is_copy(pair: Pair, labels: Labels, found: Labels) -> bool:
-    """Whether a reference repeats the estimate. Copied output has no record, so only its times can tell."""
+    """Tell whether a reference repeats the estimate, as a copied output does that has no record."""
     truth, guesses = sweep.scored_times(labels, found, merge=0)
     agrees = len(truth) >= _LEAST_FOR_A_COPY and same_onsets(truth, guesses)
     return agrees and not isinstance(pair, LabelledPair) and not written_as(pair.reference)
 
 
 def _score(name: str, compared: Sequence[Compared], scoring: Scoring) -> Evaluation:
+    """Score the pairs as a whole and by class, and warn of references that repeat the estimates."""
     if copies := [item[0].reference for item in compared if _is_copy(*item)]:
         files = f"{copies[0]}" + f" and {len(copies) - 1} more" * (len(copies) > 1)
         caveat = "if it is unedited detector output, the score means nothing"
@@ -226,6 +227,8 @@ def _score(name: str, compared: Sequence[Compared], scoring: Scoring) -> Evaluat
     window, parts = scoring.window, []
     # Classes are scored only if no file that has onsets lacks them, as the scores would then be partial.
     by_class = all(each.class_names for _, *both in compared for each in both if len(each.times))
+    if not by_class and any(labels.class_names and found.class_names for _, labels, found in compared):
+        _log.warning("%s: classes are not scored, as some of the files have none", name)
     for pair, labels, found in compared:
         times = sweep.scored_times(labels, found, scoring.merge)
         curve = sweep.window_curve(*times, sorted({*_WINDOWS, window}), merge=0)

@@ -1,4 +1,4 @@
-"""mirdata datasets as labelled recordings. Only their attributes are read, so mirdata is no dependency."""
+"""Read a mirdata dataset as labelled recordings. Only its attributes are used, so mirdata is not needed."""
 
 import logging
 import os
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AnnotationError, UsageError
+from torchonset.evaluation.pairing import Pair
 from torchonset.io.annotations.labels import Labels
-from torchonset.io.annotations.pairing import Pair
 
 # The attributes of a track to try, in order. GuitarSet has `audio_mic_path` and `notes_all`, Groove MIDI has
 # `drum_events`, and vocadito has `notes_a1`.
@@ -29,6 +29,7 @@ class LabelledPair(Pair):
 
 
 def is_dataset(data: object) -> bool:
+    """Tell a dataset, or a list of its tracks, from a path."""
     return not isinstance(data, str | os.PathLike)
 
 

@@ -1,4 +1,4 @@
-"""`torchonset evaluate --method` as a Python call."""
+"""Do from Python what `torchonset evaluate --method` does."""
 
 import logging
 import os
@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from torchonset.errors import AnnotationError
 from torchonset.evaluation.comparison import Evaluation, evaluate_detectors
 from torchonset.evaluation.datasets import dataset_pairs, is_dataset
+from torchonset.evaluation.pairing import Pair, pair_with_audio
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW
-from torchonset.io.annotations.pairing import Pair, pair_with_audio
 
 if TYPE_CHECKING:
     from torchonset.detector import Detector
@@ -44,8 +44,8 @@ def evaluate(
 
     Args:
         data: A folder, a recording or a manifest; or a mirdata dataset, or a list of its tracks.
-        methods: Names of methods, `.safetensors` checkpoints, or detectors.
-        threshold: In place of each method's own.
+        methods: The names of methods, `.safetensors` checkpoints, or detectors.
+        threshold: The threshold to use in place of each method's own.
         window, merge: As for `score_onsets`.
         device: As for `detect`.
         audio, annotation: The attributes of a mirdata track to use, such as "audio_mix_path" and "notes_a2".
@@ -70,8 +70,8 @@ def evaluate(
 
 
 def _pairs_in(path: Path) -> list[Pair]:
+    """Pair the recordings that a path names with their labels, and log the files that are left out."""
     pairing = pair_with_audio(path, None, {})
-    unlabelled = (f"{lone}: has no reference, and is not scored" for lone in pairing.lone_partners)
-    for line in (*pairing.doubts, *unlabelled):
+    for line in pairing.messages("recording"):
         logging.getLogger("torchonset").warning("%s", line)
     return pairing.pairs

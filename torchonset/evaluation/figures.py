@@ -1,4 +1,4 @@
-"""Making and saving matplotlib figures, and the figure of an evaluation's curves."""
+"""Make and save matplotlib figures, and draw the curves of an evaluation."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,33 +16,31 @@ _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def new_figure(width: float, height: float) -> "Figure":
-    """A figure that needs no display, and leaves pyplot's state alone."""
-    import_extra("matplotlib", "plot")
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
+    """Make a figure that needs no display, and leaves pyplot's state alone."""
+    return import_extra("matplotlib.figure", "plot").Figure(figsize=(width, height), layout="constrained")
 
 
 def literal(text: str) -> str:
-    """A file name that matplotlib will not take for a formula."""
+    """Escape a name so that matplotlib does not take it for a formula."""
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 
 def check_picture(path: Path) -> None:
-    """Raise now what saving would raise after the work is done."""
+    """Refuse a picture that could not be saved, before any work is done."""
     if path.suffix.lower() not in _PICTURE_SUFFIXES:
         raise UsageError(f"{path}: a picture's name must end in one of {', '.join(_PICTURE_SUFFIXES)}")
     import_extra("matplotlib", "plot")
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
+    """Save a figure in the format that its path's suffix names."""
     check_picture(path)
     with write_output(path, "picture") as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
 def plot_curves(evaluations: Sequence["Evaluation"]) -> "Figure":
-    """Precision against recall over the thresholds, and F against the window."""
+    """Draw precision against recall over the thresholds, and F against the window."""
     figure = new_figure(11, 4.6)
     trade_off, tolerance = figure.subplots(1, 2)
     lines = []

@@ -1,4 +1,4 @@
-"""Confidence intervals for pooled F, by the bootstrap over files."""
+"""Estimate confidence intervals for the pooled F, by the bootstrap over files."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Evaluations as a table for people, or as JSON and CSV for programs."""
+"""Report evaluations as tables for people, or as JSON and CSV for programs."""
 
 import csv
 import io
@@ -30,7 +30,7 @@ def render_table(
     """Make the tables that `torchonset evaluate` prints, with those of classes and confusions.
 
     Args:
-        evaluations: Several get a row each.
+        evaluations: The results of `evaluate`. If there are several, each gets a row.
         by: A column of the manifest; each of its values is also pooled.
         per_file: Add a row for each file, if there is one evaluation.
         curves: Add the scores at other thresholds and windows.
@@ -83,6 +83,8 @@ def render_pairs(evaluations: Sequence[Evaluation]) -> bytes:
 
 
 def _detail(evaluation: Evaluation, by: str | None, per_file: bool, intervals: bool) -> str:
+    """Make the table of a single evaluation: its files, its groups, and the pooled and the best score."""
+
     def row(label: str, part: Evaluation) -> list[str]:
         return [label, *_cells(part.pooled), *([_range(part.interval())] if intervals else [])]
 
@@ -98,6 +100,7 @@ def _detail(evaluation: Evaluation, by: str | None, per_file: bool, intervals: b
 
 
 def _overview(evaluations: Sequence[Evaluation], intervals: bool) -> str:
+    """Make a table with a row for each of several evaluations."""
     rows = []
     for each in evaluations:
         row = [each.name, "-" if each.threshold is None else f"{each.threshold:g}", *_cells(each.pooled)]
@@ -109,6 +112,8 @@ def _overview(evaluations: Sequence[Evaluation], intervals: bool) -> str:
 
 
 def _by_group(evaluations: Sequence[Evaluation], by: str, intervals: bool) -> str:
+    """Make a table of F, with a row for each evaluation and a column for each group."""
+
     def cell(group: Evaluation) -> str:
         return f"{group.pooled.f_measure:.3f}" + (f" {_range(group.interval())}" if intervals else "")
 
@@ -117,6 +122,8 @@ def _by_group(evaluations: Sequence[Evaluation], by: str, intervals: bool) -> st
 
 
 def _differences(evaluations: Sequence[Evaluation], by: str | None) -> str:
+    """Make a table of how each later evaluation's F differs from the first's, with intervals."""
+
     def parts(evaluation: Evaluation) -> list[Evaluation]:
         return [evaluation, *(evaluation.groups(by).values() if by else ())]
 
@@ -130,10 +137,12 @@ def _differences(evaluations: Sequence[Evaluation], by: str | None) -> str:
 
 
 def _range(interval: Interval | None, sign: str = "") -> str:
+    """Format an interval. With a `sign` of "+", positive ends show theirs too."""
     return "-" if interval is None else f"[{interval[0]:{sign}.3f}, {interval[1]:{sign}.3f}]"
 
 
 def _cells(score: Score) -> list[str]:
+    """Format a score as the cells under `_HEADINGS`."""
     errors = (score.mean_error, score.mean_absolute_error)
     return [
         *(str(count) for count in (score.hits, score.false_alarms, score.misses)),
@@ -151,12 +160,14 @@ def _align(headings: list[str], rows: list[list[str]]) -> str:
 
 
 def _fields(score: Score) -> dict[str, float | None]:
+    """Give a score's entries for JSON. Without hits, there are no errors of timing."""
     counts = ("hits", "false_alarms", "misses", "precision", "recall", "f_measure")
     errors = ("mean_error", "mean_absolute_error")
     return {name: getattr(score, name) if score.hits or name in counts else None for name in counts + errors}
 
 
 def _listed(key: str, scores: Mapping[Any, Score]) -> list[dict[str, Any]]:
+    """List scores for JSON, each with its own key under the name `key`."""
     return [{key: value, **_fields(score)} for value, score in scores.items()]
 
 
@@ -172,6 +183,7 @@ def _pooled_fields(evaluation: Evaluation, baseline: Evaluation | None) -> dict[
 
 
 def _result(evaluation: Evaluation, by: str | None, baseline: Evaluation | None) -> dict[str, Any]:
+    """Give the entry of one evaluation in the JSON report."""
     result: dict[str, Any] = {
         "name": evaluation.name,
         "pooled": _pooled_fields(evaluation, baseline),

@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Score:
-    """Counts from one recording or many. Add scores to pool them: `sum(scores, Score())`.
+    """The counts of outcomes in one recording or many. Add scores to pool them: `sum(scores, Score())`.
 
     The two sums run over the hits, in seconds, as estimate minus reference. A ratio of nothing is 0.
 
@@ -34,23 +34,27 @@ class Score:
 
     @property
     def precision(self) -> float:
+        """Give the share of the estimates that are hits."""
         return self.hits / max(1, self.hits + self.false_alarms)
 
     @property
     def recall(self) -> float:
+        """Give the share of the references that were found."""
         return self.hits / max(1, self.hits + self.misses)
 
     @property
     def f_measure(self) -> float:
+        """Give the harmonic mean of precision and recall."""
         return 2 * self.hits / max(1, 2 * self.hits + self.false_alarms + self.misses)
 
     @property
     def mean_error(self) -> float:
-        """Seconds by which the hits are late on average; negative if early."""
+        """Give the seconds by which the hits are late on average. It is negative if they are early."""
         return self.error_sum / max(1, self.hits)
 
     @property
     def mean_absolute_error(self) -> float:
+        """Give the mean distance in seconds between a hit and its reference."""
         return self.absolute_error_sum / max(1, self.hits)
 
     def __add__(self, other: "Score") -> "Score":
@@ -62,7 +66,7 @@ class Score:
 
 
 class Matching(NamedTuple):
-    """Times in seconds. `hits` are the estimates that matched, and `errors` how late each one is."""
+    """The outcomes, in seconds. `hits` are the estimates that matched, and `errors` their lateness."""
 
     hits: NDArray[np.float64]
     false_alarms: NDArray[np.float64]
@@ -71,7 +75,7 @@ class Matching(NamedTuple):
 
     @property
     def score(self) -> Score:
-        """The counts of this matching."""
+        """Count the outcomes of this matching."""
         sums = float(self.errors.sum()), float(np.abs(self.errors).sum())
         return Score(len(self.hits), len(self.false_alarms), len(self.misses), *sums)
 
@@ -168,6 +172,7 @@ def _prefer_nearest(
 
 
 def _sorted_times(times: ArrayLike) -> NDArray[np.float64]:
+    """Sort times, and refuse any that are not a flat sequence of finite numbers."""
     array = np.asarray(times, dtype=np.float64)
     if array.ndim != 1 or not np.isfinite(array).all():
         raise AnnotationError("onset times must be a one-dimensional sequence of finite seconds")

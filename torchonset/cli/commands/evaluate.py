@@ -1,7 +1,7 @@
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -10,11 +10,7 @@ from torchonset.cli.messages import report, report_error
 from torchonset.cli.part import Force, Part, audio_path
 from torchonset.errors import AnnotationError, TorchonsetError, UsageError
 
-if TYPE_CHECKING:
-    from torchonset.io.annotations.pairing import Pairing
-
 _Choices = list[str] | None
-_MOST_DOUBTS = 20
 
 
 def command(
@@ -78,7 +74,8 @@ def command(
     from tqdm import tqdm
 
     from torchonset.evaluation import comparison, figures, reports
-    from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
+    from torchonset.evaluation.pairing import pair_with_audio, pair_with_estimates
+    from torchonset.io.annotations.choice import onsets_or_none
     from torchonset.io.files.outputs import forced, refuse_overwriting, write_output
 
     if estimates is None and models.method is None and models.checkpoint is None:
@@ -100,7 +97,8 @@ def command(
             pairing = pair_with_audio(reference, source, filters)
         if source != audio:
             pairing.pairs = [replace(pair, name=stem) for pair in pairing.pairs]
-        complete = _report_leftovers(pairing, "estimate" if estimates else "recording")
+        for line in pairing.messages("estimate" if estimates else "recording"):
+            report(line)
         if not pairing.pairs:
             raise AnnotationError(f"{reference}: found nothing to score")
         if by and by not in pairing.pairs[0].tags:
@@ -143,31 +141,6 @@ def command(
                 file.write(reports.render_pairs(results))
         if plot:
             figures.save_figure(figures.plot_curves(results), plot)
-    if errors or not complete:
+    # A README.txt among the references is no reason to fail.
+    if errors or any(onsets_or_none(path) is not None for path in pairing.lone_references):
         raise typer.Exit(1)
-
-
-def _report_leftovers(pairing: "Pairing", partner: str) -> bool:
-    """Name each file that is not scored. Return whether every real reference has its partner."""
-    for path, chosen in pairing.passed_over.items():
-        report(f"{path}: passed over in favour of {chosen.name}")
-    for doubt in pairing.doubts[:_MOST_DOUBTS]:
-        report(doubt)
-    if len(pairing.doubts) > _MOST_DOUBTS:
-        report(f"and {len(pairing.doubts) - _MOST_DOUBTS} more references are in doubt")
-    for path in pairing.lone_partners:
-        report(f"{path}: has no reference, and is not scored")
-    for path in pairing.lone_references:
-        report(f"{path}: has no {partner}, and is not scored")
-    return not any(map(_holds_onsets, pairing.lone_references))
-
-
-def _holds_onsets(path: Path) -> bool:
-    """Whether a file can be read as onsets. A README.txt among the references is no reason to fail."""
-    from torchonset.io.annotations import read_onsets
-
-    try:
-        read_onsets(path)
-    except TorchonsetError:
-        return False
-    return True

@@ -55,14 +55,13 @@ def command(
                 source,
                 methods=detectors,
                 reference=labels or reference,
-                threshold=picking.threshold,
                 backtrack=backtrack,
-                min_gap=picking.min_gap,
                 window=window,
                 start=selection.start,
                 end=selection.end,
                 channel=selection.channel,
                 slow=selection.slow,
+                **vars(picking),
             )
             if source != audio:
                 figure.axes[0].set_title("stdin", loc="left")

@@ -90,7 +90,7 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
     if len(candidates) == 1 and personal == candidates:
         return Choice(candidates[0])
     outputs = [path for path in candidates if path not in personal]
-    times = {path: _times(path, recording) for path in personal}
+    times = {path: onsets_or_none(path, recording) for path in personal}
     # Labels are chosen even if they hold a mistake, so that it is reported. Lyrics and metadata are not.
     usable = [path for path in personal if times[path] is not None or _is_meant_as_labels(path)]
     chosen = (usable or outputs or personal)[0]
@@ -104,9 +104,9 @@ def choose_reference(candidates: list[Path], recording: Path | None = None) -> C
     elif own is not None:
         # Labels that were saved as checked may repeat a detector's output, and outrank others, by right.
         saved = [path for path in personal if written_as(path) == "labels"]
-        twins = [path for path in outputs if len(own) and same_onsets(own, _times(path, recording))]
+        twins = [path for path in outputs if same_onsets(own, onsets_or_none(path, recording))]
         rivals = [path for path, other in times.items() if other is not None and not same_onsets(own, other)]
-        if twins and chosen not in saved:
+        if twins and len(own) and chosen not in saved:
             doubt = f"holds the same onsets as {twins[0].name}, which {_UNEDITED}"
         elif rivals and saved != [chosen]:
             doubt = f"is used, but {rivals[0].name} holds other onsets; remove or rename the wrong one"
@@ -135,7 +135,7 @@ def _is_meant_as_labels(path: Path) -> bool:
     return 2 * sum(bool(re.match(number, line)) for line in lines) >= max(1, len(lines))
 
 
-def _times(path: Path, recording: Path | None) -> Times | None:
+def onsets_or_none(path: Path, recording: Path | None = None) -> Times | None:
     """Read a file's onsets, or give None if it cannot be read."""
     try:
         return read_onsets(path, recording=recording)

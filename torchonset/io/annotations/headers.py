@@ -126,7 +126,7 @@ def _fits(table: Table, first: Row, is_comment: bool) -> bool:
         return is_data and width > max(1, table.column) and not is_title
     # In "Piano onsets" above "0.5 1", the second word does not name the second column.
     is_named = not table.column or table.delimiter or words_of(names[0]) & (NAME_WORDS | _NOT_A_START)
-    is_title = not is_named and bool(re.match(r"\d*[.,]\d", first.at(0)))
+    is_title = not is_named and is_time(first.at(0)) and not first.at(0).isdecimal()
     # Reaper, whose first column has no name but "#", may leave out the end and length of a marker.
     is_as_wide = len(names) in (1, width) or not names[0]
     return bool(_STARTS_LIKE_A_TIME.match(cell)) and is_as_wide and not is_title

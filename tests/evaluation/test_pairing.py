@@ -8,9 +8,9 @@ import mido
 import pytest
 
 from torchonset.errors import AnnotationError
+from torchonset.evaluation.pairing import pair_with_audio, pair_with_estimates
 from torchonset.io.annotations import find_annotation, read_onsets
 from torchonset.io.annotations.manifest import read_manifest
-from torchonset.io.annotations.pairing import pair_with_audio, pair_with_estimates
 
 
 @pytest.fixture(autouse=True)

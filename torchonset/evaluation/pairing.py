@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, filterfalse
 from pathlib import Path
@@ -17,6 +17,7 @@ from torchonset.io.files.paths import find_audio, find_files, has_audio_suffix, 
 # The values to keep, by the name of a manifest's column.
 Filters = Mapping[str, Collection[str]]
 
+_MOST_DOUBTS = 20
 _SUFFIXES = [suffix.lower() for suffix in layouts.ANNOTATION_SUFFIXES]
 
 
@@ -46,12 +47,22 @@ class Pairing:
     doubts: list[str] = field(default_factory=list)
 
     def add(self, name: str, reference: Choice, partner: Choice, /, **tags: str) -> "Pairing":
+        """Add a pair, and note the files that were passed over for it."""
         self.pairs.append(Pair(name, reference.path, partner.path, tags))
         for choice in (reference, partner):
             unused = (path for path in choice.passed_over if path not in (reference.path, partner.path))
             self.passed_over.update(dict.fromkeys(unused, choice.path))
         self.doubts += filter(None, [reference.doubt])
         return self
+
+    def messages(self, partner: str) -> Iterator[str]:
+        """Yield a line for each file that is in doubt or unscored. `partner` is what a reference lacks."""
+        yield from (f"{path}: passed over in favour of {by.name}" for path, by in self.passed_over.items())
+        yield from self.doubts[:_MOST_DOUBTS]
+        if len(self.doubts) > _MOST_DOUBTS:
+            yield f"and {len(self.doubts) - _MOST_DOUBTS} more references are in doubt"
+        yield from (f"{path}: has no reference, and is not scored" for path in self.lone_partners)
+        yield from (f"{path}: has no {partner}, and is not scored" for path in self.lone_references)
 
 
 @listing_backups_once()
@@ -99,6 +110,7 @@ def _check_manifest(reference: Path, partner: Path, filters: Filters) -> bool:
 
 
 def _one_pair(reference: Path, partner: Path) -> Pairing:
+    """Pair two files. A reference that is a recording stands for its annotation."""
     is_audio = has_audio_suffix(reference.name)
     choice = choose_annotation(reference) if is_audio else choose_annotation(partner, reference)
     if choice is None:
@@ -167,6 +179,7 @@ def _match(references: dict[str, list[Path]], partners: dict[str, Choice]) -> Pa
 
 
 def _from_manifest(manifest: Path, filters: Filters, estimates: Path | None) -> Pairing:
+    """Pair the chosen rows of a manifest with their recordings, or with the files in `estimates`."""
     if estimates and not estimates.is_dir():
         raise UsageError(f"{estimates} must be a folder, as {manifest} is a manifest")
     rows, pairing, folder = read_manifest(manifest), Pairing(), manifest.parent
@@ -223,14 +236,17 @@ def _key(path: Path) -> str:
 
 
 def _name(path: Path, folder: Path) -> str:
+    """Name a file by its path from `folder`."""
     # macOS stores accents decomposed, and most other systems composed.
     return unicodedata.normalize("NFC", Path(os.path.relpath(path, folder)).as_posix())
 
 
 def _stem(name: str) -> str:
+    """Strip a name of its folders and of the suffix of a recording."""
     return without_audio_suffix(name).rpartition("/")[2]
 
 
 def _split_suffix(name: str) -> tuple[str, str]:
+    """Split a name before its annotation suffix, which is returned in lower case."""
     suffix = max((each for each in _SUFFIXES if name.lower().endswith(each)), key=len, default="")
     return name[: len(name) - len(suffix)], suffix

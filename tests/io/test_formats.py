@@ -28,16 +28,18 @@ NOTES = replace(
     },
 )
 LABELS = ["1 level_db=-6 pitch_midi=69.25", "2 level_db=-21.5", "3 level_db=-36 pitch_midi=40.75"]
-# Of what version 0.1.0 writes for PLAIN.
+# Digests of what release 0.3.0 writes, without notes and with notes of which one has no length.
 RELEASED = {
-    "times": "b5f7c2572df2",
-    "csv": "865c804fd824",
-    "json": "b493e2ff5f77",
-    "audacity": "3041a33faeb3",
-    "sonic-visualiser": "db028f642f59",
-    "jams": "eeed9a7dfca0",
-    "textgrid": "b13ec8f7bf47",
-    "midi": "e6aea99cc7d9",
+    "times": ("b5f7c2572df2", "b5f7c2572df2"),
+    "csv": ("865c804fd824", "e6257c351aa8"),
+    "json": ("b493e2ff5f77", "9e9f26a8c83f"),
+    "audacity": ("3041a33faeb3", "d71cd70f8176"),
+    "sonic-visualiser": ("db028f642f59", "db028f642f59"),
+    "jams": ("eeed9a7dfca0", "9fd7f3257330"),
+    "textgrid": ("b13ec8f7bf47", "93b036dfe524"),
+    "midi": ("e6aea99cc7d9", "d9462ca8356a"),
+    "reaper": ("993e82751a2c", "be8cbc8ee469"),
+    "svl": ("666b075e1340", "666b075e1340"),
 }
 
 
@@ -52,8 +54,10 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("format", RELEASED)
-def test_without_notes_the_bytes_are_as_released(format):
-    assert hashlib.sha256(render_onsets(PLAIN, format)).hexdigest()[:12] == RELEASED[format]
+def test_without_classes_the_bytes_are_as_released(format):
+    notes = replace(NOTES, columns=NOTES.columns | {"end": np.array([0.5, 0.5, 62.0])})
+    digests = (hashlib.sha256(render_onsets(each, format)).hexdigest()[:12] for each in (PLAIN, notes))
+    assert tuple(digests) == RELEASED[format]
 
 
 @pytest.mark.parametrize("format", FORMATS)

@@ -193,11 +193,16 @@ def test_other_classes_get_a_midi_track_each(save):
     assert sorted(rows(read_labels(path))) == sorted(zip(times, times + 1, names, strict=True))
 
 
-def test_stored_samples_with_classes_open(tmp_path):
-    expected = [(0.25, 0.75, "kick"), (0.25, 0.5, 'hi\t"hat"'), (1.5, 1.625, "007")]
-    for name in ("classes.onsets", "classes.json"):
-        assert rows(read_labels(STORED / name)) == expected
+@pytest.mark.parametrize("format", [*WITH_CLASSES, "midi"])
+def test_stored_outputs_with_classes_open(format):
+    ends = [None, *ENDS[1:]] if format == "midi" else ENDS if TABLE[format].notes else [None] * 3
+    expected = zip(TIMES, ends, ["kick", 'hi\t"hat"', "007"], strict=True)
+    assert set(rows(read_labels(STORED / f"classes{TABLE[format].suffix}"))) == set(expected)
+
+
+def test_stored_labels_with_classes_open(tmp_path):
     labels = read_labels(STORED / "classes.onsets")
+    assert rows(labels) == [(0.25, 0.75, "kick"), (0.25, 0.5, 'hi\t"hat"'), (1.5, 1.625, "007")]
     assert labels.checked.tolist() == [[0, 2]]
     write_labels(tmp_path / "a.onsets", labels)
     assert (tmp_path / "a.onsets").read_bytes() == (STORED / "classes.onsets").read_bytes()

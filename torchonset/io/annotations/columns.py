@@ -6,7 +6,6 @@ Not every row need be an onset of the recording at hand, and a column called "on
 import re
 import unicodedata
 from itertools import accumulate
-from os.path import commonprefix
 from pathlib import PurePath, PurePosixPath
 
 import numpy as np
@@ -125,7 +124,10 @@ def _best_matches(names: list[str], recording: PurePath) -> list[str]:
         plain = unicodedata.normalize("NFKC", path).replace("\\", "/")
         return PurePosixPath(without_audio_suffix(plain)).parts[::-1]
 
-    own = parts(recording.as_posix())
-    fits = {name: (len(commonprefix([parts(name), own])), name.endswith(recording.name)) for name in names}
+    def fit(name: str) -> tuple[int, bool]:
+        same = [a == b for a, b in zip(parts(name), parts(recording.as_posix()), strict=False)]
+        return [*same, False].index(False), name.endswith(recording.name)
+
+    fits = {name: fit(name) for name in names}
     best = max(fits.values())
     return [name for name in names if fits[name] == best and best[0]]

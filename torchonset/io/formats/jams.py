@@ -16,7 +16,8 @@ def write(onsets: Onsets, units: str) -> bytes:
     for row, length in zip(fields.records(onsets), lengths, strict=True):
         # A class alone is the value itself, as other programs write it.
         value = row["label"] if list(fields.details(row)) == ["label"] else fields.details(row) or None
-        event = {"time": row["time"], "duration": length or 0, "value": value, "confidence": row["strength"]}
+        span = {"time": row["time"], "duration": length if "end" in row else 0}
+        event = span | {"value": value, "confidence": row["strength"]}
         data["onset"].append(event)
         if row.get("pitch_midi") is not None:
             data["note_midi"].append(event | {"value": row["pitch_midi"]})

@@ -16,6 +16,7 @@ from torchonset.evaluation.sweep import scored_times
 from torchonset.inference.analysis import Analysis, analyse
 from torchonset.inference.inputs import AudioLike, as_input
 from torchonset.inference.models import prepare_detector
+from torchonset.inference.reading import MonoReader
 from torchonset.io.annotations import Labels, read_labels
 from torchonset.io.audio import Audio
 from torchonset.io.selection import Selection
@@ -97,8 +98,8 @@ def plot_onsets(
         first, last = padded.relative_times(span).tolist()
         envelope, windows = MinMaxColumns(rate, (first, last)), SpectrumWindows(rate, (first, last))
         if axes is None or np.size(np.array(axes, dtype=object)) > len(detectors):
-            with audio.with_margin(detectors[0]).open(rate) as blocks:
-                feed(blocks, envelope, windows)
+            blocks, _ = MonoReader(audio.part(padded), rate).arrays()
+            feed(blocks, envelope, windows)
     name = source if isinstance(source, str | os.PathLike) else None
     # A recording that was not read to its end is of unknown length.
     reached_end = padded.end is None or duration < padded.end + 0.5 * padded.margin / slow

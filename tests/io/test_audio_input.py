@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -51,6 +52,32 @@ def test_codec_delay_and_padding_are_removed(tmp_path, name, codec, settings, le
     assert lag(audio.samples, chirp()) == 0
     assert audio.duration == pytest.approx(2.0, abs=0.001 if length_is_stated else 0.025)
     assert audio.samples[-100:].std() > 0.2
+
+
+def test_a_flac_of_32_bits(tmp_path):
+    with av.open(tmp_path / "a.flac", "w") as container:
+        options = {"strict": "experimental", "bits_per_raw_sample": "32"}
+        track = container.add_stream("flac", RATE, options, layout="mono", format="s32")
+        frame = av.AudioFrame.from_ndarray(chirp()[None], format="flt", layout="mono")
+        frame.sample_rate, frame.pts = RATE, 0
+        container.mux(track.encode(frame) + track.encode())
+    np.testing.assert_allclose(load_audio(tmp_path / "a.flac", RATE).samples, chirp(), atol=1e-9)
+
+
+@pytest.mark.parametrize("rate", [8000, 16_000, 24_000, 48_000])
+def test_opus_has_the_rate_that_it_was_recorded_at(tmp_path, rate):
+    path = write(tmp_path / "a.ogg", rate=rate, subtype="OPUS")
+    whole = load_audio(path, rate)
+    assert (whole.source_rate, whole.duration) == (rate, 2.0) and abs(lag(whole.samples, chirp(rate))) <= 1
+
+
+@pytest.mark.parametrize("name", ["a.ogg", "a.flac", "a.wav"])
+@pytest.mark.parametrize("title", ["Whole Tones", "Corrupt", "fmt -shorten"])
+def test_the_words_of_a_title_change_nothing(tmp_path, name, title):
+    with soundfile.SoundFile(tmp_path / name, "w", RATE, 1) as sound:
+        sound.title = title
+        sound.write(chirp())
+    assert load_audio(tmp_path / name, RATE).duration == 2.0
 
 
 def test_sound_that_starts_late_keeps_the_clock_of_its_video(tmp_path):
@@ -179,6 +206,14 @@ def test_wav_whose_size_was_never_filled_in(tmp_path, size):
     data[4:8] = data[40:44] = struct.pack("<I", size)
     path.write_bytes(data)
     assert load_audio(path, RATE).duration == 2.0
+
+
+@pytest.mark.parametrize(("name", "subtype"), [("a.aiff", "PCM_16"), ("a.wav", "IMA_ADPCM")])
+def test_another_unfinished_header_never_passes_for_silence(tmp_path, name, subtype):
+    header = write(tmp_path / name, np.zeros(0), subtype=subtype).read_bytes()
+    path = write(tmp_path / name, subtype=subtype)
+    path.write_bytes(header + path.read_bytes()[len(header) :])
+    assert "never finished" in refusal(path)
 
 
 @pytest.mark.parametrize(("suffix", "codec"), [("ogg", "libopus"), ("mp3", "mp3")])

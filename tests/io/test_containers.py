@@ -158,11 +158,11 @@ def test_an_empty_wav_with_long_metadata_is_still_empty(tmp_path):
     assert load_audio(tmp_path / "a.wav", RATE).duration == 0
 
 
-@pytest.mark.parametrize("subtype", ["VORBIS", "OPUS"])
+@pytest.mark.parametrize(("subtype", "rate"), [("VORBIS", RATE), ("OPUS", RATE), ("OPUS", 16_000)])
 @pytest.mark.parametrize("page", [2, 3, 5])
-def test_a_broken_ogg_page_never_shifts_a_stretch(tmp_path, subtype, page):
-    noise = np.random.default_rng(0).uniform(-0.5, 0.5, 6 * RATE)
-    path = write(tmp_path / "a.ogg", noise, subtype=subtype)
+def test_a_broken_ogg_page_never_shifts_a_stretch(tmp_path, subtype, rate, page):
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, 6 * rate)
+    path = write(tmp_path / "a.ogg", noise, rate, subtype)
     pages = path.read_bytes().split(b"OggS")
     pages[1 + page] = pages[1 + page][:-20] + bytes(20)
     path.write_bytes(b"OggS".join(pages))

@@ -381,3 +381,11 @@ def test_a_stamp_in_an_extended_attribute_is_read(tmp_path):
     except (OSError, AttributeError):
         pytest.skip("needs extended attributes")
     assert written_as(path) == "onsets" and written_as(path.rename(tmp_path / "b.onsets")) is None
+
+
+def test_a_stored_ledger_knows_its_outputs_and_protects_edits(tmp_path):
+    out = shutil.copytree(STORED / "v4/ledger", tmp_path / "out")
+    assert state_of(out / "a.onsets", "onsets", {"recipe": "new"}) == "current"
+    assert written_as(out / "b.onsets") == "labels"
+    (out / "a.onsets").write_bytes(b"0.3\n")
+    assert state_of(out / "a.onsets", "onsets", {}) == "edited"

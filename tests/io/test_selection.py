@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +35,7 @@ class Pipe:
     ("name", "codec", "settings"),
     [
         *(("a.wav", "PCM_16", None), ("a.wav", "GSM610", None), ("a.flac", "PCM_16", None)),
-        *(("a.ogg", "VORBIS", None), ("a.ogg", "OPUS", None)),
+        *(("a.ogg", "VORBIS", None), ("a.ogg", "OPUS", None), ("a.aiff", "GSM610", None)),
         *(("a.mp3", "mp3", {}), ("a.mp3", "mp3", {"options": {"write_xing": "0"}})),
         *(("a.m4a", "aac", {}), ("a.aac", "aac", {}), ("a.webm", "libopus", {}), ("a.wma", "wmav2", {})),
         ("a.mp4", "aac", {"video": True, "first_picture": 10}),
@@ -133,6 +135,24 @@ def test_open_files_and_pipes(tmp_path, name, codec):
     with as_path(Pipe(data)) as copy:
         assert copy.read_bytes() == data
     assert not copy.exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("size", [5000, 500_000])
+def test_a_pipe_that_cannot_be_copied_names_the_temporary_folder(size):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 1, limits[1]))
+    try:
+        for read in (lambda pipe: load_audio(pipe, RATE), lambda pipe: as_path(pipe).__enter__()):
+            with pytest.raises(AudioError) as caught:
+                read(Pipe(bytes(size)))
+            assert str(caught.value).startswith(
+                f"<audio file>: cannot be copied to {tempfile.gettempdir()}: "
+            )
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def test_open_files_that_are_no_audio(tmp_path):

@@ -1,5 +1,6 @@
 """Sound lies where a player sounds it, and any stretch is that stretch of the whole."""
 
+import av
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 from media import RATE, chirp, encode, hit_times, hits, lag, write
 
 import torchonset
-from torchonset.io.audio import Selection, load_audio
+from torchonset.io.audio import Selection, audio_info, load_audio
 
 HITS = [0.5, 1.4, 2.6, 4.4]
 CONTAINERS = [("a.webm", "libopus"), ("a.mkv", "mp3"), ("a.mp4", "aac"), ("a.ts", "mp2")]
@@ -138,3 +139,21 @@ def test_a_seek_into_the_last_page_of_an_ogg(tmp_path, rate, frames):
     for back in (100, 2000, 5000, 20_000):
         part = load_audio(path, rate, Selection((frames - back) / rate)).samples
         np.testing.assert_allclose(part, whole[-back:], atol=1e-6)
+
+
+@pytest.mark.parametrize(("subtype", "rate"), [("VORBIS", 48_000), ("OPUS", 48_000), ("OPUS", 16_000)])
+@pytest.mark.parametrize("shift", [0, 2.25], ids=["with its timestamps", "from zero"])
+def test_an_ogg_that_was_cut_out_of_another_without_encoding(tmp_path, subtype, rate, shift):
+    whole = write(tmp_path / "whole.ogg", chirp(rate, 16), rate, subtype)
+    with av.open(whole) as source, av.open(path := tmp_path / "a.ogg", "w") as target:
+        track = target.add_stream_from_template(source.streams[0])
+        for packet in source.demux():
+            if packet.pts is not None and packet.pts >= 2 * 48_000:
+                packet.pts = packet.dts = packet.pts - round(shift * 48_000)
+                packet.stream = track
+                target.mux(packet)
+    audio = load_audio(path, rate)
+    assert audio.duration == pytest.approx(14, abs=0.3) == audio_info(path).duration
+    for start in (2, 13):
+        part = load_audio(path, rate, Selection(start, start + 0.5)).samples
+        np.testing.assert_allclose(part, audio.samples[start * rate :][: rate // 2], atol=0.01)

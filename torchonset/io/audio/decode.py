@@ -143,10 +143,16 @@ def _can_seek(file: BinaryIO) -> bool:
 
 
 def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
+    """Copy a stream into a temporary file. In an error, `prefix` goes before the cause."""
     try:
-        shutil.copyfileobj(source, target)
+        # An unbuffered file may take only part of a write, and say nothing of the rest.
+        with open(target.fileno(), "wb", closefd=False) as buffered:
+            shutil.copyfileobj(source, buffered)
     except (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error) as error:
         raise AudioError(f"{prefix}truncated or damaged in its archive ({error})") from error
+    except OSError as error:
+        cause = error.strerror or error
+        raise AudioError(f"{prefix}cannot be copied to {tempfile.gettempdir()}: {cause}") from error
 
 
 def _open_part(file: BinaryIO, start: int, stop: int) -> Decoder:

@@ -24,7 +24,8 @@ _UNTIMED = "aac,ac3,amr,avi,dts,eac3,mp3,mpc,mpc8,nistsphere"
 _OPTIONS = {"format_whitelist": f"{_SEEKABLE},{_UNTIMED},mpeg,mpegts,mxf,wav", "protocol_whitelist": "none"}
 _ENCODINGS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24", "dbl": "DOUBLE"}
 # Samples by which the usual encoder and the decoder delay the sound, for files that do not state it.
-_USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256}
+_USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256, "dts": 512}
+_OPUS_RATES = (8000, 12_000, 16_000, 24_000)
 _LAYER_II = re.compile(rb"\xff[\xf4\xf5\xfc\xfd]")
 # Stands for a delay as long as the first frame.
 _ONE_FRAME = -1
@@ -52,9 +53,13 @@ class FFmpegDecoder:
             raise AudioError("not an audio file, or its codec is damaged or unknown")
         self._format, self._codec = self._container.format.name.split(",")[0], codec.codec.canonical_name
         self._timed = self._format not in _UNTIMED.split(",")
+        self._is_ogg_opus = (self._format, self._codec) == ("ogg", "opus")
         encoding = "PCM_32" if self._codec.startswith("pcm_s32") else _ENCODINGS.get(codec.format.packed.name)
         duration = self._stated_duration(mp3_end >= max(1, size - SHORT_TAG))
-        self.info = AudioInfo(codec.sample_rate, codec.channels, duration, None, encoding)
+        # FFmpeg decodes all Opus at 48 kHz. The header of an Ogg file says what rate the sound had before.
+        recorded = int.from_bytes((codec.extradata or b"")[12:16], "little") if self._is_ogg_opus else 0
+        rate = next((each for each in _OPUS_RATES if 0 < recorded <= each), codec.sample_rate)
+        self.info = AudioInfo(rate, codec.channels, duration, None, encoding)
         # The samples of delay to remove, and whether padding that the file does not state may end it.
         self._delay = _USUAL_DELAY.get(self._codec, 0)
         self._padded = self._delay > 0 or self._codec.startswith("wmav")
@@ -109,8 +114,10 @@ class FFmpegDecoder:
         # Matroska states no length for a track, so a track that has one got it by estimate.
         if self._format == "matroska" and self._container.duration and not reported:
             return self._container.duration / av.time_base
-        if self._format == "ogg" and self._codec == "opus" and reported:
-            return reported - stream.codec_context.delay / stream.sample_rate
+        if self._is_ogg_opus and reported:
+            # FFmpeg gives the last timestamp here, and a recording of a stream does not begin at zero.
+            before_sound = max(0, stream.start_time or 0) + stream.codec_context.delay
+            return reported - before_sound / stream.sample_rate
         return reported if one_mp3 or self._format in ("mov", "ogg", "flac") else None
 
     def _origin(self, stamp: float, start: float) -> float:

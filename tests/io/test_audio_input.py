@@ -180,6 +180,12 @@ def test_bad_files_name_their_cause(tmp_path):
     assert "NaN at 2.000 s" in refusal(write(tmp_path / "nan.wav", np.r_[chirp(), np.nan], subtype="FLOAT"))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs named pipes")
+def test_a_named_pipe_is_not_waited_for(tmp_path):
+    os.mkfifo(tmp_path / "a.wav")
+    assert "send it to stdin and give `-`" in refusal(tmp_path / "a.wav")
+
+
 @pytest.mark.parametrize("name", ["a.wav", "a.aiff", "a.flac", "a.ogg", "a.mp3", "a.m4a", "a.mka"])
 def test_truncated_files_are_refused(tmp_path, name):
     path = tmp_path / name

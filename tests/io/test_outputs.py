@@ -2,6 +2,7 @@
 
 import builtins
 import errno
+import io
 import json
 import os
 import shutil
@@ -14,7 +15,15 @@ import pytest
 
 from torchonset.io.files import atomic
 from torchonset.io.files.ledger import LEDGER, record_of, state_of, written_as
-from torchonset.io.files.outputs import backups_of, forced, is_own, move_aside, remove_own, write_output
+from torchonset.io.files.outputs import (
+    backups_of,
+    forced,
+    is_own,
+    move_aside,
+    remove_own,
+    write_output,
+    write_stdout,
+)
 
 STORED = Path(__file__).parents[1] / "stored"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and links")
@@ -198,6 +207,15 @@ def test_a_looping_link_as_an_output_is_an_os_error(tmp_path):
             write(path, b"1")
 
 
+@posix_only
+@pytest.mark.parametrize("rest", ["a", "deeper/a"])
+def test_a_file_in_place_of_a_folder_is_named_as_such(tmp_path, rest):
+    (tmp_path / "mine").write_bytes(b"mine")
+    with pytest.raises(NotADirectoryError, match="mine"):
+        write(tmp_path / "mine" / rest, b"1")
+    assert listing(tmp_path) == {"mine": b"mine"}
+
+
 def test_two_writers_of_one_file_do_not_mix(folder):
     with write_output(folder / "a", "onsets") as first:
         first.write(b"the first, which ends last")
@@ -339,6 +357,15 @@ def test_a_full_disk_names_its_path(tmp_path, size, full):
         file.write(bytes(size))
     assert raised.value.filename == str(path)
     assert full == "device" or listing(tmp_path) == {"a": b"old"}
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("size", [1, 100_000])
+def test_a_full_disk_behind_stdout_is_named(monkeypatch, size):
+    with io.TextIOWrapper(Path("/dev/full").open("wb", buffering=0)) as full:
+        monkeypatch.setattr(sys, "stdout", full)
+        with pytest.raises(OSError, match="No space left on device: 'stdout'"):
+            write_stdout(bytes(size), "onsets")
 
 
 @pytest.mark.parametrize("run", ["whole", "jobs"])

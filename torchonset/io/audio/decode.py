@@ -73,9 +73,10 @@ class OpenAudio(ExitStack):
             file = io.BytesIO(given)
         elif not is_open_file(given):
             if not stat.S_ISREG(mode := self.path.stat().st_mode):
-                raise AudioError("is a folder" if stat.S_ISDIR(mode) else "is not a regular file")
+                advice = "; to read a pipe, send it to stdin and give `-`" if stat.S_ISFIFO(mode) else ""
+                raise AudioError("is a folder" if stat.S_ISDIR(mode) else f"is not a regular file{advice}")
             file = self.enter_context(self.path.open("rb", buffering=0))
-        elif _can_seek(given):
+        elif can_seek(given):
             given.seek(0, os.SEEK_END)
             file = window(given, 0, given.tell())
         else:
@@ -116,7 +117,7 @@ def as_path(source: AudioFile) -> Iterator[Path]:
         yield Path(source)
         return
     file = io.BytesIO(source) if isinstance(source, bytes | bytearray | memoryview) else source
-    if _can_seek(file):
+    if can_seek(file):
         file.seek(0)
     with tempfile.TemporaryDirectory(prefix="torchonset-") as folder:
         path = Path(folder, "audio")
@@ -128,7 +129,7 @@ def as_path(source: AudioFile) -> Iterator[Path]:
             raise AudioError(str(error).replace(str(path), name_of(source))) from error
 
 
-def _can_seek(file: BinaryIO) -> bool:
+def can_seek(file: BinaryIO) -> bool:
     """Tell whether an open file can seek, and refuse one that cannot be read as bytes at all."""
     try:
         binary = not isinstance(file, io.TextIOBase) and isinstance(file.read(0), bytes)

@@ -58,7 +58,7 @@ def atomic_write(
 
 def make_folders(folder: Path) -> None:
     """Make a folder and its parents. `mkdir(parents=True)` recurses, and so fails 1,000 levels down."""
-    for each in reversed(list(takewhile(lambda each: not each.is_dir(), (folder, *folder.parents)))):
+    for each in reversed(list(takewhile(lambda each: not each.exists(), (folder, *folder.parents)))):
         each.mkdir(exist_ok=True)
 
 

@@ -73,8 +73,12 @@ def write_output(
 
 def write_stdout(data: bytes, kind: Kind) -> None:
     """Write to stdout. If the shell makes a file of just these bytes, record it like any other output."""
-    sys.stdout.buffer.write(data)
-    sys.stdout.buffer.flush()
+    try:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    except OSError as error:
+        error.filename = "stdout"
+        raise
     with suppress(OSError, ValueError):
         path = Path(f"/proc/self/fd/{sys.stdout.fileno()}").resolve()  # Only Linux tells the file's name.
         if path.is_file() and path.stat().st_size == len(data):

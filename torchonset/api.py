@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchonset.detector import Detector
-from torchonset.inference.analysis import analyse as analyse
 from torchonset.inference.analysis import find_onsets
 from torchonset.inference.classification import probabilities
 from torchonset.inference.inputs import AudioInput, AudioLike, Channel, as_input, select

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchonset import classify, create_detector, detect, detect_notes, load_classifier
 from torchonset.errors import AudioError
-from torchonset.inference import local_stage, reading
+from torchonset.inference import local_stage, stretches
 from torchonset.inference.analysis import analyse
 from torchonset.inference.inputs import AudioInput
 from torchonset.inference.many import Analyser
@@ -92,11 +92,7 @@ def test_onsets_notes_family_and_curve_come_from_one_decoding(tmp_path):
     path = write_clip(tmp_path / "a.flac", 1.5, rate=48_000)
     analyser = Analyser(SUPERFLUX, PickOptions(notes=True), classifier=load_classifier(), curve_rate=75)
     (outcome,) = analyser.run([AudioInput(source := Counted(path))])
-    assert source.opened == 1 and list(outcome.onsets.columns) == analyser.columns == [
-        "end",
-        "level",
-        "pitch",
-    ]
+    assert source.opened == 1 and list(outcome.onsets.columns) == ["end", "level", "pitch"]
     assert_same(outcome.onsets, detect_notes(path, method=SUPERFLUX))
     assert outcome.classification.stretches == [pytest.approx(classify(path), abs=1e-4)]
     assert outcome.curve.shape == (113,)
@@ -116,7 +112,7 @@ def test_a_curve_loses_no_peak(rate, selection):
 @pytest.mark.slow
 @pytest.mark.parametrize("kept", [1 << 23, 1])
 def test_the_stretches_of_a_file_share_one_decoding(tmp_path, monkeypatch, kept):
-    monkeypatch.setattr(reading, "_KEPT_SAMPLES", kept)
+    monkeypatch.setattr(stretches, "_KEPT_SAMPLES", kept)
     sound = np.resize(PHRASE, 12 * 48_000)
     soundfile.write(path := tmp_path / "a.wav", np.stack([sound, np.roll(sound, 9000)], 1), 48_000)
     wrong = {Selection(13.0): "past the recording's end", Selection(1.0, channel=3): "no channel 3"}
@@ -140,8 +136,8 @@ def test_damage_costs_only_the_stretches_that_touch_it(tmp_path):
     sound = np.resize(PHRASE, 30 * 8000)
     sound[15 * 8000] = np.nan
     soundfile.write(path := tmp_path / "a.wav", sound, 8000, "FLOAT")
-    stretches = [AudioInput(path, Selection(start, start + 1)) for start in (1.0, 14.5, 25.0)]
-    assert [each.error is None for each in Analyser(SUPERFLUX).run([stretches])] == [True, False, True]
+    parts = [AudioInput(path, Selection(start, start + 1)) for start in (1.0, 14.5, 25.0)]
+    assert [each.error is None for each in Analyser(SUPERFLUX).run([parts])] == [True, False, True]
 
 
 @pytest.mark.slow

@@ -1,8 +1,7 @@
 """The short way from one recording to its onsets: chunks, the local stage, the global stage, picking."""
 
 from collections.abc import Callable, Sequence
-from os import PathLike
-from typing import Any, BinaryIO
+from typing import Any
 
 import torch
 
@@ -20,19 +19,20 @@ from torchonset.io.selection import WHOLE, Selection
 from torchonset.onsets import Onsets
 
 
-def analyse_file(
+def analyse(
     detector: Detector,
-    path: str | PathLike[str] | BinaryIO,
+    source: AudioLike,
+    sample_rate: int | None = None,
     *,
     selection: Selection = WHOLE,
     notes: bool = False,
     progress: Callable[[], object] | None = None,
 ) -> Analysis:
-    """Stream a file of any length through a detector, in this process.
+    """Stream a recording of any length through a detector, in this process.
 
     Args:
         detector: It runs on the device that it is on.
-        path: An audio or video file, by its name or open.
+        source, sample_rate: As for `detect`.
         selection: The part to read.
         notes: Also keep what `onsets` needs for `notes` and `min_level`.
         progress: It is called after each chunk of the file, and may raise an error to stop the work.
@@ -45,42 +45,27 @@ def analyse_file(
         >>> len(analysis.onsets(threshold=1000).times)
         0
     """
-    with as_input(path, None, selection) as audio:
-        return _analyse(for_recordings(detector), audio, notes, progress)
+    detector = for_recordings(detector)
+    with as_input(source, sample_rate, selection) as audio, torch.inference_mode():
+        choice = None
+        if stage := routing_stage(detector):
+            choice = route(detector, *curves_of(audio, [stage], progress))
+        curves = curves_of(audio, detector_stages(detector, choice, notes), progress)
+        return conclude(detector, choice, [(audio, curves)])[0]
 
 
-def analyse(
-    detector: Detector,
-    source: AudioLike,
-    sample_rate: int | None = None,
-    *,
-    selection: Selection = WHOLE,
-    notes: bool = False,
-) -> Analysis:
-    """Do what `analyse_file` does, for a file, samples with their `sample_rate`, or an `Audio`."""
-    with as_input(source, sample_rate, selection) as audio:
-        return _analyse(for_recordings(detector), audio, notes)
+# The name that `torchonset.corpus` offers it under.
+analyse_file = analyse
 
 
 def find_onsets(detector: Detector, audio: AudioInput, options: PickOptions) -> Onsets:
     """Analyse one recording and pick its onsets."""
-    options.wanted_classes(detector)  # a misspelt class is refused before the work, and not after it
-    return _analyse(detector, audio, options.needs_note_curves).pick(options)
-
-
-@torch.inference_mode()
-def _analyse(
-    detector: Detector, audio: AudioInput, notes: bool, progress: Callable[[], object] | None = None
-) -> Analysis:
-    choice = None
-    if stage := routing_stage(detector):
-        choice = route(detector, *curves_of(audio, [stage], progress))
-    curves = curves_of(audio, detector_stages(detector, choice, notes), progress)
-    return conclude(detector, [(audio, curves, choice)])[0]
+    options.wanted_classes(detector)  # A misspelt class is refused before the work, and not after it.
+    return analyse(detector, audio, notes=options.needs_note_curves).pick(options)
 
 
 def _margin(detector: Detector) -> float:
-    """Three seconds around a stretch keep a cut through a note from being an onset. A gate may need more."""
+    """Give the seconds to read around a stretch. Three keep a cut through a note from being an onset."""
     return max(3.0, max(detector.finish_reach() or (0,)) / detector.frame_rate + 0.5)
 
 
@@ -107,30 +92,28 @@ def detector_stages(
     stages = [LocalStage(method, margin, highest_frequency(method), **batching)]
     if notes:
         # Compiling the note curves would take longer than it ever saves.
-        stages.append(
-            LocalStage(prepare_note_curves(stages[0].device), margin, **batching | {"compile": False})
-        )
+        batching["compile"] = False
+        stages.append(LocalStage(prepare_note_curves(stages[0].device), margin, **batching))
         # Both must read the same samples, so the stretch that suits the detector's stride is theirs too.
         stages[1].layout = stages[1].layout._replace(period=stages[0].layout.period)
     return stages
 
 
 def conclude(
-    detector: Detector, recordings: Sequence[tuple[AudioInput, Sequence[Curves], ChosenDetector | None]]
+    detector: Detector, choice: ChosenDetector | None, recordings: list[tuple[AudioInput, Sequence[Curves]]]
 ) -> list[Analysis]:
-    """Run the global stage on what the same `detector_stages` gave for one or more recordings."""
-    first_choice = recordings[0][2]
-    method, analyses = first_choice.detector if first_choice else detector, []
-    finished = finish(method, [curves[0] for _, curves, _ in recordings])
-    for (audio, (curves, *notes), choice), outputs in zip(recordings, finished, strict=True):
+    """Run the global stage on what the same `detector_stages` gave for some recordings."""
+    method, analyses = choice.detector if choice else detector, []
+    finished = finish(method, [curves[0] for _, curves in recordings])
+    for (audio, (curves, *others)), outputs in zip(recordings, finished, strict=True):
         selection, (_, rate, duration) = curves.part.selection, curves.part.extent
         warn_of_high_share(audio, curves.part, method)
         strength, family, name = outputs["onset"], None, None
         if choice:
             strength = method.picker.thinned(strength * choice.scale, choice.gap)
             family, name = choice.family, choice.method
-        note_curves = notes[0].frames().cpu().numpy() if notes else None
+        notes = others[0].frames().cpu().numpy() if others else None
         analyses.append(
-            Analysis(detector, strength, rate, duration, family, name, selection, note_curves, outputs, audio)
+            Analysis(detector, strength, rate, duration, family, name, selection, notes, outputs, audio)
         )
     return analyses

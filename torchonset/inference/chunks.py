@@ -47,41 +47,45 @@ class Chunker:
     """Takes blocks of samples of any length, and gives chunks whose frames follow each other.
 
     There is silence before the first sample and after the last. The chunks stay on `device`.
+
+    Attributes:
+        start: The frame at which the latest recording began.
+        frames: The number of frames that the samples so far have.
+        cut: The frames that the latest chunk gives.
     """
 
     def __init__(self, layout: Layout, device: torch.device | str = "cpu") -> None:
         self.layout, self._device = layout, device
-        self._count = layout.before * layout.hop
-        self._held = [self._silence(self._count)]
-        self._pushed = self._frames_cut = 0
+        self.start, self.frames, self.cut = 0, 0, range(0)
+        self._pushed, self._held = 0, [self._silence(layout.before * layout.hop)]
 
-    @property
-    def frames(self) -> int:
-        """The number of frames that the samples so far have."""
-        return self._pushed // self.layout.hop + 1
+    def begin_recording(self, gap: int) -> Iterator[Tensor]:
+        """Add silence, so that the next sample lies on the stride, `gap` frames or more after the last."""
+        if self.frames:
+            self.start = math.ceil((self.frames + gap) / self.layout.stride) * self.layout.stride
+        return self.push(self._silence(self.start * self.layout.hop - self._pushed))
 
     def push(self, block: Tensor) -> Iterator[Tensor]:
         """Add `(time,)` samples, and yield the chunks that they complete."""
-        self._pushed += block.size(0)
-        block = block.to(self._device)
-        size, step = self.layout.samples(self.layout.frames), self.layout.frames * self.layout.hop
-        while (missing := size - self._count) <= block.size(0):
+        layout, block = self.layout, block.to(self._device)
+        self.frames = (self._pushed + block.size(0)) // layout.hop + 1
+        while (missing := self._missing(layout.frames)) <= block.size(0):
             chunk, block = torch.cat([*self._held, block[:missing]]), block[missing:]
-            self._held, self._count = [chunk[step:].clone()], size - step
-            self._frames_cut += self.layout.frames
+            self._held, self._pushed = [chunk[layout.frames * layout.hop :].clone()], self._pushed + missing
+            self.cut = range(self.cut.stop, self.cut.stop + layout.frames)
             yield chunk
-            del chunk  # fresh memory for the next would cost a tenth of the time
+            del chunk  # Fresh memory for the next one would cost a tenth of the time.
         self._held.append(block)
-        self._count += block.size(0)
-
-    def skip_to(self, frame: int) -> Iterator[Tensor]:
-        """Add silence, so that the next sample lies on `frame`."""
-        return self.push(self._silence(frame * self.layout.hop - self._pushed))
+        self._pushed += block.size(0)
 
     def last(self) -> Tensor:
         """Cut the chunk that gives all the frames that are still to come."""
-        size = self.layout.samples(self.frames - self._frames_cut)
-        return torch.cat([*self._held, self._silence(size - self._count)])
+        self.cut = range(self.cut.stop, max(self.frames, 1))
+        return torch.cat([*self._held, self._silence(self._missing(0))])
+
+    def _missing(self, frames: int) -> int:
+        """Count the samples that have yet to come for so many frames after those of the latest chunk."""
+        return (self.cut.stop + frames + self.layout.after) * self.layout.hop - self._pushed
 
     def _silence(self, samples: int) -> Tensor:
         return torch.zeros(samples, dtype=torch.float32, device=self._device)

@@ -25,6 +25,7 @@ class Classification(NamedTuple):
 
 
 def check_stretch(seconds: float, selection: Selection) -> None:
+    """Refuse stretches that are too short to classify."""
     if not seconds * selection.slow >= 0.1:
         raise UsageError(f"a stretch must be at least {0.1 / selection.slow:g} seconds long, not {seconds}")
 

@@ -1,18 +1,18 @@
 """`AudioInput`, the one type for audio from any source."""
 
-import io
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, Protocol, Union
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple, Union
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import Audio, audio_info
+from torchonset.io.audio.decode import _can_seek as can_seek
 from torchonset.io.audio.decode import as_path, is_open_file, name_of
 from torchonset.io.selection import WHOLE, Selection
 
@@ -24,13 +24,6 @@ AudioLike = Union[
     str, PathLike[str], BinaryIO, "Tensor", NDArray[Any], Mapping[str, Any], Audio, "AudioInput"
 ]
 Channel = int | Literal["each"] | None
-
-
-class Openable(Protocol):
-    """A file that is not on the local disk. Messages name it by its `str`."""
-
-    def open(self) -> AbstractContextManager[BinaryIO]:
-        """Open it as a seekable binary file, as often as it is asked for."""
 
 
 class Extent(NamedTuple):
@@ -55,9 +48,10 @@ class AudioInput:
     """A recording that can be read any number of times, and the part of it to read.
 
     Attributes:
-        source: A path, a file's contents, an `Openable`, an open file (which cannot go to another process),
-            an array or a tensor of samples, or an `Audio` that has the model's sample rate already. Among
-            many inputs, it may also be the error that kept a recording from being fetched.
+        source: A path, a file's contents, an open file (which cannot go to another process), an array or a
+            tensor of samples, or an `Audio` that has the model's sample rate already. A file elsewhere is an
+            object whose `open()` gives a seekable binary file, as often as it is called. Among many inputs,
+            the source may also be the error that kept a recording from being fetched.
         sample_rate: The sample rate, if the source is an array or a tensor.
         name: What messages call it, in place of the source's own name.
         key: Anything by which the caller knows the recording. Its result has the same.
@@ -72,10 +66,8 @@ class AudioInput:
     def __str__(self) -> str:
         if self.name is not None:
             return self.name
-        if self._in_memory:
-            return "the samples"
         is_file = isinstance(self.source, bytes) or is_open_file(self.source)
-        return name_of(self.source) if is_file else str(self.source)
+        return "the samples" if self._in_memory else name_of(self.source) if is_file else str(self.source)
 
     @property
     def _in_memory(self) -> bool:
@@ -97,6 +89,7 @@ class AudioInput:
         return len(self.source) if isinstance(self.source, bytes) else getattr(self.source, "nbytes", 0)
 
     def channel_count(self) -> int:
+        """Count the channels, from a file's header."""
         if self._in_memory:
             return max(len(self.source), 1) if getattr(self.source, "ndim", 1) == 2 else 1
         with self.opened() as source:
@@ -104,19 +97,22 @@ class AudioInput:
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """Give the source as `io.audio` takes it. An AudioError in the block gets this input's name."""
-        source = io.BytesIO(self.source) if isinstance(self.source, bytes) else self.source
-        ready = self._in_memory or isinstance(source, Path) or is_open_file(source)
+        """Give a file as `io.audio` takes it. An AudioError in the block gets this input's name."""
+        is_here = isinstance(self.source, Path | bytes) or is_open_file(self.source)
+        with self.naming_errors(), nullcontext(self.source) if is_here else self.source.open() as file:
+            try:
+                yield file
+            except AudioError as error:
+                raise type(error)(str(error).removeprefix(f"{Path(name_of(file))}: ")) from error
+
+    @contextmanager
+    def naming_errors(self) -> Iterator[None]:
+        """Put this input's name before an AudioError in the block, unless it is of samples that have none."""
         try:
-            with nullcontext(source) if ready else source.open() as source:
-                yield source
+            yield
         except AudioError as error:
-            if self.name is None and ready:
-                raise
-            cause = str(error).removeprefix(f"{self}: ")
-            if isinstance(source, Path) or is_open_file(source):
-                cause = cause.removeprefix(f"{Path(name_of(source))}: ")
-            raise type(error)(f"{self}: {cause}") from error
+            prefix = "" if self._in_memory and self.name is None else f"{self}: "
+            raise type(error)(prefix + str(error).removeprefix(prefix)) from error
 
 
 @contextmanager
@@ -134,22 +130,13 @@ def as_input(
     elif sample_rate is not None:
         kind = "an audio cell" if is_cell else "a file"
         raise UsageError(f"{kind} carries its own sample rate; pass sample_rate with samples only")
-    elif isinstance(source, str | PathLike):
-        yield AudioInput(Path(source), selection)
-    elif not is_open_file(source):
+    elif is_cell:
         yield cell_input(source).part(selection)
-    elif getattr(source, "closed", False) or _can_seek(source):
+    elif is_open_file(source) and can_seek(source):
         yield AudioInput(source, selection)
     else:
-        with as_path(source) as path:
-            yield AudioInput(path, selection, name=name_of(source))
-
-
-def _can_seek(file: BinaryIO) -> bool:
-    try:
-        return file.seekable()
-    except AttributeError:  # also from a member of a tar that is read as a stream
-        return False
+        with as_path(source) as path:  # type: ignore[arg-type]
+            yield AudioInput(path, selection, name=name_of(source) if is_open_file(source) else None)
 
 
 def cell_input(cell: Any) -> AudioInput:
@@ -164,13 +151,12 @@ def cell_input(cell: Any) -> AudioInput:
         return AudioInput(bytes(cell["bytes"]), name=name or None)
     if name:
         return AudioInput(Path(name))
-    raise UsageError(
-        "an audio cell has array and sampling_rate, or bytes, or a path; this one has"
-        f" {', '.join(str(key) for key, value in cell.items() if value is not None) or 'nothing'}"
-    )
+    has = ", ".join(str(key) for key, value in cell.items() if value is not None) or "nothing"
+    raise UsageError(f"an audio cell has array and sampling_rate, or bytes, or a path; this one has {has}")
 
 
 def _samples_input(values: Any, sample_rate: int | None) -> AudioInput:
+    """Wrap samples. A tensor stays what it is, on its device."""
     is_tensor = hasattr(values, "detach") and sample_rate is not None
     return AudioInput(values.detach() if is_tensor else as_samples(values, sample_rate), WHOLE, sample_rate)
 

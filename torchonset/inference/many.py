@@ -2,28 +2,26 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from itertools import chain, starmap
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchonset.detector import Detector
+from torchonset.detector import ChosenDetector, Detector
 from torchonset.errors import TorchonsetError
 from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.analysis import conclude, detector_stages, route, routing_stage
 from torchonset.inference.bandwidth import highest_frequency, warn_of_high_share
 from torchonset.inference.classification import Classification, pool
-from torchonset.inference.global_stage import Curves
-from torchonset.inference.inputs import AudioInput
 from torchonset.inference.local_stage import LocalStage
-from torchonset.inference.parcels import Inputs, Packer, Parcel, Unpacker
+from torchonset.inference.parcels import Inputs, Packer, Parcel, Recording, unpack
 from torchonset.inference.picking import Analysis
 from torchonset.inference.settings import PickOptions
 from torchonset.io.selection import Selection
 from torchonset.onsets import Onsets
-
-Completed = list[tuple[AudioInput, list[Curves] | TorchonsetError]]
 
 
 class Outcome(NamedTuple):
@@ -71,8 +69,6 @@ class Analyser:
     ) -> None:
         self._detector, self._picking, self._batching = detector, picking or PickOptions(), batching
         self._classifier, self._every, self._curve_rate = classifier, every, curve_rate
-        # The names of the columns that all onsets will have.
-        self.columns = self._picking.columns(detector) if detector else []
         router = routing_stage(detector, **batching) if detector else None
         self._routes, self._stages = router is not None, [router] if router else []
         if detector and not router:
@@ -80,7 +76,7 @@ class Analyser:
         if classifier:
             self._stages.append(LocalStage(classifier, highest=highest_frequency(classifier), **batching))
         self._method_stages: dict[Detector, list[LocalStage]] = {}
-        self.packer = _packer(self._stages, keep_sources=self._routes or self._picking.precise)
+        self.packer = Packer(self._stages, keep_sources=self._routes or self._picking.precise)
 
     def run(self, inputs: Inputs) -> Iterator[Outcome]:
         """Yield an outcome for each input, in order. It reads a batch or two ahead of what it has given."""
@@ -89,80 +85,54 @@ class Analyser:
     def outcomes(self, parcels: Iterable[Parcel]) -> Iterator[Outcome]:
         """Yield the outcomes of parcels from any number of calls of `packer.pack`, each call's in order."""
         waiting: list[tuple[Outcome, Analysis | None]] = []
-        for completed in _local_stages(self._stages, parcels):
+        for complete in unpack(self._stages, parcels):
             # An accelerator works on this parcel while the onsets of the one before are picked.
-            yield from (self._pick(*each) for each in waiting)
-            waiting = self._conclude(completed)
-        yield from (self._pick(*each) for each in waiting)
+            yield from starmap(self._pick, waiting)
+            analyses = dict(self._analyses(self._detector, complete)) if self._detector else {}
+            waiting = [(self._classified(each), analyses.get(each.identity)) for each in complete]
+        yield from starmap(self._pick, waiting)
 
-    def _conclude(self, completed: Completed) -> list[tuple[Outcome, Analysis | None]]:
-        """Run the global stages, and fetch their results from the device."""
-        read = {
-            at: (audio, curves) for at, (audio, curves) in enumerate(completed) if isinstance(curves, list)
-        }
-        analyses = self._analyses(self._detector, read) if self._detector and read else {}
-        results = []
-        for at, (audio, curves) in enumerate(completed):
-            outcome, analysis = Outcome(audio.key, audio.selection), analyses.get(at, curves)
-            if isinstance(analysis, TorchonsetError):
-                outcome = outcome._replace(error=analysis)
-            elif self._classifier and isinstance(curves, list):
-                outcome = outcome._replace(classification=pool(self._classifier, curves[-1], self._every))
-                if not self._detector:
-                    warn_of_high_share(audio, curves[-1].part, self._classifier)
-            results.append((outcome, analysis if isinstance(analysis, Analysis) else None))
-        return results
+    def _analyses(self, detector: Detector, complete: list[Recording]) -> Iterator[tuple[UUID, Analysis]]:
+        """Run the global stage on the recordings that could be read, and fetch its results from the device."""
+        notes, groups = self._picking.needs_note_curves, defaultdict(list)
+        for each in complete:
+            if not each.error:
+                groups[route(detector, each.curves[0]) if self._routes else None].append(each)
+        for choice, group in groups.items():
+            curves = self._read_again(detector, choice, group) if choice else [each.curves for each in group]
+            read = {
+                each.identity: (each.audio, own[: 1 + notes])
+                for each, own in zip(group, curves, strict=True)
+                if not each.error
+            }
+            yield from zip(read, conclude(detector, choice, list(read.values())), strict=True)
 
-    def _analyses(
-        self, detector: Detector, read: dict[int, tuple[AudioInput, list[Curves]]]
-    ) -> dict[int, Analysis | TorchonsetError]:
-        notes = self._picking.needs_note_curves
-        if not self._routes:
-            recordings = [(audio, curves[: 1 + notes], None) for audio, curves in read.values()]
-            return dict(zip(read, conclude(detector, recordings), strict=True))
-        # An adaptive detector reads each recording again, for the one method that it chose.
-        choices, shares = (
-            {at: route(detector, curves[0]) for at, (_, curves) in read.items()},
-            defaultdict(list),
-        )
-        for at, choice in choices.items():
-            shares[choice.detector].append(at)
-        results: dict[int, Analysis | TorchonsetError] = {}
-        for method, share in shares.items():
-            if method not in self._method_stages:
-                self._method_stages[method] = detector_stages(
-                    detector, choices[share[0]], notes, **self._batching
-                )
-            stages = self._method_stages[method]
-            again = _local_stages(stages, _packer(stages).pack(read[at][0] for at in share))
-            for at, (audio, curves) in zip(share, (each for some in again for each in some), strict=True):
-                failed = isinstance(curves, TorchonsetError)
-                results[at] = curves if failed else conclude(detector, [(audio, curves, choices[at])])[0]
-        return results
+    def _read_again(self, detector: Detector, choice: ChosenDetector, group: list[Recording]) -> list[Any]:
+        """Give the curves of the one method that an adaptive detector chose, and take note of any error."""
+        if not (stages := self._method_stages.get(choice.detector)):
+            stages = detector_stages(detector, choice, self._picking.needs_note_curves, **self._batching)
+            self._method_stages[choice.detector] = stages
+        again = list(chain(*unpack(stages, Packer(stages).pack(each.audio for each in group))))
+        for first, second in zip(group, again, strict=True):
+            first.error = second.error
+        return [each.curves for each in again]
+
+    def _classified(self, recording: Recording) -> Outcome:
+        """Begin a recording's outcome, with its error or any classification."""
+        outcome = Outcome(recording.audio.key, recording.audio.selection, recording.error)
+        if recording.error or not self._classifier:
+            return outcome
+        if not self._detector:
+            warn_of_high_share(recording.audio, recording.parts[-1], self._classifier)
+        return outcome._replace(classification=pool(self._classifier, recording.curves[-1], self._every))
 
     def _pick(self, outcome: Outcome, analysis: Analysis | None) -> Outcome:
+        """Add the onsets and the curve to an outcome."""
         if analysis is None:
             return outcome
         try:
             onsets = analysis.pick(self._picking)
-        except TorchonsetError as error:  # precise times read the recording again
+        except TorchonsetError as error:  # Precise times read the recording again.
             return Outcome(outcome.key, outcome.selection, error)
-        return outcome._replace(
-            onsets=onsets, curve=analysis.curve(self._curve_rate) if self._curve_rate else None
-        )
-
-
-def _packer(stages: Sequence[LocalStage], keep_sources: bool = True) -> Packer:
-    return Packer(
-        [each.layout for each in stages], [each.model.frames_between() for each in stages], keep_sources
-    )
-
-
-def _local_stages(stages: Sequence[LocalStage], parcels: Iterable[Parcel]) -> Iterator[Completed]:
-    """Start each parcel on its model's device, and yield the inputs that it completes."""
-    streams: dict[object, Unpacker] = defaultdict(lambda: Unpacker([stage.model for stage in stages]))
-    for parcel in parcels:
-        frames = None if parcel.chunk is None else stages[parcel.model](parcel.chunk)
-        yield list(streams[parcel.stream].add(parcel, frames))
-        if parcel.is_last:
-            del streams[parcel.stream]
+        curve = analysis.curve(self._curve_rate) if self._curve_rate else None
+        return outcome._replace(onsets=onsets, curve=curve)

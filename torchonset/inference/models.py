@@ -7,7 +7,6 @@ from functools import lru_cache, partial
 from itertools import chain
 from os import PathLike
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -29,8 +28,6 @@ Device = str | torch.device
 
 _create_as_in_paper = partial(create_detector, paper=True)
 _CPU = torch.device("cpu")
-# For the shipped models on an accelerator, which nobody changes.
-_HOST_COPIES: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 # For each accelerator and kind of model that has been tried: what is wrong, or None.
 _FAULTS: dict[tuple[torch.device, type, str], str | None] = {}
 # Rounding and TF32 stay far below this, and a wrong kernel lies far above.
@@ -45,7 +42,7 @@ def prepare_detector(
     paper: bool = False,
     **options: Any,
 ) -> Detector:
-    """A detector in eval mode on `device`. It may be shared, so change only an `own_copy` of it.
+    """Give a detector in eval mode on `device`. It may be shared, so change only an `own_copy` of it.
 
     Args:
         method: A name, or a detector, which is copied if it has to be moved.
@@ -73,18 +70,19 @@ def prepare_detector(
 def prepare_classifier(
     checkpoint: str | PathLike[str] | None = None, device: Device = "auto"
 ) -> FamilyClassifier:
-    """What `prepare_detector` is for detectors."""
+    """Give the shipped classifier, or that of a checkpoint, in eval mode on `device`. It may be shared."""
     if checkpoint is None:
         return _shipped(load_classifier, device)
     return placed(_built(partial(load_classifier, checkpoint)), device)
 
 
 def prepare_note_curves(device: Device) -> NoteCurves:
+    """Give the shared model that measures notes, on `device`."""
     return _shipped(NoteCurves, device)
 
 
 def placed(model: Model, device: Device) -> Model:
-    """`model` in eval mode and float32 on `checked_device`: itself if it is so already, or else a copy."""
+    """Give `model` in eval mode and float32 on its `checked_device`. It is copied unless it is so already."""
     wanted, now = checked_device(model, device), device_of(model)
     there = wanted.type == now.type and wanted.index in (None, now.index or 0)
     tensors = chain(model.buffers(), model.parameters())
@@ -95,7 +93,7 @@ def placed(model: Model, device: Device) -> Model:
 
 
 def checked_device(model: nn.Module, device: Device) -> torch.device:
-    """The device that `device` names, if `model` gives the CPU's results there. This is tried once.
+    """Resolve `device`, and check that `model` gives the CPU's results there. This is tried once.
 
     If it does not, "auto" gives the CPU with a warning, and any other name raises UsageError.
     """
@@ -116,7 +114,7 @@ def checked_device(model: nn.Module, device: Device) -> torch.device:
 
 
 def _fault(model: Framewise, name: str, device: torch.device) -> str | None:
-    """Run the local stage on a second of the built-in phrase, on the CPU and on `device`."""
+    """Run the local stage on a second of the built-in phrase, on the CPU and on `device`, and name any fault."""
     sound = torch.from_numpy(synthesise_phrase()[0][model.sample_rate // 4 :][: model.sample_rate])
     trial = own_copy(model)
     with torch.no_grad(), full_precision(_CPU), full_precision(device):
@@ -130,7 +128,7 @@ def _fault(model: Framewise, name: str, device: torch.device) -> str | None:
 
 
 def _relative_error(found: Tensor, expected: Tensor) -> float:
-    """Summed over frames, as a pitch may jump at a few of them, and averaged over the curves."""
+    """Give the mean error of the curves. Each is summed over frames, as a pitch may jump at a few."""
     errors = (found - expected).abs().sum(0) / (
         expected.abs().sum(0) + 1e-3 * expected.abs().sum(0).max() + 1e-12
     )
@@ -138,7 +136,7 @@ def _relative_error(found: Tensor, expected: Tensor) -> float:
 
 
 def own_copy(model: Model) -> Model:
-    """A float32 copy on the CPU, in eval mode. Making it takes no memory on the model's device."""
+    """Make a float32 copy on the CPU, in eval mode. That takes no memory on the model's device."""
     copies: dict[int, Any] = {}
     with torch.inference_mode(False):
         for tensor in chain(model.parameters(), model.buffers()):
@@ -148,35 +146,20 @@ def own_copy(model: Model) -> Model:
         return copy.deepcopy(model, copies).float().eval()
 
 
-def on_host(model: Model) -> Model:
-    """`model`, or its copy on the CPU if it is elsewhere."""
-    if device_of(model).type == "cpu":
-        return model
-    return _HOST_COPIES[model] if model in _HOST_COPIES else own_copy(model)
-
-
-def same_part(part: Model, host: nn.Module, model: nn.Module) -> Model:
-    """The submodule of `model` that corresponds to `part` of `host`, which is what `on_host` gave for it."""
-    if host is model:
-        return part
-    return next(there for here, there in zip(host.modules(), model.modules(), strict=True) if here is part)  # type: ignore[return-value]
-
-
 def _shipped(build: Callable[..., Any], device: Device, *name: str) -> Any:
+    """Give a model that comes with the package. It is built once for each device."""
     return _cached(build, checked_device(_cached(build, _CPU, *name), device), *name)
 
 
 @lru_cache(maxsize=16)
 def _cached(build: Callable[..., Any], device: torch.device, *name: str) -> Any:
     model = _built(lambda: build(*name).to(device))
-    if device.type != "cpu":
-        _HOST_COPIES[model] = own_copy(model)
-    else:
+    if device.type == "cpu":
         _built(partial(fold_once, model))
     return model
 
 
 def _built(build: Callable[[], Result]) -> Result:
-    # The model may outlive the call, so it takes on none of the modes that the caller is in.
+    """Build a model in none of the modes that the caller is in, as it may outlive the call."""
     with torch.inference_mode(False), full_precision(_CPU), float32_by_default(), _CPU:
         return build()

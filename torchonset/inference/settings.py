@@ -28,11 +28,8 @@ class PickOptions:
 
     def __post_init__(self) -> None:
         if self.only is not None:
-            names = (
-                next(csv.reader([self.only], skipinitialspace=True))
-                if isinstance(self.only, str)
-                else self.only
-            )
+            is_text = isinstance(self.only, str)
+            names = next(csv.reader([str(self.only)], skipinitialspace=True)) if is_text else self.only
             object.__setattr__(self, "only", tuple(name for name in map(str, names) if name))
             if not self.only:
                 raise UsageError("only names no class; give one or more, such as kick,snare")
@@ -47,6 +44,7 @@ class PickOptions:
 
     @property
     def needs_note_curves(self) -> bool:
+        """Whether the audio must pass through `NoteCurves` too."""
         return self.notes or self.min_level is not None
 
     def wanted_classes(self, detector: "Detector") -> list[int] | None:

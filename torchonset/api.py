@@ -8,11 +8,12 @@ from typing import Any, Literal, TypeVar, overload
 import torch
 from torch import Tensor
 
+from torchonset.core.placement import Device
 from torchonset.detector import Detector
 from torchonset.inference.analysis import find_onsets
 from torchonset.inference.classification import probabilities
 from torchonset.inference.inputs import AudioInput, AudioLike, Channel, as_input, select
-from torchonset.inference.models import Device, prepare_classifier, prepare_detector
+from torchonset.inference.models import prepare_classifier, prepare_detector
 from torchonset.inference.settings import PickOptions
 from torchonset.io.formats.units import check_units, from_seconds
 from torchonset.methods import DEFAULT_METHOD

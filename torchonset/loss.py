@@ -12,13 +12,13 @@ from torch import Tensor, nn
 
 from torchonset.core.filters import hann_smoother
 from torchonset.core.framewise import SAMPLE_RATE, as_batch, in_type, length_mask
+from torchonset.core.placement import own_copy
 from torchonset.core.precision import float32_by_default, full_precision
 from torchonset.core.resampling import checked_rate
 from torchonset.detector import Detector, Resampled
 from torchonset.errors import UsageError
 from torchonset.features.stft import BandMagnitudes
 from torchonset.fusion.decision import DecisionFusion
-from torchonset.inference.models import own_copy
 from torchonset.methods import create_detector
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.flux import RelativeRise

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from torchonset.core.placement import placed
 from torchonset.detector import Detector
 from torchonset.errors import ConfigError
 from torchonset.evaluation.experiments import method_and_checkpoint
@@ -20,7 +21,7 @@ from torchonset.families.adaptive import build_candidate, check_frame_rates
 from torchonset.families.classifier import UNSURE, answer
 from torchonset.families.table import FamilyTable, Route, write_table
 from torchonset.inference.classification import probabilities
-from torchonset.inference.models import placed, prepare_classifier
+from torchonset.inference.models import prepare_classifier
 from torchonset.io.annotations import Labels
 from torchonset.io.audio import Audio
 from torchonset.methods import METHODS, is_network, table_frame_rate, table_member

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.core.context import fingerprint
+from torchonset.core.placement import placed
 from torchonset.errors import ConfigError
 from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head
-from torchonset.inference.models import placed
 from torchonset.methods import create_rule_based
 from torchonset.networks.registry import CONVOLUTIONAL, network_fault
 

@@ -8,9 +8,8 @@ import torch
 from corpus_support import PHRASE, SAMPLE_RATE, write_clip
 
 from torchonset import classify, create_detector, detect, detect_many, detect_notes, list_methods
-from torchonset.core import devices
+from torchonset.core import devices, placement
 from torchonset.errors import UsageError
-from torchonset.inference import models
 
 pytestmark = [pytest.mark.standin, pytest.mark.slow]
 SOUND = PHRASE[:60_000]
@@ -25,7 +24,7 @@ def tamper(monkeypatch, words, change):
 
     monkeypatch.setattr(standin.OnDevice, "tamper", changed)
     monkeypatch.setattr(devices, "_best_device", lambda: standin.DEVICE)
-    monkeypatch.setattr(models, "_FAULTS", {})
+    monkeypatch.setattr(placement, "_FAULTS", {})
 
 
 def misread_weights(values, weight, *rest):
@@ -79,7 +78,7 @@ def in_tf32(*args):
 @pytest.mark.parametrize("method", list_methods())
 def test_tf32_convolutions_pass_the_check_and_move_no_onset(monkeypatch, method):
     tamper(monkeypatch, ["conv"], in_tf32)
-    monkeypatch.setattr(models, "_MOST_ERROR", models._MOST_ERROR / 2)
+    monkeypatch.setattr(placement, "_MOST_ERROR", placement._MOST_ERROR / 2)
     found, expected = (
         detect_notes(SOUND, SAMPLE_RATE, method=method, device=on) for on in ("standin", "cpu")
     )

@@ -5,10 +5,10 @@ from itertools import chain, islice
 
 import torch
 
+from torchonset.core.placement import checked_device
 from torchonset.corpus.loader import run_with_loader
 from torchonset.corpus.tasks import Job, Task
 from torchonset.corpus.workers import NumberedReport, run_in_workers, usable_cores
-from torchonset.inference.models import checked_device
 
 MOST_READERS = 16
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchonset.core.devices import resolve_device
+from torchonset.core.placement import placed
 from torchonset.corpus.inputs import Input
 from torchonset.corpus.reading import Bundle, Item, fetched, read_groups
 from torchonset.corpus.settings import Settings
@@ -15,7 +16,6 @@ from torchonset.detector import Detector
 from torchonset.errors import AudioError
 from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.many import Analyser, Outcome
-from torchonset.inference.models import placed
 from torchonset.io.stopping import raise_if_stopped
 
 

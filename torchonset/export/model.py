@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
+from torchonset.core.placement import own_copy
 from torchonset.core.precision import float32_by_default
 from torchonset.detector import Detector, Resampled
 from torchonset.errors import TorchonsetError, UsageError, first_sentence, import_extra
 from torchonset.export.formats import EXPORT_FORMATS, Runner, quiet_exporters
 from torchonset.export.graphs import ClassifierGraph, DetectorGraph, Graph, StreamGraph
 from torchonset.families.classifier import FamilyClassifier, ResampledClassifier
-from torchonset.inference.models import own_copy, prepare_classifier, prepare_detector
+from torchonset.inference.models import prepare_classifier, prepare_detector
 from torchonset.inference.settings import PickOptions
 from torchonset.io.files.outputs import refuse_overwriting, write_output
 from torchonset.stream.onset_stream import DEFAULT_STREAM_METHOD, causal_detector

@@ -4,10 +4,10 @@ import json
 from os import PathLike
 
 from torchonset.core.checkpoint import Checkpoint, write_checkpoint
+from torchonset.core.placement import own_copy
 from torchonset.detector import Detector, Resampled
 from torchonset.errors import UsageError, first_sentence
 from torchonset.fusion.head import FusionHead, save_head
-from torchonset.inference.models import own_copy
 from torchonset.methods import METHODS, create_detector
 from torchonset.recipes.entries import REGISTERED_KIND, RegisteredMethod
 

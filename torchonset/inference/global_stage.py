@@ -9,10 +9,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchonset.core.devices import device_of
 from torchonset.core.framewise import Framewise
+from torchonset.core.placement import own_copy
 from torchonset.core.precision import full_precision
 from torchonset.detector import Detector
 from torchonset.inference.inputs import ReadPart
-from torchonset.inference.models import own_copy
 from torchonset.inference.padding import unpadded_length
 
 # A device holds the frames of at most this many seconds of a recording.

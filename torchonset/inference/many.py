@@ -93,7 +93,7 @@ class Analyser:
         yield from starmap(self._pick, waiting)
 
     def _analyses(self, detector: Detector, complete: list[Recording]) -> Iterator[tuple[UUID, Analysis]]:
-        """Run the global stage on the recordings that could be read, and fetch its results from the device."""
+        """Run the global stage on the recordings that could be read, and fetch its results."""
         notes, groups = self._picking.needs_note_curves, defaultdict(list)
         for each in complete:
             if not each.error:

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchonset.core.precision import full_precision
 from torchonset.core.resampling import Resampler
 from torchonset.inference.bandwidth import SpectrumProbe
 from torchonset.inference.chunks import Chunker, Layout
@@ -91,10 +92,11 @@ class MonoReader:
         first, last = selection.frames(int(rate))
         channels = samples.reshape(-1, samples.size(-1))[:, first:last].float()
         channels = channels[selection.channel - 1 : selection.channel] if selection.channel else channels
-        products = (channels @ channels.T).cpu().numpy()
-        if not products.max() < 2.0**64:
-            check_samples(channels.T.cpu().numpy(), first, rate)
-        return torch.from_numpy(Downmixer(len(products)).update(products)).to(self.device) @ channels
+        with full_precision(self.device):
+            products = (channels @ channels.T).cpu().numpy()
+            if not products.max() < 2.0**64:
+                check_samples(channels.T.cpu().numpy(), first, rate)
+            return torch.from_numpy(Downmixer(len(products)).update(products)).to(self.device) @ channels
 
     def _conformed(self, source_rate: int, mono: Iterable[Tensor]) -> Iterator[Tensor]:
         """Bring mono blocks to the rate that was asked for, and take note of what they hold."""

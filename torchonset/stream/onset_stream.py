@@ -11,11 +11,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchonset.core.placement import own_copy
 from torchonset.core.precision import float32_by_default
 from torchonset.detector import Detector
 from torchonset.errors import AudioError, UsageError
 from torchonset.inference.inputs import as_samples
-from torchonset.inference.models import own_copy, prepare_detector
+from torchonset.inference.models import prepare_detector
 from torchonset.inference.settings import PickOptions
 from torchonset.io.audio import conform
 from torchonset.io.audio.downmix import Downmixer

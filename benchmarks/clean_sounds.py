@@ -74,3 +74,32 @@ def sharp_attacks(
     for start in starts:
         samples[start : start + rate] += _hit(kind, rate, random) * 10 ** (random.uniform(-18, -6) / 20)
     return samples.astype(np.float32), starts
+
+
+def background(kind: str, samples: int, random: np.random.Generator) -> np.ndarray:
+    """Steady "white", "pink" or "brown" noise, or "hum" with a little hiss, at a power of 1."""
+    hertz = np.fft.rfftfreq(samples, 1 / RATE).clip(min=30)
+    slope = {"pink": 0.5, "brown": 1.0}.get(kind, 0.0)
+    noise = np.fft.irfft(np.fft.rfft(random.standard_normal(samples)) / hertz**slope, samples)
+    noise += 10 * tone(31.35, samples / RATE) if kind == "hum" else 0
+    return noise / noise.std()
+
+
+def beeps(
+    sound: float | str, seconds: float, decibels: float, noise: str = "white", count: int = 6, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Beeps that lie `decibels` above a `background`, after pauses of 0.2 to 3 s; and their starts.
+
+    The `sound` is a frequency in hertz, a "burst" of noise, or a "glide" over two octaves.
+    """
+    random, time = np.random.default_rng(seed), np.arange(round(seconds * RATE)) / RATE
+    starts = np.cumsum((random.uniform(0.2, 3, count) + seconds) * RATE).astype(np.int64)
+    samples = background(noise, starts[-1] + len(time) + 2 * RATE, random)
+    for start in starts:
+        if sound == "burst":
+            beep = random.standard_normal(len(time))
+        else:
+            hertz = 700 * 4 ** (time / seconds) if sound == "glide" else np.full(len(time), sound)
+            beep = np.sqrt(2) * np.sin(2 * np.pi * np.cumsum(hertz) / RATE)
+        samples[start : start + len(time)] += beep * 10 ** (decibels / 20)
+    return (0.005 * samples).astype(np.float32), starts / RATE

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from clean_sounds import RATE, TIMBRES, single_notes, tone
+from clean_sounds import RATE, TIMBRES, beeps, single_notes, tone
 
 from torchonset.inference.frames import source_frames
 from torchonset.notes import measures
@@ -33,6 +33,24 @@ def test_clean_notes_are_measured_though_their_onsets_are_a_little_off(timbre):
 def test_a_note_ends_in_noise_that_it_never_leaves_40_db_behind():
     samples, truth = single_notes("sawtooth", 12, seed=3, noise=1e-3)
     assert measure(samples, truth[:, 0]).ends == pytest.approx(truth[:, 1], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("sound", "seconds", "decibels", "noise"),
+    [
+        *((hertz, 0.08, 9, "white") for hertz in (150, 1000, 12_000)),
+        (2500, 0.3, -6, "white"),
+        ("burst", 0.08, 6, "white"),
+        ("glide", 1.0, 9, "white"),
+        (1000, 0.08, 3, "pink"),
+        (1000, 0.5, 9, "brown"),
+        (3000, 0.08, 0, "hum"),
+        ("burst", 0.2, 9, "hum"),
+    ],
+)
+def test_a_beep_that_is_barely_above_the_noise_ends_in_time(sound, seconds, decibels, noise):
+    samples, starts = beeps(sound, seconds, decibels, noise, count=3)
+    assert measure(samples, starts).ends == pytest.approx(starts + seconds, abs=0.04)
 
 
 @pytest.mark.parametrize("error", [-0.005, 0.0, 0.02])
@@ -100,5 +118,5 @@ def test_batches_of_notes_change_nothing(monkeypatch):
 
 def test_curves_are_the_same_in_a_batch_and_on_any_device():
     batch = torch.from_numpy(np.stack([tone(40, 0.3), tone(90, 0.3)])).float()
-    torch.testing.assert_close(CURVES(batch)[1, 3:-3], CURVES(batch[1])[3:-3], atol=1e-3, rtol=0)
-    assert NoteCurves().to("meta")(batch.to("meta")).shape == (2, 16, 5)
+    torch.testing.assert_close(CURVES(batch)[1, 3:-3], CURVES(batch[1])[3:-3], atol=1e-3, rtol=1e-4)
+    assert NoteCurves().to("meta")(batch.to("meta")).shape == (2, 16, 21)

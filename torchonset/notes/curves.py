@@ -1,18 +1,21 @@
-"""The local stage of note measurement: the peaks and the pitch of each frame."""
+"""The local stage of note measurement: the peaks, the pitch and the bands of each frame."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchonset.core.framewise import SAMPLE_RATE, Framewise
-from torchonset.features.stft import power
+from torchonset.features.stft import BandSpectrogram, power
 from torchonset.features.yin import Yin
 
 FRAME_RATE = 50
 # Peaks are kept at this many steps to a frame.
 STEPS = 3
+# The channels of a frame, after its peaks.
+PITCH, APERIODICITY, BANDS = STEPS, STEPS + 1, slice(STEPS + 2, None)
 
 # Lowest and highest pitch, the bandwidth (all in hertz), and the window in seconds.
 _REGISTERS = ((700.0, 8500.0, 20_000.0, 0.010), (140.0, 800.0, 3000.0, 0.027), (26.0, 160.0, 1100.0, 0.080))
@@ -26,7 +29,7 @@ _MARGIN_RATIO, _MARGIN = 1.5, 0.04
 
 
 class _Register(Yin):
-    """YIN over part of the range. One window for all of it would be too long for short notes, and slow."""
+    """Runs YIN over part of the range. One window for it all would be too long for short notes, and slow."""
 
     taper: Tensor
     comb: Tensor
@@ -47,7 +50,7 @@ class _Register(Yin):
         self.register_buffer("comb", comb.flatten(1).float(), persistent=False)
 
     def candidates(self, segment: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
-        """Hertz and aperiodicity of each lag, `(batch, frames, lags)`; a lag that is no period has 1.
+        """Give the hertz and aperiodicity of each lag, `(batch, frames, lags)`. One that is no period has 1.
 
         `total` is the power at all frequencies under each window, `(batch, frames, 1)`.
         """
@@ -72,16 +75,17 @@ class _Register(Yin):
 
 
 class NoteCurves(Framewise):
-    """For each 20 ms: the peak of each of its `STEPS` parts, a MIDI pitch, and its aperiodicity from 0 to 1.
+    """Describes each 20 ms of audio: `(..., time)` -> `(..., frames, channels)`.
 
-    Frame `i` has the peaks of the hop that starts at it, and the pitch around that hop's start.
-    Shape: `(..., time)` -> `(..., frames, STEPS + 2)`.
+    The channels are the peak of each of the `STEPS` parts of the hop that starts at the frame, then a MIDI
+    pitch, its aperiodicity from 0 to 1, and the power in 16 mel bands, all around the frame itself.
     """
 
     def __init__(self) -> None:
         super().__init__(SAMPLE_RATE, FRAME_RATE, tile=500)
-        self.registers = nn.ModuleList(_Register(*register) for register in _REGISTERS)
-        reach = max(max(each.reach_before, each.reach_after) for each in self._registers())
+        self.registers: Any = nn.ModuleList(_Register(*register) for register in _REGISTERS)
+        self.bands = BandSpectrogram(SAMPLE_RATE, FRAME_RATE, window=0.0232, bands=16, max_frequency=22_050)
+        reach = max(max(each.reach_before, each.reach_after) for each in self.registers)
         self.set_reach(reach, reach)
 
     def forward(self, waveform: Tensor) -> Tensor:
@@ -92,21 +96,23 @@ class NoteCurves(Framewise):
         inside = slice(self.frames_before * STEPS, -self.frames_after * STEPS)
         peaks = torch.maximum(steps[:, inside].amax(-1), -steps[:, inside].amin(-1))
         powers = torch.linalg.vector_norm(steps, dim=-1).square() / steps.size(-1)
-        found = [self._candidates(register, segment, powers) for register in self._registers()]
+        found = [self._candidates(register, segment, powers) for register in self.registers]
         hertz, depth = (torch.cat(each, -1) for each in zip(*found, strict=True))
         good_enough = _MARGIN_RATIO * depth.amin(-1, keepdim=True) + _MARGIN
         # Of equal values, argmin gives the first: the shortest period.
         best = torch.maximum(depth, good_enough.clamp(max=0.5)).argmin(-1, keepdim=True)
         pitch = 69 + 12 * (hertz.gather(-1, best) / 440).log2()
-        return torch.cat([peaks.unflatten(1, (-1, STEPS)), pitch, depth.gather(-1, best)], -1)
+        bands = self.bands.interior(self._context_of(self.bands, segment))
+        return torch.cat([peaks.unflatten(1, (-1, STEPS)), pitch, depth.gather(-1, best), bands], -1)
 
-    def _registers(self) -> list[_Register]:
-        return [each for each in self.registers if isinstance(each, _Register)]
+    def _context_of(self, part: Framewise, segment: Tensor) -> Tensor:
+        """Trim a segment to the shorter context that one part of this model needs."""
+        start = (self.frames_before - part.frames_before) * self.hop
+        return segment[:, start : segment.size(1) - (self.frames_after - part.frames_after) * self.hop]
 
     def _candidates(self, register: _Register, segment: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """Give a register's candidates, from the `(batch, steps)` powers of the segment."""
         half = max(round(register.size / register.step * STEPS / 4), 1)
         around = powers[:, self.frames_before * STEPS - half : half - (self.frames_after + 1) * STEPS]
         total = F.avg_pool1d(around.unsqueeze(1), 2 * half, STEPS).transpose(1, 2)
-        start = (self.frames_before - register.frames_before) * self.hop
-        stop = segment.size(1) - (self.frames_after - register.frames_after) * self.hop
-        return register.candidates(segment[:, start:stop], total)
+        return register.candidates(self._context_of(register, segment), total)

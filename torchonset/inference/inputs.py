@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from torchonset.errors import AudioError, UsageError
 from torchonset.io.audio import Audio, audio_info
-from torchonset.io.audio.decode import _can_seek as can_seek
-from torchonset.io.audio.decode import as_path, is_open_file, name_of
+from torchonset.io.audio.decode import as_path, can_seek, is_open_file, name_of
 from torchonset.io.selection import WHOLE, Selection
 
 if TYPE_CHECKING:

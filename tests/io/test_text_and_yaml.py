@@ -45,15 +45,15 @@ def nested_aliases(levels, width, form="[{}]"):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (nested_aliases(9, 9), "limit of 10000$"),
-        (nested_aliases(20, 2, "{{<<: [{}]}}"), "limit of 10000$"),
+        (nested_aliases(9, 9), "limit of 10000, in"),
+        (nested_aliases(20, 2, "{{<<: [{}]}}"), "limit of 10000, in"),
         ("a: &a [1, *a]", "recursive aliases"),
         ("a: " + "[" * 300 + "]" * 300, "nest"),
         ("a: " + "[" * 5000 + "]" * 5000, "nest"),
         ("a:\n" + "- " * 5000 + "1", "nest"),
         ("a: " + "x" * 300_000, "limit of 256 KB"),
         ("a: 1\na: 2", "line 2: .* duplicate key a"),
-        ("a:\n\tb: 1", "line 2: not valid YAML"),
+        ("é: $太\na:\n\tb: 1", r"line 3: not valid YAML: .*, in '\\tb: 1'"),
         *((f"a: {value}", "not valid YAML") for value in ("!!int x", "!!bool 2", "!!timestamp x")),
         *((text, "expected lines of `key: value`") for text in ("", "words", "- a: 1")),
         ("version: '1'", "must be a number"),

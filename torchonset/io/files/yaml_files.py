@@ -25,6 +25,7 @@ _PARSER_ERRORS = (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeE
 
 def read_yaml(path: str | PathLike[str], *, version: int) -> dict[str, Any]:
     """Read the mapping in a file whose `version` key is at most `version`. Without the key it is 1."""
+    text = ""
     try:
         with Path(path).open("rb") as file:
             data = file.read((MAX_KILOBYTES << 10) + 1)
@@ -34,7 +35,7 @@ def read_yaml(path: str | PathLike[str], *, version: int) -> dict[str, Any]:
         text = re.sub(r"(?m)(?<=:)\xa0|^[ \xa0]+", lambda spaces: " " * len(spaces[0]), decode_text(data))
         loaded = OmegaConf.load(io.StringIO(text.replace("$", _DOLLAR)), max_yaml_expanded_nodes=MAX_VALUES)
     except (*_PARSER_ERRORS, OSError) as error:
-        raise ConfigError(f"{path}: {_cause(error)}") from error
+        raise ConfigError(f"{path}: {_cause(error, text)}") from error
     settings = _replaced(OmegaConf.to_container(loaded), _DOLLAR, "$")
     if not isinstance(settings, dict) or ":" not in text:
         raise ConfigError(f"{path}: expected lines of `key: value`")
@@ -72,11 +73,11 @@ def _replaced(value: Any, old: str, new: str) -> Any:
     return value.replace(old, new) if isinstance(value, str) else value
 
 
-def _cause(error: Exception) -> str:
-    """Say why a file could not be read, and on which line."""
-    problem = (
-        "it is nested too deeply" if isinstance(error, RecursionError) else getattr(error, "problem", None)
-    )
-    problem = first_sentence(problem or error).replace(_DOLLAR, "$")
-    line = f"line {mark.line + 1}: " if (mark := getattr(error, "problem_mark", None)) else ""
-    return getattr(error, "strerror", None) or f"{line}not valid YAML: {problem}"
+def _cause(error: Exception, text: str) -> str:
+    """Say why a file could not be read. The line at fault is quoted, so that a tab in it shows."""
+    problem = "nested too deeply" if isinstance(error, RecursionError) else getattr(error, "problem", None)
+    cause = f"not valid YAML: {first_sentence(problem or error)}".replace(_DOLLAR, "$")
+    if mark := getattr(error, "problem_mark", None):
+        line = text[mark.index - mark.column :].partition("\n")[0]
+        return f"line {mark.line + 1}: {cause}, in {line[:40]!r}"
+    return getattr(error, "strerror", None) or cause

@@ -14,17 +14,9 @@ from torchonset.train.config import Synthetic
 from torchonset.train.data import augment, cache
 from torchonset.train.data.cache import Cache
 from torchonset.train.data.sources import SyntheticSource
+from torchonset.train.synthesis.acoustics import loudest
 from torchonset.train.synthesis.banks import LEAD, load_instrument
-from torchonset.train.synthesis.clips import (
-    CLASS,
-    CLIP_SAMPLES,
-    NO_CLASS,
-    Clip,
-    decibels,
-    loudest,
-    marks,
-    mix,
-)
+from torchonset.train.synthesis.clips import CLASS, CLIP_SAMPLES, NO_CLASS, Clip, decibels, marks, mix
 from torchonset.train.synthesis.kinds import KINDS
 
 BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience", "room-tone")

@@ -13,8 +13,8 @@ from scipy import signal
 from torchonset.core.torchaudio_import import torchaudio_functional
 
 from ..config import Augmentation
-from ..synthesis.acoustics import equalise, hum, reverberate, shaped_noise
-from ..synthesis.clips import RATE, Clip, Samples, add_at, decibels, log_uniform, loudest, rms, wander
+from ..synthesis.acoustics import equalise, hum, log_uniform, loudest, reverberate, shaped_noise, wander
+from ..synthesis.clips import RATE, Clip, Samples, add_at, decibels, rms
 
 
 def change_speed(clip: Clip, factor: float) -> Clip:

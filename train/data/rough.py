@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from scipy import fft, signal
 
 from ..config import Augmentation
-from ..synthesis.acoustics import room_response
+from ..synthesis.acoustics import log_uniform, room_response
 from ..synthesis.backgrounds.noises import any_background
-from ..synthesis.clips import CLASS, IGNORED, RATE, SLACK, Clip, Samples, decibels, log_uniform, rms
+from ..synthesis.clips import CLASS, IGNORED, RATE, SLACK, Clip, Samples, decibels, rms
 from .rooms import in_recorded_room
 
 _HOP, _WINDOW = RATE // 100, signal.windows.hann(1024, sym=False).astype(np.float32)

@@ -1,22 +1,42 @@
-"""Noise, mains hum, microphones and rooms, which both synthesis and augmentation build on."""
+"""Levels, random curves, noise, microphones and rooms, which synthesis and augmentation build on."""
 
-from typing import Any
+import math
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft, signal
 
-from .clips import RATE, Samples, decibels, log_uniform, rms
+from .clips import RATE, Samples, Wave, decibels, rms
+
+_BLOCK = RATE // 100
+
+
+def at_unit_power(samples: Wave) -> Samples:
+    return (samples / rms(samples)).astype(np.float32)
+
+
+def loudest(samples: Wave) -> float:
+    """Measure the RMS of the loudest 10 ms."""
+    blocks = np.pad(samples, (0, _BLOCK - len(samples) % _BLOCK)).reshape(-1, _BLOCK)
+    return math.sqrt(float(np.square(blocks).mean(1).max())) + 1e-9
+
+
+def log_uniform(rng: Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def wander(rng: Generator, size: int, knots: int) -> NDArray[np.float64]:
+    """Draw a random curve of `size` points through `knots` standard normal values."""
+    return np.interp(np.linspace(0, knots - 1, size), np.arange(knots), rng.standard_normal(knots))
 
 
 def shaped_noise(rng: Generator, size: int, slope: float, ripple: float = 4.0) -> Samples:
     """Noise of unit power that falls by `slope` dB an octave, with random bumps of `ripple` dB."""
     length = fft.next_fast_len(max(size, 64), real=True)
     octaves = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 30, dtype=np.float32) / 30)
-    gain = np.interp(
-        octaves, np.arange(11), 10 ** ((ripple * rng.standard_normal(11) - slope * np.arange(11)) / 20)
-    )
+    levels = ripple * rng.standard_normal(11) - slope * np.arange(11)
+    gain = np.interp(octaves, np.arange(11), 10 ** (levels / 20))
     noise = fft.irfft(fft.rfft(rng.standard_normal(length, np.float32)) * gain.astype(np.float32), length)
     return noise[:size] / np.float32(rms(noise))
 
@@ -42,10 +62,9 @@ def equalise(samples: Samples, rng: Generator) -> Samples:
 def room_response(rng: Generator, decay: float, level: float) -> Samples:
     """A tail `level` dB over the direct sound that falls 60 dB in `decay` seconds; its highs die sooner."""
     time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
-    tail: NDArray[Any] = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
-    tail += (
-        rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0) * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
-    )
+    tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
+    highs = rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0)
+    tail += highs * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
     tail *= np.clip((time - rng.uniform(0.002, 0.015)) / 0.015, 0, 1)
     tail *= decibels(level) / np.linalg.norm(tail)
     tail[0] = 1

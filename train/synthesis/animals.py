@@ -3,19 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from .acoustics import shaped_noise
-from .clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Clip,
-    Wave,
-    add_at,
-    decibels,
-    log_uniform,
-    marks,
-    wander,
-)
+from .acoustics import log_uniform, shaped_noise, wander
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Wave, add_at, decibels, marks
 from .oscillators import periodic
 
 
@@ -27,11 +16,8 @@ class _Cry:
         self.seconds = log_uniform(rng, 0.04, 0.5 if hertz > 1500 else 1.1)
         # In octaves: a rise and fall, a slope, and a few random turns.
         place = np.linspace(-1, 1, 64)
-        self.contour = (
-            -rng.uniform(0, 0.5) * np.abs(place) ** rng.uniform(2, 6)
-            + rng.normal(-0.04, 0.12) * place
-            + log_uniform(rng, 0.01, 0.2) * wander(rng, 64, int(rng.integers(3, 9)))
-        )
+        arch = -rng.uniform(0, 0.5) * np.abs(place) ** rng.uniform(2, 6) + rng.normal(-0.04, 0.12) * place
+        self.contour = arch + log_uniform(rng, 0.01, 0.2) * wander(rng, 64, int(rng.integers(3, 9)))
         self.jitter = log_uniform(rng, 0.008, 0.12) if harsh else log_uniform(rng, 0.001, 0.02)
         self.breath = log_uniform(rng, 0.02, 0.8) if harsh else log_uniform(rng, 0.003, 0.1)
         self.trill = log_uniform(rng, 9, 120), rng.uniform(0.3, 1) * (rng.random() < 0.4)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
 from torchonset.errors import ConfigError
@@ -17,7 +16,8 @@ from torchonset.features.yin import Yin
 from torchonset.io.audio import load_audio
 from torchonset.io.files.paths import find_audio
 
-from .clips import RATE, Samples, loudest
+from .acoustics import loudest
+from .clips import RATE, Samples, Wave
 
 # The instrument whose every file holds a slur from one pitch to another.
 SLURS = "slurs"
@@ -49,16 +49,15 @@ def instruments(banks: Path | None, family: str) -> list[Path]:
     return folders
 
 
-def _pitches(yin: Yin, samples: Samples) -> NDArray[np.float64]:
+def _pitches(yin: Yin, samples: Samples) -> Wave:
     """MIDI pitch in each frame, and NaN where there is none."""
     with torch.inference_mode():
         hertz, aperiodicity, power = yin(torch.from_numpy(samples)).double().numpy().T
-    return np.where(
-        (aperiodicity < 0.4) & (power > 0.003 * power.max()), 69 + 12 * np.log2(hertz / 440), np.nan
-    )
+    is_pitched = (aperiodicity < 0.4) & (power > 0.003 * power.max())
+    return np.where(is_pitched, 69 + 12 * np.log2(hertz / 440), np.nan)
 
 
-def _turn(pitches: NDArray[np.float64]) -> float | None:
+def _turn(pitches: Wave) -> float | None:
     """When the pitch is halfway from its first value to its last, if it passes there just once."""
     frames = np.flatnonzero(np.isfinite(pitches))
     if len(frames) < 30:
@@ -80,12 +79,9 @@ def _measured(samples: Samples, yin: Yin, slur: bool) -> Sample:
     note[: lead // 2] *= np.linspace(0, 1, lead // 2)
     pitches = _pitches(yin, note[lead : lead + RATE * (3 if slur else 1)])
     strong = np.flatnonzero(envelope > 0.3 * envelope.max())
-    return Sample(
-        note / np.float32(max(loudest(note[: RATE // 3]), 0.6 * loudest(note))),
-        float(np.nanmedian(pitches)) if np.isfinite(pitches).any() else np.nan,
-        (strong[-1] - attack) / RATE,
-        _turn(pitches) if slur else None,
-    )
+    pitch = float(np.nanmedian(pitches)) if np.isfinite(pitches).any() else np.nan
+    level = np.float32(max(loudest(note[: RATE // 3]), 0.6 * loudest(note)))
+    return Sample(note / level, pitch, (strong[-1] - attack) / RATE, _turn(pitches) if slur else None)
 
 
 @lru_cache(maxsize=32)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from torchonset.core.framewise import SAMPLE_RATE
@@ -12,8 +11,6 @@ from torchonset.core.framewise import SAMPLE_RATE
 RATE = SAMPLE_RATE
 CLIP_SECONDS = 8
 CLIP_SAMPLES = CLIP_SECONDS * RATE
-SHARP = 0.01
-_BLOCK = RATE // 100
 
 Samples = NDArray[np.float32]
 Wave = NDArray[np.floating]
@@ -27,7 +24,7 @@ NO_CLASS, IGNORED = -2, -1
 
 def marks(
     times: ArrayLike,
-    spread: float = SHARP,
+    spread: float = 0.01,
     slack: float = 0.0,
     classes: ArrayLike = NO_CLASS,
     lengths: ArrayLike = 0.0,
@@ -55,7 +52,6 @@ class Clip:
 
     Attributes:
         family: The instrument family, if it is known.
-        sets: The names of the sets of recordings that it was cut from.
         opening: The sample at which a file begins, if the clip holds the start of one.
         clean: The samples from before the clip was made rough, if it was.
     """
@@ -63,7 +59,6 @@ class Clip:
     samples: Samples
     onsets: Marks = field(default_factory=lambda: marks([]))
     family: str = ""
-    sets: tuple[str, ...] = ()
     opening: int | None = None
     clean: Samples | None = None
 
@@ -84,21 +79,11 @@ class Clip:
         return replace(self, samples=samples, onsets=self.onsets / [factor, 1, 1, 1, factor])
 
 
-def rms(samples: NDArray[np.floating]) -> float:
+def rms(samples: Wave) -> float:
     return math.sqrt(float(np.mean(np.square(samples)))) + 1e-9
 
 
-def at_unit_power(samples: Wave) -> Samples:
-    return (samples / rms(samples)).astype(np.float32)
-
-
-def loudest(samples: NDArray[np.floating]) -> float:
-    """Measure the RMS of the loudest 10 ms."""
-    blocks = np.pad(samples, (0, _BLOCK - len(samples) % _BLOCK)).reshape(-1, _BLOCK)
-    return math.sqrt(float(np.square(blocks).mean(1).max())) + 1e-9
-
-
-def add_at(samples: Samples, sound: NDArray[np.floating], time: float) -> None:
+def add_at(samples: Samples, sound: Wave, time: float) -> None:
     """Add as much of `sound` as fits, from `time` seconds on."""
     start = round(time * RATE)
     part = sound[max(-start, 0) : max(len(samples) - start, 0)]
@@ -110,24 +95,11 @@ def decibels(level: float) -> float:
     return float(10 ** (level / 20))
 
 
-def log_uniform(rng: Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(high)))
-
-
-def wander(rng: Generator, size: int, knots: int) -> NDArray[np.float64]:
-    """Draw a random curve of `size` points through `knots` standard normal values."""
-    return np.interp(np.linspace(0, knots - 1, size), np.arange(knots), rng.standard_normal(knots))
-
-
-def mix(clips: list[Clip], levels: list[float], family: str = "mixture") -> Clip:
+def mix(clips: list[Clip], levels: list[float]) -> Clip:
     """Add clips of one length, each brought to its level in dB, and join their onsets."""
-    parts = [
-        clip.samples * (decibels(level) / rms(clip.samples))
-        for clip, level in zip(clips, levels, strict=True)
-    ]
-    onsets = np.concatenate([clip.onsets for clip in clips])
-    sets = tuple(sorted({name for clip in clips for name in clip.sets}))
-    return Clip(np.sum(parts, 0), merged(onsets), family, sets)
+    gains = [decibels(level) / rms(clip.samples) for clip, level in zip(clips, levels, strict=True)]
+    samples = np.sum([clip.samples * gain for clip, gain in zip(clips, gains, strict=True)], 0)
+    return Clip(samples, merged(np.concatenate([clip.onsets for clip in clips])), "mixture")
 
 
 def merged(onsets: Marks) -> Marks:

@@ -8,21 +8,9 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from . import sounds
-from .acoustics import hum, shaped_noise
-from .clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Clip,
-    Samples,
-    Wave,
-    add_at,
-    decibels,
-    log_uniform,
-    loudest,
-    marks,
-    rms,
-)
+from .acoustics import hum, log_uniform, loudest, shaped_noise
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, Wave, add_at, decibels, marks, rms
+from .oscillators import hertz
 
 Makers = dict[Callable[[Generator], Wave], float]
 
@@ -52,9 +40,8 @@ def _over_background(
     if rng.random() < humming:
         background = hum(rng, len(samples))
     else:
-        background = shaped_noise(
-            rng, len(samples), rng.choice([0, 3, rng.uniform(0, 8)]), rng.choice([0, 4])
-        )
+        slope = rng.choice([0, 3, rng.uniform(0, 8)])
+        background = shaped_noise(rng, len(samples), slope, rng.choice([0, 4]))
     return samples + background * (faintest * decibels(-rng.uniform(clearance, 58)))
 
 
@@ -151,17 +138,14 @@ def strokes(rng: Generator, hardest: float = 0.5) -> Clip:
     return Clip(_over_background(samples, rng, min(gains), 16, 0.4), marks(onsets)).cut(0, CLIP_SAMPLES)
 
 
-def ghosts(rng: Generator) -> Clip:
-    return strokes(rng, hardest=1.0)
-
-
 def rolls(rng: Generator) -> Clip:
     """One short stroke, two to six times in a row. Unlike the cycles of a low note, each counts."""
-    decay, hertz = log_uniform(rng, 0.004, 0.022), log_uniform(rng, 200, 6000)
+    decay, frequency = log_uniform(rng, 0.004, 0.022), log_uniform(rng, 200, 6000)
     ring = np.arange(int(decay * rng.uniform(6, 10) * RATE)) / RATE
-    stroke = np.sin(2 * np.pi * hertz * ring) + rng.choice([0, 0, 0, 0.3]) * rng.standard_normal(len(ring))
-    stroke, dynamics = _unit(stroke * np.exp(-ring / decay)), rng.choice([0, 2])
-    samples, onsets, time = np.zeros(CLIP_SAMPLES, np.float32), [], rng.uniform(0.1, 0.8)
+    noise = rng.choice([0, 0, 0, 0.3]) * rng.standard_normal(len(ring))
+    stroke = _unit((np.sin(2 * np.pi * frequency * ring) + noise) * np.exp(-ring / decay))
+    dynamics, time = rng.choice([0, 2]), rng.uniform(0.1, 0.8)
+    samples, onsets = np.zeros(CLIP_SAMPLES, np.float32), []
     while time < CLIP_SECONDS:
         step = log_uniform(rng, 0.037, 0.065)
         for _ in range(rng.integers(2, 7)):
@@ -174,19 +158,17 @@ def rolls(rng: Generator) -> Clip:
 
 def drum_rolls(rng: Generator) -> Clip:
     """Long rolls on a drum that still rings when the next stroke comes."""
-    decay, hertz = log_uniform(rng, 0.012, 0.06), log_uniform(rng, 110, 500)
+    decay, frequency = log_uniform(rng, 0.012, 0.06), log_uniform(rng, 110, 500)
     ring = np.arange(int(7 * decay * RATE)) / RATE
     rattle = shaped_noise(rng, 3 * len(ring), rng.choice([0, 0, rng.uniform(-2, 5)]), rng.choice([0, 3]))
-    skin = log_uniform(rng, 0.1, 2.5) * np.sin(2 * np.pi * hertz * ring)
+    skin = log_uniform(rng, 0.1, 2.5) * np.sin(2 * np.pi * frequency * ring)
     dynamics, varied = rng.choice([0, 0.7, 1.5]), rng.random() < 0.7
     samples, onsets, time = np.zeros(CLIP_SAMPLES, np.float32), [], rng.uniform(0.1, 0.8)
     while time < CLIP_SECONDS:
         step, unevenness = log_uniform(rng, max(0.036, 0.75 * decay), 0.085), rng.choice([0, 0.002])
         for _ in range(rng.integers(3, 36)):
-            stroke = (skin + rattle[varied * rng.integers(2 * len(ring)) :][: len(ring)]) * np.exp(
-                -ring / decay
-            )
-            add_at(samples, stroke * decibels(rng.normal(0, dynamics)), time)
+            stroke = skin + rattle[varied * rng.integers(2 * len(ring)) :][: len(ring)]
+            add_at(samples, stroke * np.exp(-ring / decay) * decibels(rng.normal(0, dynamics)), time)
             onsets.append(time)
             time += step + rng.normal(0, unevenness)
         time += log_uniform(rng, 0.2, 1)
@@ -252,8 +234,5 @@ def strummed(rng: Generator, pluck: Callable[[int, float], Wave]) -> Clip:
 
 def strums(rng: Generator) -> Clip:
     brightness, decay = rng.uniform(0.2, 1.2), log_uniform(rng, 0.25, 2)
-    clip = strummed(
-        rng,
-        lambda pitch, seconds: sounds.string(rng, 440 * 2 ** ((pitch - 69) / 12), seconds, brightness, decay),
-    )
+    clip = strummed(rng, lambda pitch, seconds: sounds.string(rng, hertz(pitch), seconds, brightness, decay))
     return Clip(_over_background(clip.samples, rng, 1.0, 14, 0.6), clip.onsets)

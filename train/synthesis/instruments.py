@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from numpy.random import Generator
 
-from .clips import Clip, log_uniform, mix
-from .live import LivePlayers
+from .acoustics import log_uniform
+from .clips import Clip, mix
+from .live import Players
 from .score import chords, drum_pattern, melody, random_pulse, sparse_notes, two_hands
-from .soundfont import DRUM_KITS, Soundfont
+from .soundfont import DRUM_KITS
 from .voice import sing
 
 # General MIDI programs, counted from 0, with the range of pitches to play. "" is none of the families.
@@ -33,7 +34,7 @@ PROGRAMS: dict[str, list[tuple[tuple[int, ...], int, int]]] = {
 _STRUCK = {*range(16), *range(24, 40), 45, 46, *range(104, 109), 114}
 
 
-def solo(font: Soundfont | LivePlayers, rng: Generator, family: str, pulse: float | None = None) -> Clip:
+def solo(font: Players, rng: Generator, family: str, pulse: float | None = None) -> Clip:
     """One instrument of `family`. Given a `pulse`, it keeps to that grid as in a band."""
     jitter = 0.004 if pulse else 0.02
     pulse = pulse or random_pulse(rng)
@@ -54,7 +55,7 @@ def solo(font: Soundfont | LivePlayers, rng: Generator, family: str, pulse: floa
     return replace(font.render(notes, program, rng, expressive=expressive), family=family)
 
 
-def single_notes(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
+def single_notes(font: Players, rng: Generator) -> Clip:
     """One note at a time, with pauses between."""
     family = str(rng.choice(["piano", "piano", "plucked", "bowed", "wind"]))
     programs, low, high = PROGRAMS[family][rng.integers(len(PROGRAMS[family]))]
@@ -63,12 +64,12 @@ def single_notes(font: Soundfont | LivePlayers, rng: Generator) -> Clip:
     return replace(clip, family=family)
 
 
-def pianist(font: Soundfont | LivePlayers, rng: Generator, pulse: float | None = None) -> Clip:
+def pianist(font: Players, rng: Generator, pulse: float | None = None) -> Clip:
     notes = two_hands(rng, pulse or log_uniform(rng, 0.07, 0.35))
     return replace(font.render(notes, int(rng.choice([0, 0, 0, 1, 2])), rng), family="piano")
 
 
-def band(font: Soundfont | LivePlayers, rng: Generator, pulse: float, with_drums: bool = True) -> Clip:
+def band(font: Players, rng: Generator, pulse: float, with_drums: bool = True) -> Clip:
     """Play three to six parts on a grid of `pulse` seconds: drums, bass, chords, a pad, a lead, a singer."""
 
     def drums() -> Clip:
@@ -92,15 +93,9 @@ def band(font: Soundfont | LivePlayers, rng: Generator, pulse: float, with_drums
     def singer() -> Clip:
         return sing(rng, 2 * pulse)
 
-    parts = [
-        (drums, 0.8 * with_drums, -3),
-        (bass, 0.8, 0),
-        (backing, 0.85, -1),
-        (pad, 0.5, -3),
-        (lead, 0.5, -1),
-        (singer, 0.4, 1),
-    ]
+    parts = drums, bass, backing, pad, lead, singer
+    chances, levels = (0.8 * with_drums, 0.8, 0.85, 0.5, 0.5, 0.4), (-3, 0, -1, -3, -1, 1)
     chosen: list[int] = []
     while len(chosen) < 3:
-        chosen = [index for index, (_, chance, _) in enumerate(parts) if rng.random() < chance]
-    return mix([parts[index][0]() for index in chosen], [rng.normal(parts[index][2], 4) for index in chosen])
+        chosen = [index for index, chance in enumerate(chances) if rng.random() < chance]
+    return mix([parts[index]() for index in chosen], [rng.normal(levels[index], 4) for index in chosen])

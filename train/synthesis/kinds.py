@@ -9,10 +9,11 @@ from typing import Any
 from numpy.random import Generator
 
 from . import animals, events, grooves, instruments, phrases, piano, signals, sustained, voice
+from .acoustics import log_uniform
 from .backgrounds import ambience, noises
-from .clips import Clip, log_uniform, mix
-from .live import LivePlayers, compress
-from .soundfont import Soundfont, load_soundfont
+from .clips import Clip, mix
+from .live import LivePlayers, Players, compress
+from .soundfont import load_soundfont
 
 Factors = Mapping[str, float]
 
@@ -25,7 +26,7 @@ class Studio:
     banks: Path
     live: float
 
-    def players(self, rng: Generator, live: bool = False) -> Soundfont | LivePlayers:
+    def players(self, rng: Generator, live: bool = False) -> Players:
         """Return one of the soundfonts, often with the loose timing and the effects of a recording."""
         font = load_soundfont(self.soundfonts[rng.integers(len(self.soundfonts))])
         return LivePlayers(font, rng) if live or rng.random() < self.live else font
@@ -61,18 +62,14 @@ def _modelled(make: Callable[[Generator], Clip], factors: Factors | None = None,
     return Kind(lambda _, rng: make(rng), factors=factors or {}, **{"bare": 0.4, **more})
 
 
-def _played(play: Callable[[Soundfont | LivePlayers, Generator], Clip]) -> Kind:
+def _played(play: Callable[[Players, Generator], Clip]) -> Kind:
     """Describe music that is played on a soundfont."""
     return Kind(lambda studio, rng: play(studio.players(rng), rng), soundfonts=True)
 
 
-def _sampled(play: Callable[[Path, Generator], Clip], *banks: str, faint: bool = False) -> Kind:
+def _sampled(play: Callable[[Path, Generator], Clip], *banks: str, **more: Any) -> Kind:
     """Describe music that is put together from the recorded notes of these families."""
-    return Kind(lambda studio, rng: play(studio.banks, rng), banks=banks, faint=faint)
-
-
-def _phrases(family: str) -> Kind:
-    return _sampled(lambda banks, rng: phrases.phrase(banks, family, rng), family, "noises")
+    return Kind(lambda studio, rng: play(studio.banks, rng), banks=banks, **more)
 
 
 def _mixture(studio: Studio, rng: Generator) -> Clip:
@@ -85,7 +82,7 @@ def _chamber(studio: Studio, rng: Generator) -> Clip:
     return phrases.chamber(studio.banks, studio.players(rng, live=True), rng)
 
 
-def _groove(studio: Studio, rng: Generator, accompanied: bool = False) -> Clip:
+def _groove(accompanied: bool, studio: Studio, rng: Generator) -> Clip:
     pulse = log_uniform(rng, 0.075, 0.22)
     drums = grooves.groove(studio.soundfonts, studio.banks, rng, pulse)
     if not accompanied:
@@ -94,8 +91,8 @@ def _groove(studio: Studio, rng: Generator, accompanied: bool = False) -> Clip:
     return mix([drums, others], [0, rng.uniform(-10, 5)])
 
 
-def _handled(studio: Studio, rng: Generator) -> Clip:
-    return phrases.handled(studio.banks, rng)
+def _grooves(accompanied: bool) -> Kind:
+    return Kind(partial(_groove, accompanied), soundfonts=True, banks=["drums"], classes=grooves.CLASSES)
 
 
 def _never(*augmentations: str) -> dict[str, float]:
@@ -117,6 +114,8 @@ _BARELY_AUDIBLE = _EVENT | _DRY | _never("rustle", "loud_noise", "backdrop", "co
 # The noises of hands must stay faint beside the notes, and audible above the room.
 _QUIET_ROOM = _never("auto_gain", "gain", "contrast", "silence", "backdrop")
 _QUIET_ROOM |= {"loud_noise": 0.3, "noise": 0.3}
+_SOLO_FAMILIES = "piano", "plucked", "bowed", "wind", "drums"
+_PITCHED = "bowed", "wind", "plucked", "voice"
 
 KINDS: dict[str, Kind] = {
     "voice": _modelled(voice.sing, bare=0),
@@ -137,7 +136,7 @@ KINDS: dict[str, Kind] = {
     "beats": _modelled(events.beats, _EVENT | _OPEN_AIR, faint=True),
     "hushed": _modelled(events.hushed, _EVENT | _NO_RUSTLE),
     "strokes": _modelled(events.strokes, _EVENT | _NO_RUSTLE),
-    "ghosts": _modelled(events.ghosts, _EVENT | _NO_RUSTLE | _DRY),
+    "ghosts": _modelled(partial(events.strokes, hardest=1.0), _EVENT | _NO_RUSTLE | _DRY),
     "rolls": _modelled(events.rolls, _EVENT | _DRY),
     "drum-rolls": _modelled(events.drum_rolls, _EVENT | _DRY),
     "ticks": _modelled(events.ticks, _BARELY_AUDIBLE | _never("room", "recorded_room")),
@@ -148,13 +147,8 @@ KINDS: dict[str, Kind] = {
     "crowd": _modelled(ambience.crowd, _NO_RUSTLE),
     "whispers": _modelled(ambience.whispering, _NO_RUSTLE),
     "ambience": _modelled(ambience.ambience, _NO_RUSTLE | _KEEP_LEVELS),
-    "room-tone": _modelled(ambience.edited_pause, _NO_RUSTLE),
     "pauses": _modelled(ambience.pauses, _KEEP_LEVELS),
-    "piano": _played(partial(instruments.solo, family="piano")),
-    "plucked": _played(partial(instruments.solo, family="plucked")),
-    "bowed": _played(partial(instruments.solo, family="bowed")),
-    "wind": _played(partial(instruments.solo, family="wind")),
-    "drums": _played(partial(instruments.solo, family="drums")),
+    **{name: _played(partial(instruments.solo, family=name)) for name in _SOLO_FAMILIES},
     "choir": _played(partial(instruments.solo, family="voice")),
     "other": _played(partial(instruments.solo, family="")),
     "pianist": _played(instruments.pianist),
@@ -162,15 +156,10 @@ KINDS: dict[str, Kind] = {
     # A produced mix keeps its attacks clear of the room, and its faint ticks are cymbals.
     "mixture": Kind(_mixture, soundfonts=True, factors={"room": 0.5, "rustle": 0}),
     "chamber": Kind(_chamber, soundfonts=True, banks=["bowed", "wind"]),
-    "bank-bowed": _phrases("bowed"),
-    "bank-wind": _phrases("wind"),
-    "bank-plucked": _phrases("plucked"),
-    "bank-voice": _phrases("voice"),
+    **{f"bank-{name}": _sampled(partial(phrases.phrase, family=name), name, "noises") for name in _PITCHED},
     "bank-piano": _sampled(piano.recorded_piano, "piano"),
     "bank-drums": _sampled(phrases.percussion, "drums", faint=True),
-    "bank-handled": Kind(_handled, banks=["plucked", "noises"], factors=_QUIET_ROOM),
-    "grooves": Kind(_groove, soundfonts=True, banks=["drums"], classes=grooves.CLASSES),
-    "band-grooves": Kind(
-        partial(_groove, accompanied=True), soundfonts=True, banks=["drums"], classes=grooves.CLASSES
-    ),
+    "bank-handled": _sampled(phrases.handled, "plucked", "noises", factors=_QUIET_ROOM),
+    "grooves": _grooves(accompanied=False),
+    "band-grooves": _grooves(accompanied=True),
 }

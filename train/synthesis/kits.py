@@ -13,8 +13,8 @@ from numpy.random import Generator
 from torchonset.io.audio import load_audio
 from torchonset.io.files.paths import find_audio
 
-from .acoustics import equalise
-from .clips import RATE, Samples, decibels, log_uniform, loudest
+from .acoustics import equalise, log_uniform, loudest
+from .clips import RATE, Samples, decibels
 from .soundfont import load_soundfont
 
 

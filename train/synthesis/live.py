@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal
 
-from .acoustics import equalise, reverberate
-from .clips import RATE, Clip, Samples, log_uniform, marks, rms, wander
+from .acoustics import equalise, log_uniform, reverberate, wander
+from .clips import RATE, Clip, Samples, marks, rms
 from .score import Note
 from .soundfont import Soundfont
 
@@ -40,24 +40,20 @@ class LivePlayers:
         self.font, self.looseness = font, log_uniform(rng, 0.003, 0.014)
 
     def render(
-        self,
-        notes: list[Note],
-        program: int,
-        rng: Generator,
-        *,
-        drums: bool = False,
-        expressive: bool = False,
+        self, notes: list[Note], program: int, rng: Generator, drums: bool = False, expressive: bool = False
     ) -> Clip:
         dynamics, played = rng.uniform(0, 16), []
         for note in notes:
             shift = float(rng.normal(0, self.looseness * (0.5 if drums else 1)))
             velocity = int(np.clip(note.velocity - abs(rng.normal(0, dynamics)), 25, 127))
-            played.append(
-                Note(note.start + shift, max(note.end, note.start + 0.05) + shift, note.pitch, velocity)
-            )
-        clip = self.font.render(played, program, rng, drums=drums, expressive=expressive)
+            end = max(note.end, note.start + 0.05)
+            played.append(Note(note.start + shift, end + shift, note.pitch, velocity))
+        clip = self.font.render(played, program, rng, drums, expressive)
         chain = [(0 if drums else 0.3, _chorus), (0.1, _overdrive), (0.5, equalise), (0.25, reverberate)]
         for chance, effect in chain:
             if rng.random() < chance:
                 clip = clip.with_samples(effect(clip.samples, rng))
         return replace(clip, onsets=marks(clip.onsets[:, 0], _SPREAD, _SLACK))
+
+
+Players = Soundfont | LivePlayers

@@ -1,5 +1,7 @@
 """Harmonic oscillators, with a fixed or a changing timbre, and the control curves that drive them."""
 
+from typing import TypeVar
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -8,7 +10,8 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 from torch.nn import functional as F
 
-from .clips import CLIP_SAMPLES, RATE, Samples, Wave, rms, wander
+from .acoustics import wander
+from .clips import CLIP_SAMPLES, RATE, Samples, Wave, rms
 
 _TABLE = 4096
 # Control curves have a value for every so many samples.
@@ -16,9 +19,11 @@ STEP = 90
 TIME = np.arange(CLIP_SAMPLES // STEP + 1) * STEP / RATE
 
 Curve = NDArray[np.float64]
+Pitch = TypeVar("Pitch", float, Curve)
 
 
-def hertz(pitch: Curve) -> Curve:
+def hertz(pitch: Pitch) -> Pitch:
+    """Convert a MIDI pitch, or a curve of them, to a frequency."""
     return 440 * 2 ** ((pitch - 69) / 12)
 
 

@@ -8,26 +8,13 @@ from numpy.random import Generator
 
 from torchonset.errors import ConfigError
 
-from .acoustics import shaped_noise
+from .acoustics import log_uniform, loudest, shaped_noise
 from .banks import LEAD, SLURS, Sample, instruments, load_instrument
-from .clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Clip,
-    Wave,
-    add_at,
-    decibels,
-    log_uniform,
-    loudest,
-    marks,
-    mix,
-)
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Wave, add_at, decibels, marks, mix
 from .events import strummed
 from .instruments import pianist, solo
-from .live import LivePlayers
+from .live import Players
 from .score import Note, melody, random_pulse, sparse_notes
-from .soundfont import Soundfont
 from .sounds import rub, string
 
 # A bowed, blown or sung note has no one moment at which it begins.
@@ -64,6 +51,12 @@ def _from_attack(sample: Sample, semitones: float, seconds: float) -> Wave:
     return _read(sample, np.full(max(int(seconds * RATE), 8), semitones), LEAD - 0.002)
 
 
+def _any_noise(noises: list[Sample], rng: Generator, semitones: float) -> Wave:
+    """Play one of the noises, shifted by up to so many semitones."""
+    sample = noises[rng.integers(len(noises))]
+    return _from_attack(sample, rng.uniform(-semitones, semitones), rng.uniform(0.1, 0.7))
+
+
 def _faded(wave: Wave, rise: float, fall: float) -> Wave:
     seconds = np.arange(len(wave)) / RATE
     return wave * np.minimum(seconds / rise, 1) * np.minimum(seconds[::-1] / fall, 1) ** 2
@@ -84,9 +77,8 @@ def _play(samples: list[Sample], notes: list[Note], rng: Generator, *, plucked: 
         sample = _nearest(samples, note.pitch, rng, 0 if plucked else length + 0.3 * slurs[index])
         lead = overlap / 2 if slurs[index] else LEAD
         release = overlap if slurs_on else damping
-        time = (
-            np.arange(int((lead + length + (0 if slurs_on else ring) + release * 0.7) * RATE)) / RATE - lead
-        )
+        seconds = lead + length + (0 if slurs_on else ring) + release * 0.7
+        time = np.arange(int(seconds * RATE)) / RATE - lead
         shift = np.clip(note.pitch + tuning + rng.normal(0, 0.06) - sample.pitch, -12, 12)
         semitones = shift + vibrato * np.clip(time / 0.3, 0, 1) * np.sin(2 * np.pi * rng.uniform(5, 7) * time)
         if slurs[index]:
@@ -107,11 +99,10 @@ def _with_noises(clip: Clip, notes: list[Note], banks: Path, rng: Generator) -> 
     moments = [note.end for note in notes] + [note.start - rng.uniform(0.05, 0.5) for note in notes]
     moments += list(rng.uniform(0, CLIP_SECONDS, 8))
     for time in rng.choice(moments, rng.integers(4, 18)).clip(0, CLIP_SECONDS - 0.1):
-        noise = _from_attack(noises[rng.integers(len(noises))], rng.uniform(-4, 4), rng.uniform(0.1, 0.7))
+        noise = _any_noise(noises, rng, 4)
         around = loudest(clip.samples[max(round((time - 2) * RATE), 0) : round((time + 1.5) * RATE)])
-        add_at(
-            sound, _faded(noise, 0.002, 0.05) * around * decibels(-rng.uniform(22, 46)) / loudest(noise), time
-        )
+        sounding = _faded(noise, 0.002, 0.05) * around * decibels(-rng.uniform(22, 46))
+        add_at(sound, sounding / loudest(noise), time)
     return clip.with_samples(sound)
 
 
@@ -125,9 +116,8 @@ def _with_touches(clip: Clip, banks: Path, rng: Generator) -> Clip:
             touch = _from_attack(noises[rng.integers(len(noises))], rng.uniform(-4, 8), before)
         else:
             size = int(before * RATE)
-            touch = shaped_noise(rng, size, rng.uniform(0, 7), 8) * np.exp(
-                -np.linspace(0, rng.uniform(1, 7), size)
-            )
+            touch = shaped_noise(rng, size, rng.uniform(0, 7), 8)
+            touch = touch * np.exp(-np.linspace(0, rng.uniform(1, 7), size))
         note = loudest(clip.samples[max(round(time * RATE), 0) :][: RATE // 10])
         gain = note * decibels(-level - rng.uniform(0, 6)) / loudest(touch)
         add_at(sound, _faded(touch, 0.001, 0.005) * gain, time - before)
@@ -147,13 +137,12 @@ def _sung_slurs(samples: list[Sample], rng: Generator) -> Clip:
     return Clip(sound, marks(onsets, **_SOFT))
 
 
-def phrase(banks: Path, family: str, rng: Generator, pulse: float | None = None) -> Clip:
+def phrase(banks: Path, rng: Generator, family: str, pulse: float | None = None) -> Clip:
     """One instrument of a pitched family. Given a `pulse`, it keeps to that grid as in an ensemble."""
     alone, plucked = pulse is None, family == "plucked"
-    if alone and (banks / family / SLURS).is_dir() and rng.random() < 0.4:
-        slurs = [sample for sample in load_instrument(banks / family / SLURS) if sample.turn]
-        if slurs:
-            return replace(_sung_slurs(slurs, rng).cut(0, CLIP_SAMPLES), family=family)
+    tries_slurs = alone and (banks / family / SLURS).is_dir() and rng.random() < 0.4
+    if tries_slurs and (slurs := [each for each in load_instrument(banks / family / SLURS) if each.turn]):
+        return replace(_sung_slurs(slurs, rng).cut(0, CLIP_SAMPLES), family=family)
     samples = _pitched(_any_instrument(banks, family, rng))
     if alone and plucked and rng.random() < 0.2:
 
@@ -191,10 +180,7 @@ def handled(banks: Path, rng: Generator) -> Clip:
     for time in rng.uniform(0.1, CLIP_SECONDS, rng.integers(3, 12)):
         noise = rub(rng)
         if rng.random() < 0.5:
-            recorded = _from_attack(
-                noises[rng.integers(len(noises))], rng.uniform(-5, 5), rng.uniform(0.1, 0.7)
-            )
-            noise = _faded(recorded, 0.002, 0.05)
+            noise = _faded(_any_noise(noises, rng, 5), 0.002, 0.05)
         add_at(sound, noise / loudest(noise) * decibels(-level - rng.uniform(0, 8)), time)
     sound += shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 7)) * decibels(-level - rng.uniform(12, 45))
     clip = Clip(sound, marks(onsets), "plucked")
@@ -217,14 +203,14 @@ def percussion(banks: Path, rng: Generator) -> Clip:
     return Clip(sound, marks(onsets, slack=0.003), "drums").cut(0, CLIP_SAMPLES)
 
 
-def chamber(banks: Path, players: Soundfont | LivePlayers, rng: Generator) -> Clip:
+def chamber(banks: Path, players: Players, rng: Generator) -> Clip:
     """Two or three melodic parts, recorded or from a soundfont, and mostly a piano."""
     pulse = log_uniform(rng, 0.1, 0.4)
     parts = []
     for family in rng.choice(["bowed", "bowed", "wind"], rng.integers(2, 4)):
         grid = pulse * int(rng.choice([1, 2, 2]))
         recorded = rng.random() < 0.6
-        parts.append(phrase(banks, family, rng, grid) if recorded else solo(players, rng, family, grid))
+        parts.append(phrase(banks, rng, family, grid) if recorded else solo(players, rng, family, grid))
     if rng.random() < 0.6:
         parts[0] = pianist(players, rng, pulse)
     return mix(parts, list(rng.normal(0, 3, len(parts))))

@@ -9,12 +9,12 @@ import soxr
 from numpy.random import Generator
 from scipy import signal
 
-from .acoustics import reverberate
+from .acoustics import log_uniform, reverberate
 from .banks import LEAD, Sample, instruments, load_instrument
-from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, log_uniform, marks, merged
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, marks, merged
 from .score import Note, chords, melody, random_pulse, sparse_notes, two_hands
 
-_LOWEST_KEY, _HIGHEST_KEY = 21, 108
+_KEYS = range(21, 109)
 # The strings of the top keys have no dampers.
 _HIGHEST_DAMPED_KEY = 89
 _SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 11), (0, 2, 4, 7, 9))
@@ -71,22 +71,18 @@ def _transposed(sample: Sample, semitones: int) -> Samples:
 def _keyboard(samples: list[Sample], keys: set[int], rng: Generator) -> dict[int, Samples]:
     """For each key, one of the recordings near it. Whole semitones keep the instrument's own tuning."""
     pitches = np.nan_to_num([sample.pitch for sample in samples], nan=-100).round()
-    nearest = {
-        key: int(np.argmin(abs(pitches - key) + rng.uniform(0, 2, len(samples)))) for key in sorted(keys)
-    }
-    return {
-        key: _transposed(samples[index], int(np.clip(key - pitches[index], -12, 12)))
-        for key, index in nearest.items()
-    }
+    keyboard = {}
+    for key in sorted(keys):
+        index = int(np.argmin(abs(pitches - key) + rng.uniform(0, 2, len(samples))))
+        keyboard[key] = _transposed(samples[index], int(np.clip(key - pitches[index], -12, 12)))
+    return keyboard
 
 
 def recorded_piano(banks: Path, rng: Generator) -> Clip:
     """Anything from single notes to dense writing for both hands, on one of the banks' pianos."""
     folders = instruments(banks, "piano")
     notes, pedal = _piece(rng), rng.random() < 0.55
-    notes = [
-        note for note in notes if _LOWEST_KEY <= note.pitch <= _HIGHEST_KEY and note.start < CLIP_SECONDS
-    ]
+    notes = [note for note in notes if note.pitch in _KEYS and note.start < CLIP_SECONDS]
     notes = _pedalled(notes, rng) if pedal else notes
     samples = load_instrument(folders[rng.integers(len(folders))])
     keyboard = _keyboard(samples, {note.pitch for note in notes}, rng)
@@ -105,10 +101,8 @@ def recorded_piano(banks: Path, rng: Generator) -> Clip:
         add_at(bright, sound * np.float32(gain * hardness), onsets[-1] - 0.004)
         add_at(dull, sound * np.float32(gain * (1 - hardness)), onsets[-1] - 0.004)
     lowpass = signal.butter(1, log_uniform(rng, 700, 4000), fs=RATE, output="sos")
-    clip = Clip(bright, merged(marks(onsets)), "piano").with_samples(
-        bright + signal.sosfilt(lowpass, dull + 1e-12)
-    )
+    sound = (bright + signal.sosfilt(lowpass, dull + 1e-12)).astype(np.float32)
     if pedal and rng.random() < 0.5:
         # With the dampers up, the other strings ring in sympathy.
-        clip = clip.with_samples(clip.samples + 0.5 * reverberate(clip.samples, rng))
-    return clip.cut(0, CLIP_SAMPLES)
+        sound = (sound + 0.5 * reverberate(sound, rng)).astype(np.float32)
+    return Clip(sound, merged(marks(onsets)), "piano").cut(0, CLIP_SAMPLES)

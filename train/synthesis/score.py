@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from .clips import CLIP_SECONDS, log_uniform
+from .acoustics import log_uniform
+from .clips import CLIP_SECONDS
 
 _STEPS = [0, 1, 2, 3, 4, 5, 7, 9, 12]
 _STEP_CHANCES = [0.14, 0.23, 0.27, 0.1, 0.08, 0.07, 0.06, 0.02, 0.03]
@@ -32,8 +33,7 @@ def melody(rng: Generator, low: int, high: int, pulse: float, jitter: float = 0.
     lengths = rng.dirichlet([3, 2, 0.5, 1, 0.3, 0.2])
     pitch, loudness = int(rng.integers(low, high + 1)), rng.uniform(60, 110)
     notes: list[Note] = []
-    time = pulse * int(rng.integers(1, 4))
-    start = time
+    start = time = pulse * int(rng.integers(1, 4))
     while start < CLIP_SECONDS:
         time += pulse * int(rng.choice([1, 2, 3, 4, 6, 10], p=lengths))
         following = max(time + rng.normal(0, jitter), start + 0.05)
@@ -72,9 +72,8 @@ def chords(rng: Generator, low: int, high: int, pulse: float, ringing: bool) -> 
 
 def drum_pattern(rng: Generator, pulse: float, kit: bool) -> list[Note]:
     """A repeating bar with ghost notes and variations, on a drum kit or on hand percussion."""
-    voices = [
-        (int(rng.choice(_HAND_DRUMS)), rng.uniform(0.1, 0.5)) for _ in range(rng.integers(1 - kit, 4 - kit))
-    ]
+    count = rng.integers(1 - kit, 4 - kit)
+    voices = [(int(rng.choice(_HAND_DRUMS)), rng.uniform(0.1, 0.5)) for _ in range(count)]
     if kit:
         voices += [(int(rng.choice(_KICKS)), 0.3), (int(rng.choice(_SNARES)), 0.2)]
         voices += [(int(rng.choice(_CYMBALS)), rng.uniform(0.3, 1.2))]

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from .acoustics import hum, shaped_noise
-from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, log_uniform, marks, wander
+from .acoustics import hum, log_uniform, shaped_noise, wander
+from .clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, decibels, marks
 from .oscillators import TIME, Curve, hertz, oscillate, ramp, soften, wobble
 from .score import Note, melody
 
@@ -115,9 +115,8 @@ def hits(rng: Generator) -> Clip:
 def over_hum(rng: Generator) -> Clip:
     """Hits or tones over a nearly pure hum. Where a file begins, such a hum resembles a low note."""
     clip = (hits if rng.random() < 0.5 else tones)(rng).cut(-int(rng.uniform(0.3, 1.5) * RATE), CLIP_SAMPLES)
-    cycles = rng.choice([50, 60, 100, 120]) * np.arange(CLIP_SAMPLES) / RATE + rng.choice(
-        [0, 0.5, rng.random()]
-    )
+    frequency, phase = rng.choice([50, 60, 100, 120]), rng.choice([0, 0.5, rng.random()])
+    cycles = frequency * np.arange(CLIP_SAMPLES) / RATE + phase
     mains = sum(np.sin(2 * np.pi * n * cycles) / n**2 for n in range(1, rng.choice([2, 2, 4])))
     level = np.abs(clip.samples).max() * decibels(-rng.uniform(14, 40))
     return clip.with_samples((clip.samples + level * mains).astype(np.float32))

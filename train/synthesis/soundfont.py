@@ -9,7 +9,8 @@ from numpy.random import Generator
 
 from torchonset.errors import ConfigError, UsageError
 
-from .clips import CLIP_SAMPLES, RATE, Clip, Samples, marks, merged, wander
+from .acoustics import wander
+from .clips import CLIP_SAMPLES, RATE, Clip, Samples, marks, merged
 from .score import Note
 
 DRUM_KITS = (0, 8, 16, 24, 25, 32, 40, 48)
@@ -73,18 +74,11 @@ class Soundfont:
         return self.delays[program, drums, pitch]
 
     def render(
-        self,
-        notes: list[Note],
-        program: int,
-        rng: Generator,
-        *,
-        drums: bool = False,
-        expressive: bool = False,
-        size: int = CLIP_SAMPLES,
+        self, notes: list[Note], program: int, rng: Generator, drums: bool = False, expressive: bool = False
     ) -> Clip:
         """Play `notes` so that each first sounds at its start. `expressive` adds vibrato and swells."""
         events: list[tuple[int, int, int, int]] = []
-        starts = []
+        starts, size = [], CLIP_SAMPLES
         for note in notes:
             delay = self._delay(program, drums, note.pitch)
             if note.start >= delay:

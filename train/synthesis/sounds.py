@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft
 
-from .acoustics import shaped_noise
-from .clips import RATE, Wave, log_uniform, rms, wander
+from .acoustics import log_uniform, shaped_noise, wander
+from .clips import RATE, Wave, rms
 from .oscillators import periodic
 
 LOWEST, HIGHEST = 24.0, 18500.0
@@ -51,9 +51,8 @@ def drone(rng: Generator) -> Wave:
     """A note so low that its cycles can be told apart."""
     time, hertz = _times(log_uniform(rng, 0.5, 4)), log_uniform(rng, LOWEST, 65)
     numbers = np.arange(1.0, rng.choice([3, 10, 30, 100, 300, 900]))
-    amplitudes = numbers ** -rng.choice([1, 1, rng.uniform(0.8, 1.8)]) * (
-        numbers % 2 + rng.choice([0, 99, 99])
-    )
+    amplitudes = numbers ** -rng.choice([1, 1, rng.uniform(0.8, 1.8)])
+    amplitudes *= numbers % 2 + rng.choice([0, 99, 99])
     wave = periodic(rng, np.full(len(time), hertz), amplitudes, in_phase=rng.random() < 0.85)
     return _edged(wave * np.exp(-time * rng.choice([0, 0, 1.0])), rng, 0.4)
 
@@ -110,9 +109,8 @@ def _call(rng: Generator, seconds: float, hertz: float) -> Wave:
     frequency = np.clip(hertz * 2**octaves, 60, HIGHEST)
     numbers = np.arange(1.0, rng.choice([2, 2, 4, 8, 25]))
     formant = np.log2(numbers * hertz / max(hertz, log_uniform(rng, 500, 6000)))
-    amplitudes = np.exp(0.7 * rng.standard_normal(len(numbers))) / (
-        1 + (formant / rng.uniform(0.3, 1.5)) ** 2
-    )
+    amplitudes = np.exp(0.7 * rng.standard_normal(len(numbers)))
+    amplitudes /= 1 + (formant / rng.uniform(0.3, 1.5)) ** 2
     wave = periodic(rng, frequency, amplitudes, in_phase=False)
     if rng.random() < 0.4:
         noise = _band_noise(rng, size, min(hertz * rng.uniform(1, 4), 14000), rng.uniform(0.7, 3))
@@ -191,9 +189,8 @@ def plosive(rng: Generator) -> Wave:
     else:
         pitch = log_uniform(rng, 70, 220) * 2 ** (-rng.uniform(0, 0.6) * time / time[-1])
         tail = periodic(rng, pitch, np.arange(1.0, 25) ** -rng.uniform(1, 2.5))
-    tail = _edged(
-        tail * np.exp(0.35 * wander(rng, len(time), 8) - rng.uniform(0, 4) * time / time[-1]), rng, 0
-    )
+    swells = np.exp(0.35 * wander(rng, len(time), 8) - rng.uniform(0, 4) * time / time[-1])
+    tail = _edged(tail * swells, rng, 0)
     wave = np.zeros(max(len(pop), lag + len(tail)))
     wave[: len(pop)] = pop / np.abs(pop).max() * np.linspace(1, 0, len(pop))
     wave[lag : lag + len(tail)] += tail * log_uniform(rng, 0.03, 0.5)

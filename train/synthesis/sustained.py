@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from .acoustics import shaped_noise
-from .clips import CLIP_SAMPLES, Clip, log_uniform, marks, rms, wander
+from .acoustics import log_uniform, shaped_noise, wander
+from .clips import CLIP_SAMPLES, Clip, marks, rms
 from .oscillators import TIME, Curve, at_audio_rate, hertz, oscillate, ramp, soften, wobble
 from .score import Note, melody
 from .voice import pitch_curve

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from .acoustics import shaped_noise
-from .clips import CLIP_SAMPLES, Clip, log_uniform, marks, rms, wander
+from .acoustics import log_uniform, shaped_noise, wander
+from .clips import CLIP_SAMPLES, Clip, marks, rms
 from .oscillators import TIME, Curve, at_audio_rate, hertz, oscillate, ramp, soften, wobble
 from .score import Note, melody
 
@@ -30,9 +30,8 @@ def pitch_curve(rng: Generator, notes: list[Note]) -> Curve:
         if note is previous or note.start > previous.end:
             pitch -= scoop * rng.random() * ramp(note.start - 0.06, 0.04) * (1 - ramp(note.start, 0.12))
         depth = np.where(note.start <= TIME, ramp(note.start, rng.uniform(0.05, 0.5)), depth)
-    vibrato = (
-        rng.choice([0.1, 0.4, 1.0]) * rng.uniform(0.3, 1.1) * soften(depth, 0.03) * wobble(rng, 4.5, 7, 0.07)
-    )
+    depth = rng.choice([0.1, 0.4, 1.0]) * rng.uniform(0.3, 1.1) * soften(depth, 0.03)
+    vibrato = depth * wobble(rng, 4.5, 7, 0.07)
     unsteady = 0.12 * wander(rng, len(TIME), 30) + rng.uniform(0, 0.08) * wander(rng, len(TIME), 500)
     return soften(pitch, 0.008) + vibrato + unsteady + rng.uniform(-0.5, 0.5)
 
@@ -57,9 +56,8 @@ def _articulate(rng: Generator, notes: list[Note]) -> tuple[Curve, Curve, Curve,
             if kind == "sonorant":
                 formants[consonant] = _SONORANTS[rng.integers(2)]
             elif kind != "none":
-                hiss[consonant & (kind == "fricative" or note.start - 0.015 < TIME)] = log_uniform(
-                    rng, 0.03, 0.4
-                )
+                hisses = consonant & (kind == "fricative" or note.start - 0.015 < TIME)
+                hiss[hisses] = log_uniform(rng, 0.03, 0.4)
             level += (loudness - level) * ramp(note.start - 0.004, log_uniform(rng, 0.012, 0.09))
             vowel = _VOWELS[rng.integers(5)] if rng.random() < syllabic else vowel
             formants[note.start <= TIME] = vowel * rng.uniform(0.92, 1.08, 3)
@@ -69,12 +67,8 @@ def _articulate(rng: Generator, notes: list[Note]) -> tuple[Curve, Curve, Curve,
             release = min(rng.uniform(0.03, 0.2), 0.5 * (note.end - note.start))
             level *= 1 - ramp(note.end - release, release)
     level *= np.exp(0.2 * wander(rng, len(TIME), 30)) * (1 + rng.uniform(0, 0.25) * wobble(rng, 4, 7, 0.1))
-    return (
-        soften(level, 0.003),
-        soften(formants, rng.uniform(0.006, 0.02)),
-        soften(hiss, 0.007),
-        soften(breath, 0.05),
-    )
+    formants = soften(formants, rng.uniform(0.006, 0.02))
+    return soften(level, 0.003), formants, soften(hiss, 0.007), soften(breath, 0.05)
 
 
 def sing(rng: Generator, pulse: float | None = None) -> Clip:

@@ -8,20 +8,8 @@ from numpy.random import Generator
 from scipy import signal
 
 from .. import signals, sounds, voice
-from ..acoustics import reverberate, shaped_noise
-from ..clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Clip,
-    Samples,
-    add_at,
-    at_unit_power,
-    decibels,
-    log_uniform,
-    loudest,
-    wander,
-)
+from ..acoustics import at_unit_power, log_uniform, loudest, reverberate, shaped_noise, wander
+from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, add_at, decibels
 from .crowd import talkers
 from .noises import any_background, restless
 
@@ -57,9 +45,8 @@ def _far_sounds(rng: Generator) -> Samples:
 def _room_tone(rng: Generator) -> Samples:
     """A rumble, with a little hiss."""
     hiss = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), 2) * np.float32(decibels(rng.uniform(-40, -15)))
-    band = signal.butter(
-        2, [log_uniform(rng, 20, 200), log_uniform(rng, 250, 1200)], "bandpass", fs=RATE, output="sos"
-    )
+    edges = [log_uniform(rng, 20, 200), log_uniform(rng, 250, 1200)]
+    band = signal.butter(2, edges, "bandpass", fs=RATE, output="sos")
     return at_unit_power(signal.sosfilt(band, shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 6), 4))) + hiss
 
 
@@ -69,11 +56,8 @@ def _background(rng: Generator, voices: float, far: float, far_levels: tuple[flo
     if rng.random() < voices:
         samples = talkers(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
     samples = restless(samples, rng) if rng.random() < 0.5 else samples
-    for chance, maker, levels in (
-        (far, _far_sounds, far_levels),
-        (0.25, _buffeting, (-5, 20)),
-        (0.3, _breaths, (-18, 5)),
-    ):
+    extras = (far, _far_sounds, far_levels), (0.25, _buffeting, (-5, 20)), (0.3, _breaths, (-18, 5))
+    for chance, maker, levels in extras:
         if rng.random() < chance:
             samples = samples + maker(rng) * np.float32(decibels(rng.uniform(*levels)))
     return samples.astype(np.float32)
@@ -94,18 +78,6 @@ def crowd(rng: Generator) -> Clip:
 def whispering(rng: Generator) -> Clip:
     """A crowd that whispers, or is too far away for its pitches to be heard."""
     return Clip(talkers(rng, whispering=True))
-
-
-def edited_pause(rng: Generator) -> Clip:
-    """Make a pause in an edited recording, in which one steady noise gives way to a louder or softer one."""
-    samples = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(-1, 4), rng.choice([0, 3]))
-    seconds = np.arange(CLIP_SAMPLES) / RATE
-    for start in rng.uniform(0, CLIP_SECONDS, rng.integers(1, 4)):
-        inside = np.minimum(seconds - start, start + rng.uniform(0.4, 4) - seconds)
-        tone = _room_tone(rng) if rng.random() < 0.5 else any_background(rng)
-        fade = (inside / log_uniform(rng, 0.002, 0.4)).clip(0, 1)
-        samples = samples + tone * fade * decibels(rng.uniform(0, 35))
-    return Clip(at_unit_power(samples))
 
 
 def pauses(rng: Generator) -> Clip:

@@ -4,18 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import fft, ndimage, signal
 
-from ..acoustics import room_response, shaped_noise
-from ..clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Samples,
-    at_unit_power,
-    decibels,
-    log_uniform,
-    rms,
-    wander,
-)
+from ..acoustics import at_unit_power, log_uniform, room_response, shaped_noise, wander
+from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Samples, decibels, rms
 from ..oscillators import Curve, periodic
 
 # Speech has little above 7 kHz, so it is computed at a third of the sample rate.
@@ -51,9 +41,8 @@ def _swells(rng: Generator, per_second: float, depth: float, edge: float) -> Cur
         ends = np.cumsum(rng.gamma(3, points / (6 * knots), 4 * knots))
         levels = 10 ** (depth / 20 * rng.normal(size=len(ends) + 1).clip(-3, 1.3))
         levels *= rng.random(len(levels)) < 0.65
-        coarse = ndimage.gaussian_filter1d(
-            levels[np.searchsorted(ends, np.arange(points))], edge * _LEVEL_RATE / 2.5
-        )
+        steps = levels[np.searchsorted(ends, np.arange(points))]
+        coarse = ndimage.gaussian_filter1d(steps, edge * _LEVEL_RATE / 2.5)
     return np.interp(np.linspace(0, points - 1, _SIZE), np.arange(points), coarse)
 
 
@@ -94,12 +83,12 @@ def talkers(rng: Generator, whispering: bool = False) -> Samples:
             consonants = at_unit_power(_swells(rng, 1.5 * pace, 8, edge / 2) ** 2) * (hiss * rms(voice))
             sounds[_VOWELS + rng.integers(_CONSONANTS)] += consonants * rng.standard_normal(_SIZE, np.float32)
     slope, width = rng.uniform(2, 10), rng.uniform(2, 5 if breath == 1 else 12)
-    vowels = [
-        _formants(rng, slope)
-        if has_formants
-        else _band(log_uniform(rng, 150, 1000 if breath == 1 else 300), width)
-        for _ in range(_VOWELS)
-    ]
-    filters = [*vowels, *(_band(log_uniform(rng, 1200, 5000), 2.5) for _ in range(_CONSONANTS))]
+    highest = 1000 if breath == 1 else 300
+
+    def vowel() -> Curve:
+        return _formants(rng, slope) if has_formants else _band(log_uniform(rng, 150, highest), width)
+
+    filters = [vowel() for _ in range(_VOWELS)]
+    filters += [_band(log_uniform(rng, 1200, 5000), 2.5) for _ in range(_CONSONANTS)]
     spectrum = sum(fft.rfft(row) * at_unit_power(each) for row, each in zip(sounds, filters, strict=True))
     return _in_a_room(fft.irfft(spectrum, CLIP_SAMPLES), rng)

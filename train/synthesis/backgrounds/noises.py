@@ -3,29 +3,13 @@
 Each is `CLIP_SAMPLES` long, and most are noise that is given a random spectrogram.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy import fft, ndimage, signal
 
-from ..acoustics import hum, shaped_noise
-from ..clips import (
-    CLIP_SAMPLES,
-    CLIP_SECONDS,
-    RATE,
-    Clip,
-    Samples,
-    add_at,
-    at_unit_power,
-    decibels,
-    log_uniform,
-    wander,
-)
+from ..acoustics import at_unit_power, hum, log_uniform, shaped_noise, wander
+from ..clips import CLIP_SAMPLES, CLIP_SECONDS, RATE, Clip, Samples, Wave, add_at, decibels
 from .crowd import talkers
-
-Levels = NDArray[np.floating]
 
 _HOP = 1024
 _FRAMES = CLIP_SAMPLES // _HOP + 2
@@ -37,7 +21,7 @@ _WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _H
 _STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
 
 
-def _noise_with(rng: Generator, amplitudes: Levels) -> Samples:
+def _noise_with(rng: Generator, amplitudes: Wave) -> Samples:
     """Noise of unit power whose spectrogram has these `(frames, bins)` amplitudes."""
     spectra = rng.standard_normal((_FRAMES, 2 * len(_HERTZ)), np.float32).view(np.complex64)
     frames = fft.irfft(spectra * amplitudes.astype(np.float32)) * _WINDOW
@@ -45,18 +29,18 @@ def _noise_with(rng: Generator, amplitudes: Levels) -> Samples:
     return at_unit_power(samples)
 
 
-def _drift(rng: Generator, changes_per_second: float) -> Levels:
+def _drift(rng: Generator, changes_per_second: float) -> Wave:
     """`(frames, 1)` values near the standard normal."""
     return wander(rng, _FRAMES, 2 + int(changes_per_second * CLIP_SECONDS))[:, None].astype(np.float32)
 
 
-def _colour(rng: Generator, slope: float) -> Levels:
+def _colour(rng: Generator, slope: float) -> Wave:
     """Amplitudes that fall by `slope` dB an octave, with random bumps."""
     bumps = np.interp(_OCTAVES, np.linspace(-6, 5, 16), rng.normal(0, rng.uniform(0, 4), 16))
     return (10 ** ((bumps - slope * _OCTAVES) / 20)).astype(np.float32)
 
 
-def _low_pass(corner: Levels, order: float) -> Levels:
+def _low_pass(corner: Wave, order: float) -> Wave:
     """`corner` is in octaves from 1 kHz."""
     return 1 / (1 + np.exp2(order * (_OCTAVES - corner)))
 
@@ -91,9 +75,8 @@ def wind(rng: Generator) -> Samples:
         amplitudes *= 1 + height / (1 + np.square((_OCTAVES - centre) / log_uniform(rng, 0.015, 0.2)))
     if rng.random() < 0.5:
         buffets = np.exp(rng.uniform(0.3, 0.8) * _drift(rng, rng.uniform(4, 20))) * log_uniform(rng, 0.5, 8)
-        amplitudes += (
-            amplitudes[:, 3:4] * buffets * _low_pass(np.full(1, rng.uniform(-4, -2.3), np.float32), 2)
-        )
+        corner = np.full(1, rng.uniform(-4, -2.3), np.float32)
+        amplitudes += amplitudes[:, 3:4] * buffets * _low_pass(corner, 2)
     return _noise_with(rng, amplitudes * np.exp(rng.uniform(0.2, 0.8) * gusts))
 
 
@@ -104,13 +87,11 @@ def _drops(rng: Generator, per_second: float) -> Samples:
     for _ in range(kinds):
         count = int(per_second * CLIP_SECONDS / kinds)
         impulses = np.zeros(CLIP_SAMPLES, np.float32)
-        impulses[rng.integers(CLIP_SAMPLES, size=count)] = np.exp(
-            rng.uniform(0.3, 0.8) * rng.normal(size=count)
-        )
+        heights = np.exp(rng.uniform(0.3, 0.8) * rng.normal(size=count))
+        impulses[rng.integers(CLIP_SAMPLES, size=count)] = heights
         size = int(log_uniform(rng, 0.002, 0.03) * RATE)
-        drop = shaped_noise(rng, size, rng.uniform(-2, 4), 6) * np.exp(
-            -np.linspace(0, 6, size, dtype=np.float32)
-        )
+        decay = np.exp(-np.linspace(0, 6, size, dtype=np.float32))
+        drop = shaped_noise(rng, size, rng.uniform(-2, 4), 6) * decay
         samples += signal.oaconvolve(impulses, drop / np.linalg.norm(drop), "same")
     return at_unit_power(samples)
 
@@ -148,11 +129,10 @@ def water(rng: Generator) -> Samples:
     gains = np.exp(rng.uniform(0.3, 0.8) * rng.standard_normal(len(times), np.float32))
     for time, gain, index in zip(times, gains, rng.integers(len(bubbles), size=len(times)), strict=True):
         add_at(samples, gain * bubbles[index], time)
-    samples = at_unit_power(samples) + rain(rng) * np.float32(decibels(rng.uniform(-20, 5)))
-    return at_unit_power(samples)
+    return at_unit_power(at_unit_power(samples) + rain(rng) * np.float32(decibels(rng.uniform(-20, 5))))
 
 
-def _harmonics(hertz: Levels, width: float) -> Levels:
+def _harmonics(hertz: Wave, width: float) -> Wave:
     """`(frames, bins)` peaks at the multiples of a `(frames, 1)` pitch, `width` hertz wide."""
     ratio = _HERTZ / hertz
     return 1 / (1 + np.square(np.square((ratio - np.rint(ratio).clip(1)) * hertz / width)))
@@ -166,9 +146,8 @@ def traffic(rng: Generator) -> Samples:
         closeness = 1 / np.sqrt(1 + np.square(distance))
         tyres = _colour(rng, 2) * _low_pass(rng.uniform(-0.5, 1) + closeness, 2)
         pitch = log_uniform(rng, 35, 220) * np.exp(0.08 * _drift(rng, 0.6) - 0.05 * distance * closeness)
-        engine = (
-            _harmonics(pitch, 12) * _colour(rng, rng.uniform(3, 9)) * _low_pass(np.full(1, 0, np.float32), 2)
-        )
+        engine = _harmonics(pitch, 12) * _colour(rng, rng.uniform(3, 9))
+        engine = engine * _low_pass(np.zeros(1, np.float32), 2)
         amplitudes += closeness * (tyres + rng.choice([0, 0.3, 1.5]) * engine)
     return _noise_with(rng, amplitudes)
 
@@ -183,21 +162,11 @@ def restless(samples: Samples, rng: Generator, depth: float = 1.0) -> Samples:
     levels = ndimage.zoom(rng.standard_normal((bands, steps)), (1, spectra.shape[1] / steps), order=1)
     octaves = np.log2(np.maximum(_STFT.f, 40) / 40)
     rows = np.rint(octaves / octaves[-1] * (bands - 1)).astype(np.intp)
-    samples = _STFT.istft(
-        spectra * 10 ** (depth * rng.uniform(0.5, 3.5) * levels[rows] / 20), k1=CLIP_SAMPLES
-    )
-    return at_unit_power(samples)
+    gains = 10 ** (depth * rng.uniform(0.5, 3.5) * levels[rows] / 20)
+    return at_unit_power(_STFT.istft(spectra * gains, k1=CLIP_SAMPLES))
 
 
-_CHANCES: dict[Callable[[Generator], Samples], float] = {
-    steady: 0.46,
-    wind: 0.11,
-    rain: 0.11,
-    surf: 0.06,
-    water: 0.05,
-    traffic: 0.08,
-    talkers: 0.13,
-}
+_CHANCES = {steady: 0.46, wind: 0.11, rain: 0.11, surf: 0.06, water: 0.05, traffic: 0.08, talkers: 0.13}
 
 
 def any_background(rng: Generator, moving: bool = False) -> Samples:
@@ -206,9 +175,9 @@ def any_background(rng: Generator, moving: bool = False) -> Samples:
     chances = np.array([_CHANCES[maker] for maker in makers])
     first, second = (makers[index] for index in rng.choice(len(makers), 2, p=chances / chances.sum()))
     samples = first(rng)
-    return (
-        samples + second(rng) * np.float32(decibels(rng.uniform(-12, 0))) if rng.random() < 0.15 else samples
-    )
+    if rng.random() < 0.15:
+        return samples + second(rng) * np.float32(decibels(rng.uniform(-12, 0)))
+    return samples
 
 
 def outdoors(rng: Generator) -> Clip:

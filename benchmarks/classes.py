@@ -30,7 +30,7 @@ from torchonset.train.synthesis.clips import add_at, decibels, rms
 from torchonset.train.synthesis.soundfont import load_soundfont
 
 RATE = support.RATE
-# The start and end in hertz, the seconds, and the rate of the trill. The first call is the one that is marked.
+# The start and end in hertz, the seconds, and the rate of the trill. Only the first call is marked.
 CALLS = [(2200, 3400, 0.16, 0), (3400, 2200, 0.16, 0), (2800, 2800, 0.2, 35), (4200, 5600, 0.1, 0)]
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from torchonset.errors import import_extra
 
 if TYPE_CHECKING:
-    from .classifier import classifier_task, train_classifier
-    from .config import ClassifierConfig, FusionConfig, load_config
-    from .cross_validation import cross_validate
-    from .data.recordings import Recording, read_recordings
-    from .dataset import OnsetDataset
-    from .fusion import fusion_task, train_fusion
+    from .classifier import classifier_task, train_classifier  # noqa: F401
+    from .config import ClassifierConfig, FusionConfig, load_config  # noqa: F401
+    from .cross_validation import cross_validate  # noqa: F401
+    from .data.recordings import Recording, read_recordings  # noqa: F401
+    from .dataset import OnsetDataset  # noqa: F401
+    from .fusion import fusion_task, train_fusion  # noqa: F401
 
 _HOMES = {
     "classifier": ("classifier_task", "train_classifier"),
@@ -21,20 +21,7 @@ _HOMES = {
     "fusion": ("fusion_task", "train_fusion"),
     "data.recordings": ("Recording", "read_recordings"),
 }
-
-__all__ = [
-    "ClassifierConfig",
-    "FusionConfig",
-    "OnsetDataset",
-    "Recording",
-    "classifier_task",
-    "cross_validate",
-    "fusion_task",
-    "load_config",
-    "read_recordings",
-    "train_classifier",
-    "train_fusion",
-]
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

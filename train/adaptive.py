@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ from torchonset.errors import ConfigError
 from torchonset.evaluation.experiments import method_and_checkpoint
 from torchonset.evaluation.scoring import score_onsets
 from torchonset.families.adaptive import build_candidate, check_frame_rates
-from torchonset.families.classifier import UNSURE, answer
+from torchonset.families.classifier import UNSURE, FamilyClassifier, answer
 from torchonset.families.table import FamilyTable, Route, write_table
 from torchonset.inference.classification import probabilities
 from torchonset.inference.models import prepare_classifier
@@ -26,8 +25,8 @@ from torchonset.io.annotations import Labels
 from torchonset.io.audio import Audio
 from torchonset.methods import METHODS, is_network, table_frame_rate, table_member
 
-from .config import Augmentation
-from .data.recordings import Recording, Report, say_nothing
+from .config import Augmentation, Report
+from .data.recordings import Recording, say_nothing
 from .data.rough import roughen
 from .synthesis.clips import CLIP_SAMPLES, RATE, Clip, marks
 from .validation import Example, as_example
@@ -102,22 +101,16 @@ def _counts(example: Example, detector: Detector, rows: Grid, window: float) -> 
     return counts
 
 
-def run_trials(
-    recordings: Sequence[Recording],
-    methods: Sequence[str],
-    *,
-    rough: int = 0,
-    checkpoint: str | PathLike[str] | None = None,
-    window: float = 0.05,
-    device: str = "auto",
+def _run_trials(
+    recordings: list[Recording], methods: list[str], rough: int, classifier: FamilyClassifier, window: float
 ) -> tuple[Grid, list[Trial]]:
     """Run the classifier and `methods` as `adaptive` would: on each recording, or on `rough_excerpts`."""
     routes = [Route(method, checkpoint=path) for method, path in map(method_and_checkpoint, methods)]
-    classifier, rate = prepare_classifier(checkpoint, device), table_frame_rate(routes)
+    rate = table_frame_rate(routes)
     check_frame_rates(classifier, rate)
     members: list[tuple[Detector, Grid]] = []
     for route in routes:
-        detector = placed(build_candidate(route, table_member, rate).eval(), device)
+        detector = placed(build_candidate(route, table_member, rate).eval(), "auto")
         levels = _PROBABILITIES if is_network(route.method) else detector.threshold * _FACTORS
         rows = [[replace(route, threshold=float(f"{x:.3g}"), min_gap=gap) for x in levels] for gap in _GAPS]
         members.append((detector, rows))
@@ -181,9 +174,7 @@ def fit_table(grid: Grid, trials: Sequence[Trial], report: Report = say_nothing)
         if sum(trial.onsets for trial in own) < _LEAST_ONSETS:
             report(f"{family}: takes the fallback, as it has under {_LEAST_ONSETS} onsets")
         elif (gain := left_out_gain(grid, trials, family)) < 0:
-            report(
-                f"{family}: takes the fallback, as its own choice loses {-gain:.3f} of F on left-out audio"
-            )
+            report(f"{family}: takes the fallback, as its own choice loses {-gain:.3f} on left-out audio")
         else:
             families[family] = best_route(own)
             report(f"{family}: takes its own choice, which gains {gain:.3f} of F on left-out audio")
@@ -193,13 +184,11 @@ def fit_table(grid: Grid, trials: Sequence[Trial], report: Report = say_nothing)
 def train_table(
     recordings: list[Recording],
     output: Path,
-    *,
-    checkpoint: str | PathLike[str] | None = None,
-    methods: Sequence[str] | None = None,
-    rough: int = 0,
-    window: float = 0.05,
-    device: str = "auto",
-    report: Report = say_nothing,
+    checkpoint: Path | None,
+    methods: list[str],
+    rough: int,
+    window: float,
+    report: Report,
 ) -> None:
     """Write the best method, threshold and gap for each family. `methods` are by default all rule-based ones.
 
@@ -209,9 +198,7 @@ def train_table(
     if not any(len(recording.onsets) for recording in recordings):
         raise ConfigError("the recordings have no annotated onsets to fit a table on")
     names = methods or [name for name, method in METHODS.items() if method.rule_based]
-    grid, trials = run_trials(
-        recordings, names, rough=rough, checkpoint=checkpoint, window=window, device=device
-    )
+    grid, trials = _run_trials(recordings, names, rough, prepare_classifier(checkpoint, "auto"), window)
     fitted_on = f"{rough} excerpts, clean and rough, of " * bool(rough) + f"{len(recordings)} recordings"
     comment = f"Fitted by `torchonset train adaptive` on {fitted_on}, at +-{1000 * window:g} ms."
     write_table(output, fit_table(grid, trials, report), comment)

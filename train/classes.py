@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from torchonset.errors import ConfigError
 
-from .data.recordings import Recording, Report
+from .config import Report
+from .data.recordings import Recording
 
 _MOST_CLASSES = 100
 _LEAST_EXAMPLES = 2
@@ -20,6 +21,7 @@ def _count(recordings: Iterable[Recording]) -> Counter[str]:
 
 
 def _listed(names: Iterable[str]) -> str:
+    """Quote the first few names, for a message."""
     first = [repr(name[:40]) for name in sorted(names)]
     return ", ".join(first[:5]) + (", ..." if len(first) > 5 else "")
 
@@ -33,18 +35,14 @@ def classes_to_learn(recordings: Sequence[Recording]) -> tuple[str, ...]:
     """Give the labels' texts as classes, or say why they cannot be learnt."""
     names = _count(recordings).keys() - {""}
     if not names:
-        raise ConfigError(
-            "the labels have no classes to learn: give each a text, such as a table's `label` column holds"
-        )
+        raise ConfigError("the labels have no classes to learn: give each a text, such as kick or snare")
     if len(names) > _MOST_CLASSES:
         raise ConfigError(
             f"the labels have {len(names)} different texts ({_listed(names)}), and at most {_MOST_CLASSES}"
             " classes can be learnt: give all sounds of one kind the same text"
         )
     if rare := names - learnable_classes(recordings):
-        raise ConfigError(
-            f"there is only one example of {_listed(rare)} to train on: mark more, or correct that label"
-        )
+        raise ConfigError(f"there is only one example of {_listed(rare)}: mark more, or correct that label")
     return tuple(sorted(names))
 
 
@@ -55,9 +53,7 @@ def report_classes(classes: Sequence[str], recordings: Sequence[Recording], repo
         raise ConfigError(f"the model has the classes {_listed(classes)}, but the labels have none")
     report("examples to train on: " + ", ".join(f"{name} {counts[name]}" for name in classes))
     if others := counts.keys() - {"", *classes}:
-        report(
-            f"labels of {_listed(others)} count as none of the model's classes; --classes would learn them"
-        )
+        report(f"labels of {_listed(others)} count as none of the classes; --classes would learn them")
     if counts[""]:
         report(f"{counts['']} labels have no class, and are left out of the training")
     spellings = Counter(name.casefold() for name in classes)

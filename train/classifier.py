@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,20 +15,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.errors import ConfigError
-from torchonset.families.classifier import (
-    FAMILIES,
-    ClassifierSettings,
-    FamilyClassifier,
-    build_classifier,
-    classifier_settings,
-    load_classifier,
-)
+from torchonset.families import classifier as models
+from torchonset.families.classifier import FAMILIES, ClassifierSettings, FamilyClassifier, load_classifier
 from torchonset.inference.frames import source_frames
 
-from .config import Augmentation, ClassifierConfig, Data, Kind, Synthetic, Unknown
+from .config import Augmentation, ClassifierConfig, Data, Kind, Report, Synthetic, Unknown
 from .data.cache import Cache, CachedClip, Features, digest
 from .data.crops import Batch, Pool
-from .data.recordings import Recording, Report, read_recordings, say_nothing
+from .data.recordings import Recording, read_recordings, say_nothing
 from .data.sources import RealSource, Source, synthetic_sources
 from .data.splits import Split, describe, split
 from .growth import named_checkpoint
@@ -35,6 +30,8 @@ from .loop import run
 from .machine import cache_for
 from .synthesis.clips import RATE
 from .task import Task
+
+Sources = list[tuple[Source, float]]
 
 # A few validation recordings, all of them right, would call for a temperature of zero.
 _TEMPERATURES = torch.logspace(-0.3, 0.6, 37).tolist()
@@ -84,9 +81,8 @@ class ClassifierTask(Task):
         names = [digest(settings.frame_rate, settings.max_frequency, settings.bands, settings.knee)]
         if settings.attacks:
             names.append(digest(settings.frame_rate, settings.max_frequency, "attacks", settings.attacks))
-        super().__init__(
-            classifier, config, parts, Features(lambda audio, _: classifier.prepare(audio), names)
-        )
+        features = Features(lambda audio, _: classifier.prepare(audio), names)
+        super().__init__(classifier, config, parts, features)
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
         levels, semitones = inputs[0], self.config.reshape
@@ -118,14 +114,11 @@ class ClassifierTask(Task):
             # The whole recording counts as much as all its stretches.
             losses += (errors[:, 0] + errors[:, 1:].mean(1)) / (2 * counts[recording.family] ** 0.5 * total)
             right += int(logits[0, 0].argmax()) == label
-        return {
-            "score": 1 - float(losses.min()) / 2,
-            "accuracy": right / len(examples),
-            "temperature": temperatures[int(losses.argmin())],
-        }
+        best, accuracy = int(losses.argmin()), right / len(examples)
+        return {"score": 1 - float(losses[best]) / 2, "accuracy": accuracy, "temperature": temperatures[best]}
 
     def model_settings(self) -> dict[str, Any]:
-        return classifier_settings(self.model)
+        return models.classifier_settings(self.model)
 
     def calibrate(self, scores: dict[str, Any]) -> None:
         self.model.temperature = self.config.temperature or scores.get("temperature", self.model.temperature)
@@ -160,21 +153,17 @@ def _unknown_kinds(training: list[Recording]) -> dict[Kind, float]:
         own = [recording for recording in training if recording.family == name]
         starts = (torch.from_numpy(each.samples(0, 8 * RATE)) for each in own[:: math.ceil(len(own) / 8)])
         mean = torch.stack([shipped(samples) for samples in starts]).mean(0)
-        alike |= {
-            family for family, chance in zip(shipped.classes, mean, strict=True) if chance > _RESEMBLANCE
-        }
+        alike.update(compress(shipped.classes, mean > _RESEMBLANCE))
     return _NO_FAMILY_KINDS | {kind: 2 for family, kind in _FAMILY_KINDS.items() if family not in alike}
 
 
-def _unknown_sources(
-    unknown: Unknown, data: Data, training: list[Recording], rooms: list[Path]
-) -> list[tuple[Source, float]]:
+def _unknown_sources(unknown: Unknown, config: ClassifierConfig, training: list[Recording]) -> Sources:
     """List the sources of sounds of no class, each with its hours."""
+    data, rooms = config.data, config.rooms.files()
     if unknown.path:
-        recordings, changes = read_recordings(unknown.path, need_onsets=False), unknown.augmentation
-        return [
-            (RealSource(recordings, Data(augmentation=changes or Augmentation()), rooms), unknown.hours or 1)
-        ]
+        recordings = read_recordings(unknown.path, need_onsets=False)
+        source = RealSource(recordings, Data(augmentation=unknown.augmentation or Augmentation()), rooms)
+        return [(source, unknown.hours or 1)]
     hours, changes = unknown.hours or data.hours / 2, unknown.augmentation or data.augmentation
     synthetic = Synthetic(hours=hours, kinds=_unknown_kinds(training), augmentation=changes)
     return [(source, hours * share) for source, share in synthetic_sources(synthetic, rooms)]
@@ -192,21 +181,19 @@ def _build_task(
         raise ConfigError(f"{path}: needs two classes or more, as subfolders or in a `family` column")
     torch.manual_seed(config.seed)
     classes = FAMILIES if names == set(FAMILIES) else tuple(sorted(names))
-    classifier = build_classifier(resumed) if resumed else _initial_classifier(config, classes)
+    classifier = models.build_classifier(resumed) if resumed else _initial_classifier(config, classes)
     parts = split([recording for recording in found if recording.family], config.data, config.seed)
     for name in names - {recording.family for recording in parts.training}:
         raise ConfigError(f"{path}: no recording of {name!r} is in data.train_folds")
-    rooms, unknown = config.rooms.files(), config.unknown
+    rooms, unknown, hours = config.rooms.files(), config.unknown, config.synthetic.hours
     real = RealSource(parts.training, config.data, rooms, balanced=True)
-    kinds = [
-        (each, config.synthetic.hours * share) for each, share in synthetic_sources(config.synthetic, rooms)
-    ]
-    others = _unknown_sources(unknown, config.data, parts.training, rooms) if unknown else []
+    kinds = [(each, hours * share) for each, share in synthetic_sources(config.synthetic, rooms)]
+    others = _unknown_sources(unknown, config, parts.training) if unknown else []
     parts.describe(report)
     if classless := [recording for recording in found if not recording.family]:
         report(f"passing over {describe(classless)}, which have no class")
 
-    def clips_of(sources: list[tuple[Source, float]]) -> list[CachedClip]:
+    def clips_of(sources: Sources) -> list[CachedClip]:
         return [clip for source, hours in sources for clip in cache.clips(source, hours, config.seed)]
 
     recorded, synthetic, pools = clips_of([(real, config.data.hours)]), clips_of(kinds), []

@@ -17,6 +17,7 @@ from torchonset.io.files.yaml_files import read_yaml, with_overrides
 from .data.rooms import find_rooms
 from .synthesis.kinds import KINDS
 
+Report = Callable[[str], None]
 Chance = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
@@ -28,18 +29,13 @@ def _known_kind(name: str) -> str:
 
 
 Kind = Annotated[str, AfterValidator(_known_kind)]
+# The default weights of the solo instruments of soundfonts, and of the sounds that need none.
+_SOLO_KINDS = {"piano": 7, "plucked": 7, "bowed": 10, "wind": 9, "drums": 4, "choir": 1, "other": 5}
+_MODELLED_KINDS = {"voice": 11, "tones": 12, "hits": 5, "background": 2}
 
 # Paths belong to the machine, not to the model.
-_PATHS: Any = {
-    "cache": True,
-    "init": True,
-    "teacher": {"checkpoint"},
-    "unlabelled": {"path"},
-    "unknown": {"path"},
-    "data": {"path"},
-    "rooms": {"path"},
-    "synthetic": {"soundfonts", "banks"},
-}
+_PATHS: Any = {section: {"path"} for section in ("data", "rooms", "unknown", "unlabelled")}
+_PATHS |= {"cache": True, "init": True, "teacher": {"checkpoint"}, "synthetic": {"soundfonts", "banks"}}
 
 
 class Section(BaseModel):
@@ -81,6 +77,8 @@ class SetSettings(Section):
 
 
 class Data(Section):
+    """Says which recordings to use, how to divide and read them, and how to augment them."""
+
     path: Path | None = None
     hours: Amount = 4.0
     train_folds: list[int] = [0, 1, 2, 3]
@@ -98,6 +96,8 @@ class Data(Section):
 
 
 class Synthetic(Section):
+    """Says which synthetic sounds to train on, and how much of them."""
+
     hours: Amount = 0.0
     share: Chance = 0.25
     live: Chance = 0.0
@@ -106,20 +106,7 @@ class Synthetic(Section):
         Path("/usr/share/sounds/sf3/MuseScore_General_Full.sf3"),
     ]
     banks: Path | None = None
-    kinds: dict[Kind, Amount] = {
-        "piano": 7,
-        "plucked": 7,
-        "bowed": 10,
-        "wind": 9,
-        "drums": 4,
-        "choir": 1,
-        "other": 5,
-        "mixture": 27,
-        "voice": 11,
-        "tones": 12,
-        "hits": 5,
-        "background": 2,
-    }
+    kinds: dict[Kind, Amount] = {**_SOLO_KINDS, "mixture": 27, **_MODELLED_KINDS}
     augmentation: Augmentation = Augmentation(semitones=2.5, room=0.65, gain=0.35, noise=0.65)
 
 
@@ -134,6 +121,8 @@ class Rooms(Section):
 
 
 class Optimiser(Section):
+    """Says how long to train, on what batches, and at what rate."""
+
     steps: PositiveInt = 10000
     batch_size: PositiveInt = 12
     crop: Annotated[float, Field(ge=1, le=8)] = 3.0
@@ -143,6 +132,8 @@ class Optimiser(Section):
 
 
 class Trainer(Section):
+    """Says where training runs, and how it is logged and validated."""
+
     accelerator: str = "auto"
     devices: int | list[int] | str = 1
     strategy: str = "auto"
@@ -155,6 +146,8 @@ class Trainer(Section):
 
 
 class Config(Section):
+    """The settings that the training of a head and of a classifier share."""
+
     version: Literal[1] = 1
     seed: Annotated[int, Field(ge=0)] = 0
     init: str | None = None
@@ -296,9 +289,7 @@ def _differences(one: Any, other: Any, key: str = "") -> Iterator[str]:
         yield key if isinstance(one, dict | list) else f"{key}={one}"
 
 
-def resumed_config(
-    config: AnyConfig, stored: dict[str, Any], path: Path, report: Callable[[str], None]
-) -> AnyConfig:
+def resumed_config(config: AnyConfig, stored: dict[str, Any], path: Path, report: Report) -> AnyConfig:
     """Give the settings with which to resume: those `stored` at `path`, whatever the defaults are now.
 
     The paths, the hardware and a fixed threshold or temperature change no step, so `config` still sets those.

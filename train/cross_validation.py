@@ -21,13 +21,11 @@ from torchonset.evaluation.scoring import DEFAULT_WINDOW
 from torchonset.inference.models import prepare_detector
 from torchonset.io.annotations import Labels
 
-from .config import FusionConfig, resumed_config
-from .data.recordings import Recording, Report, say_nothing
+from .config import FusionConfig, Report, resumed_config
+from .data.recordings import Recording, say_nothing
 from .data.splits import describe, shuffling_key
 from .fusion import build_task, find_recordings
 from .loop import is_first_process, read_state, run
-
-_KEY = "cross_validation"
 
 
 def cross_validate(
@@ -76,22 +74,13 @@ def cross_validate(
         finished, begun = _stored_identities(output) if resume else (None, None)
         # Later folds may be left from an older run, but the first is always of the latest.
         if fold == 0 and (finished or begun) and identity not in (finished, begun):
-            raise ConfigError(
-                f"{folder}: this run began with other data, folds or threshold; resume with those"
-            )
+            raise ConfigError(f"{folder}: this run began with other data, folds or threshold; use those")
         state = "is finished, and is" if finished == identity else "will be"
         tell(f"{output}: {state} scored on {describe(unseen)}")
         if finished != identity:
             rest = [replace(each, fold=None, split="") for each in found if fold_of[each.audio] != fold]
-            run(
-                partial(build_task, rest),
-                config,
-                output,
-                begun == identity,
-                callbacks,
-                report,
-                **{_KEY: identity},
-            )
+            build, resumes = partial(build_task, rest), begun == identity
+            run(build, config, output, resumes, callbacks, report, cross_validation=identity)
         if is_first_process():
             # On the CPU, as the next fold's trainer may have to fork before any GPU is used.
             head = prepare_detector(checkpoint=output, device="cpu")
@@ -125,8 +114,8 @@ def _stored_identities(output: Path) -> tuple[object, object]:
     """Tell which fold of which run the checkpoint is, and which the state to resume from is, if any."""
     finished = None
     with suppress(CheckpointError):
-        finished = read_checkpoint(output).training.get(_KEY)
-    return finished, read_state(output).get("provenance", {}).get(_KEY)
+        finished = read_checkpoint(output).training.get("cross_validation")
+    return finished, read_state(output).get("provenance", {}).get("cross_validation")
 
 
 def _pairs(recordings: Sequence[Recording], fold: int) -> list[LabelledPair]:

@@ -16,29 +16,33 @@ from torch.nn import functional as F
 from torchonset.core.context import fingerprint
 from torchonset.core.placement import placed
 from torchonset.errors import ConfigError
-from torchonset.fusion.head import FusionHead, build_head, head_settings, load_head
+from torchonset.fusion.head import FusionHead, build_head, head_settings
 from torchonset.methods import create_rule_based
 from torchonset.networks.registry import CONVOLUTIONAL, network_fault
 
 from .classes import classes_to_learn, learnable_classes, report_classes
-from .config import Data, FusionConfig, Teacher
+from .config import Data, FusionConfig, Report, Teacher
 from .data.cache import Cache, Features, digest
 from .data.crops import Batch, Pool
-from .data.recordings import Recording, Report, content_digest, read_recordings, say_nothing
+from .data.recordings import Recording, content_digest, read_recordings, say_nothing
 from .data.sources import RealSource, Source, synthetic_sources
 from .data.splits import Split, split
-from .growth import initial_head, named_checkpoint
+from .growth import initial_head, named_checkpoint, named_head
 from .loop import run
 from .machine import cache_for
 from .targets import frame_targets
 from .task import Task
 from .validation import score_head
 
+# A source of clips, its hours, and an empty pool that says how its clips are used.
+Supply = tuple[Source, float, Pool]
+
 # Frames at the ends of a crop lack the context to be judged fairly.
 _EDGE = 0.1
 _SYNTHETIC_VALIDATION_HOURS = 0.3
 # Without held-out recordings, F is reported on so many seconds of those that were trained on.
 _SCORED_SECONDS = 600
+_HELD_OUT = "the held-out audio, which also chose the step"
 
 
 def _features(head: FusionHead) -> Features:
@@ -57,14 +61,6 @@ def _features(head: FusionHead) -> Features:
     return Features(head.prepare, names)
 
 
-def _mean_output(
-    teachers: list[FusionHead], shares: list[float], waveform: Tensor, opening: Tensor
-) -> list[Tensor]:
-    frames = waveform.size(1) // teachers[0].hop + 1
-    outputs = [each.logits(each.prepare(waveform, opening))[:, :frames].sigmoid() for each in teachers]
-    return [torch.stack(outputs, -1) @ torch.tensor(shares).to(waveform)]
-
-
 class FusionTask(Task):
     """The Lightning module that trains a `FusionHead`. `fusion_task` makes one from a config."""
 
@@ -73,19 +69,22 @@ class FusionTask(Task):
     config: FusionConfig
 
     def __init__(self, head: FusionHead, config: FusionConfig, parts: Split) -> None:
+        super().__init__(head, config, parts, _features(head))
         shares = config.teacher.weights() if config.teacher else {}
-        paths = [named_checkpoint(name) for name in shares]
-        teachers = [load_head(path, create_rule_based) for path in paths]
-        for path, each in zip(paths, teachers, strict=True):
-            if (each.hop, each.classes, each.settings.ends) != (head.hop, head.classes, head.settings.ends):
-                raise ConfigError(
-                    f"{path}: a teacher must have the `frame_rate` and the classes of the model"
-                )
-        name = digest([content_digest(path) for path in paths], [*shares.values()])
-        teacher = Features(partial(_mean_output, teachers, [*shares.values()]), [name]) if teachers else None
-        super().__init__(head, config, parts, _features(head), teacher)
         # A plain list is outside the tree of modules, so that they are neither trained nor saved.
-        self.teachers = teachers
+        self.teachers, self.shares = [named_head(name) for name in shares], [*shares.values()]
+        for name, each in zip(shares, self.teachers, strict=True):
+            if (each.hop, each.classes, each.settings.ends) != (head.hop, head.classes, head.settings.ends):
+                raise ConfigError(f"{name}: a teacher needs the `frame_rate` and the classes of the model")
+        if self.teachers:
+            files = [content_digest(named_checkpoint(name)) for name in shares]
+            self.teacher = Features(self._teachers_output, [digest(files, self.shares)])
+
+    def _teachers_output(self, waveform: Tensor, opening: Tensor) -> list[Tensor]:
+        """Give the weighted mean of the teachers' strengths, as one `(batch, frames, channels)` array."""
+        frames = waveform.size(1) // self.model.hop + 1
+        logits = [each.logits(each.prepare(waveform, opening))[:, :frames] for each in self.teachers]
+        return [torch.stack([each.sigmoid() for each in logits], -1) @ torch.tensor(self.shares).to(waveform)]
 
     def on_fit_start(self) -> None:
         for teacher in self.teachers:
@@ -100,16 +99,14 @@ class FusionTask(Task):
 
     def loss(self, inputs: list[Tensor], batch: Batch) -> Tensor:
         logits = self.model.logits(inputs[: len(self.features.names)]).float()
-        losses = F.binary_cross_entropy_with_logits(
-            logits, *self.targets(logits, inputs, batch), reduction="none"
-        )
+        targets, weights = self.targets(logits, inputs, batch)
+        losses = F.binary_cross_entropy_with_logits(logits, targets, weights, reduction="none")
         edge = max(round(_EDGE * self.model.frame_rate), 1)
         return losses[:, edge:-edge].mean()
 
     def scores(self, examples: Sequence[Any], calibrating: bool) -> dict[str, Any]:
-        return score_head(
-            self.model, examples, self.config.data, calibrating and self.config.threshold is None
-        )
+        calibrating = calibrating and self.config.threshold is None
+        return score_head(self.model, examples, self.config.data, calibrating)
 
     def calibrate(self, scores: dict[str, Any]) -> None:
         head, fixed = self.model, self.config.threshold
@@ -129,15 +126,11 @@ class FusionTask(Task):
             return {}
         scores = self.best["validation"] or score_head(placed(head, device), examples, config.data, False)
         before, change = None, f"{scores['score']:.3f}"
-        start = load_head(named_checkpoint(config.init), create_rule_based) if config.init else None
+        start = named_head(config.init) if config.init else None
         if start and start.classes == head.classes:
             before = score_head(placed(start, device), examples, config.data, False)["score"]
             change = f"{before:.3f} before, {change} after"
-        audio = (
-            "the held-out audio, which also chose the step"
-            if self.validation
-            else "audio that it was trained on"
-        )
+        audio = _HELD_OUT if self.validation else "audio that it was trained on"
         report(f"{'mean F of the classes' if head.classes else 'F'} on {audio}: {change}")
         for name, threshold in zip(head.classes, head.class_thresholds, strict=True):
             measure = f"F {scores['classes'][name]:.3f}" if name in scores["classes"] else "no example there"
@@ -148,9 +141,8 @@ class FusionTask(Task):
         """Write the best head, and check that a user's network has not learnt to read past its context."""
         super().save(path, **notes)
         settings, channels = self.model.settings, [each.channels for each in self.model.inputs]
-        if settings.architecture != CONVOLUTIONAL and (
-            fault := network_fault(self.model.network, channels, settings.outputs())
-        ):
+        is_own = settings.architecture != CONVOLUTIONAL
+        if is_own and (fault := network_fault(self.model.network, channels, settings.outputs())):
             raise ConfigError(
                 f"{path}: is written, but the trained network {fault}, so its results on long"
                 " recordings would be wrong; state a longer context in its code, and the file will serve"
@@ -169,11 +161,7 @@ def find_recordings(config: FusionConfig, given: Any, report: Report) -> list[Re
 
 def _divided(config: FusionConfig, given: Any, report: Report) -> Split:
     """Find the recordings and divide them, unless those to train and to validate on are `given`."""
-    if (
-        isinstance(given, tuple | list)
-        and len(given) == 2
-        and all(isinstance(x, tuple | list) for x in given)
-    ):
+    if isinstance(given, tuple | list) and [isinstance(each, tuple | list) for each in given] == [True, True]:
         return Split(list(given[0]), list(given[1]))
     found = find_recordings(config, given, report)
     if not found and (config.data.hours or not config.synthetic.hours):
@@ -185,20 +173,17 @@ def _divided(config: FusionConfig, given: Any, report: Report) -> Split:
     return parts
 
 
-def _sources(
-    config: FusionConfig, training: list[Recording], classes: list[str]
-) -> list[tuple[Source, float, Pool]]:
-    """List each source of clips with its hours, and with an empty pool that says how they are used."""
+def _sources(config: FusionConfig, training: list[Recording], classes: list[str]) -> list[Supply]:
+    """List the real, the synthetic and the unlabelled sources of clips that the config asks for."""
     data, synthetic, unlabelled = config.data, config.synthetic, config.unlabelled
-    if data.hours and not any(len(each.onsets) for each in training if each.set not in data.left_out):
-        raise ConfigError(
-            f"{data.path or 'the recordings'}: no annotated onsets to train on (see data.train_folds)"
-        )
+    if data.hours and not any(len(each.onsets) for each in training):
+        place = data.path or "the recordings"
+        raise ConfigError(f"{place}: no annotated onsets to train on (see data.train_folds)")
     if not data.hours and not synthetic.hours:
         raise ConfigError("data.hours and synthetic.hours are both 0, which leaves nothing to train on")
     rooms, teacher = config.rooms.files(), config.teacher or Teacher(checkpoint="", share=0)
     synthetic_share = 0.0 if not synthetic.hours else synthetic.share if data.hours else 1.0
-    sources: list[tuple[Source, float, Pool]] = []
+    sources: list[Supply] = []
     if data.hours:
         pool = Pool([], 1 - synthetic_share, teacher_share=teacher.share)
         sources.append((RealSource(training, data, rooms, classes), data.hours, pool))
@@ -211,9 +196,8 @@ def _sources(
             raise ConfigError("`unlabelled` audio needs a `teacher`")
         audio = read_recordings(unlabelled.path, need_onsets=False)
         pool = Pool([], unlabelled.share / (1 - unlabelled.share), teacher_share=1.0)
-        sources.append(
-            (RealSource(audio, Data(augmentation=unlabelled.augmentation), rooms), unlabelled.hours, pool)
-        )
+        source = RealSource(audio, Data(augmentation=unlabelled.augmentation), rooms)
+        sources.append((source, unlabelled.hours, pool))
     return sources
 
 

@@ -30,9 +30,14 @@ def named_checkpoint(name: str) -> Path:
     return shipped_checkpoint(name) if shipped_checkpoint(name).is_file() else Path(name)
 
 
+def named_head(name: str) -> FusionHead:
+    """Load the shipped head of this name, or else the one in this file."""
+    return load_head(named_checkpoint(name), create_rule_based)
+
+
 def initial_head(config: FusionConfig, classes: tuple[str, ...] = (), ends: bool = False) -> FusionHead:
     """Build the head that a config describes. `classes` replace its own, and with `ends` it learns those."""
-    start = load_head(named_checkpoint(config.init), create_rule_based) if config.init else None
+    start = named_head(config.init) if config.init else None
     if (settings := config.model or (start and start.settings)) is None:
         raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
     if start and config.model:
@@ -99,6 +104,7 @@ def _halve_rate(weights: dict[str, Tensor], settings: HeadSettings) -> None:
 
 
 def _logit_names(head: FusionHead) -> list[tuple[str, str]]:
+    """Name each of a head's logits by its output and its class."""
     outputs = ["onset", "ends"] if head.settings.ends else ["onset"]
     return [(output, name) for output in outputs for name in head.classes or [""]]
 

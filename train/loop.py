@@ -21,9 +21,9 @@ from torchonset.io.files.outputs import is_forced, move_aside
 from torchonset.io.stopping import Stopped
 from torchonset.stored.runs import RUN_VERSION, upgrade_run
 
-from .config import AnyConfig, Config, resumed_config
+from .config import AnyConfig, Config, Report, resumed_config
 from .data.cache import Cache
-from .data.recordings import Report, say_nothing
+from .data.recordings import say_nothing
 from .machine import cache_for, hardware_options
 from .task import Task
 
@@ -43,15 +43,13 @@ def is_first_process() -> bool:
 
 
 def make_trainer(config: Config, folder: Path, callbacks: Sequence[Callback] = ()) -> lightning.Trainer:
+    """Make Lightning's trainer, which keeps its logs and the state to resume from in `folder`."""
     settings = config.trainer
-    own = [
-        TQDMProgressBar(refresh_rate=10),
-        ModelCheckpoint(folder, "resume", save_on_train_epoch_end=True, enable_version_counter=False),
-        # A run that validates on nothing has no score, and goes on to its last step.
-        EarlyStopping(
-            "validation_score", 0, settings.patience, mode="max", strict=False, check_on_train_epoch_end=True
-        ),
-    ]
+    saving = ModelCheckpoint(folder, "resume", save_on_train_epoch_end=True, enable_version_counter=False)
+    # A run that validates on nothing has no score, and goes on to its last step.
+    stopping = EarlyStopping(
+        "validation_score", 0, settings.patience, mode="max", strict=False, check_on_train_epoch_end=True
+    )
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     hardware = hardware_options(settings)
     try:
@@ -60,7 +58,7 @@ def make_trainer(config: Config, folder: Path, callbacks: Sequence[Callback] = (
             max_steps=config.optimiser.steps,
             logger=(CSVLogger if settings.logger == "csv" else TensorBoardLogger)(folder, name="logs"),
             log_every_n_steps=1,
-            callbacks=[*own, *callbacks],
+            callbacks=[TQDMProgressBar(refresh_rate=10), saving, stopping, *callbacks],
             use_distributed_sampler=False,
             enable_model_summary=False,
         )

@@ -39,6 +39,7 @@ def _joined(name: str, parts: list[Tensor], logits: int) -> Tensor:
 
 @torch.no_grad()
 def _merged(heads: Sequence[FusionHead]) -> FusionHead:
+    """Build the wider head whose logits are the mean of those of `heads`."""
     settings = replace(
         heads[0].settings,
         inputs=tuple(item for head in heads for item in head.settings.inputs),
@@ -50,9 +51,7 @@ def _merged(heads: Sequence[FusionHead]) -> FusionHead:
     thresholds = np.mean([[head.threshold, *head.class_thresholds] for head in heads], 0)
     merged.threshold, *merged.class_thresholds = thresholds.round(3).tolist()
     trunks = [head.network.trunk.state_dict() for head in heads]
-    trunk = {
-        name: _joined(name, [each[name] for each in trunks], merged.logit_channels) for name in trunks[0]
-    }
+    trunk = {key: _joined(key, [each[key] for each in trunks], merged.logit_channels) for key in trunks[0]}
     merged.network.trunk.load_state_dict(trunk)
     if merged.gate is not None:
         gates = [head.gate for head in heads if head.gate is not None]
@@ -77,10 +76,8 @@ def merge_checkpoints(paths: Sequence[Path], output: Path) -> None:
         raise UsageError("give two checkpoints or more to merge")
     heads = [load_head(path, create_rule_based) for path in paths]
     for path, head in zip(paths, heads, strict=True):
-        if (architecture := head.settings.architecture) != CONVOLUTIONAL:
-            raise UsageError(
-                f"{path}: only convolutional networks can be merged, and this is {architecture!r}"
-            )
+        if head.settings.architecture != CONVOLUTIONAL:
+            raise UsageError(f"{path}: has a network of your own; only convolutional networks can be merged")
         for name in _MUST_AGREE:
             if getattr(head.settings, name) != getattr(heads[0].settings, name):
                 raise UsageError(f"{path}: cannot be merged with {paths[0]}, as their `{name}` differs")

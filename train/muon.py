@@ -29,9 +29,8 @@ class _Matrices:
         shapes = [weight.flatten(1).shape for weight in weights]
         self.batch = weights[0].new_zeros(len(weights), max(map(min, shapes)), max(map(max, shapes)))
         # Scaled to the size of a typical Adam step.
-        self.scales = (
-            torch.tensor([0.2 * max(shape) ** 0.5 for shape in shapes]).to(self.batch).view(-1, 1, 1)
-        )
+        scales = torch.tensor([0.2 * max(shape) ** 0.5 for shape in shapes])
+        self.scales = scales.to(self.batch).view(-1, 1, 1)
         self.corners = [
             (matrix.T if rows > columns else matrix)[:rows, :columns].unflatten(1, weight.shape[1:])
             for matrix, weight, (rows, columns) in zip(self.batch, weights, shapes, strict=True)

@@ -16,10 +16,9 @@ from torchonset.core.precision import full_precision
 from torchonset.errors import ConfigError
 from torchonset.stored.runs import RUN_VERSION, upgrade_run
 
-from .config import Config
+from .config import Config, Report
 from .data.cache import Cache, Features, save_features
 from .data.crops import Batch, Crops, Pool
-from .data.recordings import Report
 from .data.splits import Split
 from .machine import loader_workers
 from .muon import Muon
@@ -52,7 +51,7 @@ class Task(lightning.LightningModule):
     An epoch is `trainer.validate_every` steps. `best` holds the weights and scores of the best one so far.
     `Trainer.validate` and `Trainer.test` score `model` as it is, on what is in `validation` and `test`.
 
-    Args:
+    Attributes:
         features: What the model computes before its first weight.
         teacher: Gives one more array, from each clip as it was before it was made rough.
     """
@@ -60,17 +59,11 @@ class Task(lightning.LightningModule):
     kind: ClassVar[str]
     model: Any
     crops: Crops
+    teacher: Features | None = None
 
-    def __init__(
-        self,
-        model: nn.Module,
-        config: Config,
-        parts: Split,
-        features: Features,
-        teacher: Features | None = None,
-    ) -> None:
+    def __init__(self, model: nn.Module, config: Config, parts: Split, features: Features) -> None:
         super().__init__()
-        self.model, self.config, self.features, self.teacher = model, config, features, teacher
+        self.model, self.config, self.features = model, config, features
         self.recordings, self.validation, self.test = parts
         self.best: dict[str, Any] = {}
         # Entries that mark both the checkpoint and the state to resume from.
@@ -102,10 +95,7 @@ class Task(lightning.LightningModule):
 
     def use(self, pools: list[Pool], cache: Cache) -> None:
         """Train on the clips of these pools, and compute their features now if the cache keeps those."""
-        left_out, optimiser, model = set(self.config.data.left_out), self.config.optimiser, self.model
-        pools = [
-            pool._replace(clips=[c for c in pool.clips if left_out.isdisjoint(c.sets)]) for pool in pools
-        ]
+        size, model = self.config.optimiser.batch_size, self.model
         pools = [pool for pool in pools if pool.clips]
         for pool in pools if cache.keeps_features else []:
             save_features(pool.clips, self.features)
@@ -113,8 +103,8 @@ class Task(lightning.LightningModule):
                 save_features(pool.clips, self.teacher, clean=True)
         names = self.features.names if cache.keeps_features else []
         teacher = self.teacher.names[0] if self.teacher else None
-        shape = optimiser.batch_size, round(optimiser.crop * model.frame_rate) // model.stride * model.stride
-        self.crops = Crops(pools, names, teacher, shape, model.frame_rate, model.stride)
+        frames = round(self.config.optimiser.crop * model.frame_rate) // model.stride * model.stride
+        self.crops = Crops(pools, names, teacher, size, frames, model.frame_rate, model.stride)
         self.train()
 
     def train_dataloader(self) -> DataLoader[Batch]:
@@ -226,9 +216,8 @@ class Task(lightning.LightningModule):
         self.restore_best()
         progress = {key: self.best[key] for key in ("step", "validation")}
         training = {"config": self.config.portable(), **progress, **self.provenance, **notes}
-        write_checkpoint(
-            path, Checkpoint(self.kind, self.model_settings(), self.model.state_dict(), training)
-        )
+        checkpoint = Checkpoint(self.kind, self.model_settings(), self.model.state_dict(), training)
+        write_checkpoint(path, checkpoint)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = {"best": self.best, "settings": self.model_settings(), "provenance": self.provenance}

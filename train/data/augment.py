@@ -1,7 +1,6 @@
 """Random changes to a clip. Those that move time move the onsets along."""
 
 import io
-from collections.abc import Callable
 
 import numpy as np
 import soundfile
@@ -25,10 +24,8 @@ def change_speed(clip: Clip, factor: float) -> Clip:
 def change_tempo(clip: Clip, factor: float) -> Clip:
     """Play faster by `factor` at the same pitch. The window is short, to smear attacks little."""
     size, hop = 1024, 256
-    window = torch.hann_window(size)
-    spectrum = torch.stft(
-        torch.from_numpy(clip.samples), size, hop, window=window, pad_mode="constant", return_complex=True
-    )
+    samples, window = torch.from_numpy(clip.samples), torch.hann_window(size)
+    spectrum = torch.stft(samples, size, hop, window=window, pad_mode="constant", return_complex=True)
     advance = torch.linspace(0, torch.pi * hop, size // 2 + 1).unsqueeze(-1)
     stretched = torchaudio_functional().phase_vocoder(spectrum, factor, advance)
     return clip.sped_up(torch.istft(stretched, size, hop, window=window).numpy(), factor)
@@ -49,9 +46,8 @@ def limit_band(samples: Samples, rng: Generator) -> Samples:
 
 
 def add_noise(samples: Samples, rng: Generator) -> Samples:
-    noise = (
-        hum(rng, len(samples)) if rng.random() < 0.15 else shaped_noise(rng, len(samples), rng.uniform(0, 7))
-    )
+    size = len(samples)
+    noise = hum(rng, size) if rng.random() < 0.15 else shaped_noise(rng, size, rng.uniform(0, 7))
     return samples + noise * (rms(samples) * decibels(-rng.uniform(18, 65)))
 
 
@@ -88,9 +84,8 @@ def add_contrast(clip: Clip, rng: Generator) -> Clip:
         corners, levels = [turn - 0.012 * RATE, turn], [quiet, 0]
     else:
         corners, levels = [turn, turn + rng.uniform(0.15, 0.6) * RATE], [0, quiet]
-    return clip.with_samples(
-        clip.samples * np.exp(np.interp(np.arange(len(clip.samples)), corners, levels) * np.log(10) / 20)
-    )
+    gains = np.exp(np.interp(np.arange(len(clip.samples)), corners, levels) * np.log(10) / 20)
+    return clip.with_samples(clip.samples * gains)
 
 
 def add_silence(clip: Clip, rng: Generator) -> Clip:
@@ -123,20 +118,15 @@ def transcode(samples: Samples, rng: Generator) -> Samples:
     return np.pad(decoded, (0, len(samples) - len(decoded)))
 
 
+# The effects in their order, by their keys in a config.
+_CHAIN = {"room": reverberate, "gain": vary_gain, "rustle": add_rustle, "noise": add_noise}
+_CHAIN |= {"equaliser": equalise, "band_limit": limit_band, "codec": transcode, "backdrop": add_backdrop}
+
+
 def degrade(clip: Clip, rng: Generator, chances: Augmentation) -> Clip:
     """Put a clip through a random recording chain. The onsets stay where they are."""
-    chain: list[tuple[float, Callable[[Samples, Generator], Samples]]] = [
-        (chances.room, reverberate),
-        (chances.gain, vary_gain),
-        (chances.rustle, add_rustle),
-        (chances.noise, add_noise),
-        (chances.equaliser, equalise),
-        (chances.band_limit, limit_band),
-        (chances.codec, transcode),
-        (chances.backdrop, add_backdrop),
-    ]
-    for chance, effect in chain:
-        if chance and rng.random() < chance:
+    for name, effect in _CHAIN.items():
+        if (chance := getattr(chances, name)) and rng.random() < chance:
             clip = clip.with_samples(effect(clip.samples, rng))
     # Last, so that no background drowns the quiet passage.
     if contrast := chances.contrast and rng.random() < chances.contrast:

@@ -45,7 +45,6 @@ class CachedClip:
     row: int
     onsets: Marks
     family: str
-    sets: Sequence[str]
     opening: int
     sounding: Sequence[float]
 
@@ -75,6 +74,7 @@ class Features(NamedTuple):
 
 @lru_cache(maxsize=1 << 16)
 def _layout(path: Path) -> tuple[int, tuple[int, ...]]:
+    """Read where an array's values begin in its file, and its shape."""
     array = np.load(path, mmap_mode="r")
     return array.offset, array.shape
 
@@ -89,6 +89,7 @@ def _code_digest() -> str:
 
 
 def digest(*identity: object) -> str:
+    """Give a short digest of any JSON values."""
     return hashlib.sha256(json.dumps([_CACHE_VERSION, *identity], sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -98,9 +99,10 @@ def _save(path: Path, rows: Sequence[Any]) -> None:
 
 
 def _labels(clip: Clip) -> list[Any]:
+    """List what `CachedClip` keeps of a clip besides its arrays."""
     nonzero = clip.samples != 0
     sounding = [int(nonzero.argmax()) / RATE, (len(nonzero) - int(nonzero[::-1].argmax())) / RATE]
-    return [clip.onsets.tolist(), clip.family, clip.sets, clip.opening or -RATE, sounding]
+    return [clip.onsets.tolist(), clip.family, clip.opening or -RATE, sounding]
 
 
 def _clips_in(folder: Path) -> list[CachedClip]:

@@ -1,6 +1,7 @@
 """Batches of crops from cached clips, which loader workers draw."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -51,27 +52,24 @@ class Batch(NamedTuple):
     teacher_share: Tensor
 
 
+@dataclass
 class Crops(Dataset[Batch]):
     """Gives the batch for a `(seed, rank, step)`. It depends on nothing else, so resuming is exact.
 
-    Args:
+    Attributes:
         names: The cached arrays to crop. Without any, a batch holds audio.
         teacher: The name of a teacher's output, which only the pools that it teaches have.
-        shape: The number of crops in a batch, and of frames in a crop.
+        size, frames: The number of crops in a batch, and of frames in a crop.
         stride: A crop starts on a multiple of so many frames.
     """
 
-    def __init__(
-        self,
-        pools: Sequence[Pool],
-        names: Sequence[str],
-        teacher: str | None,
-        shape: tuple[int, int],
-        frame_rate: float,
-        stride: int,
-    ) -> None:
-        self.pools, self.names, self.teacher = pools, names, teacher
-        (self.size, self.frames), self.frame_rate, self.stride = shape, frame_rate, stride
+    pools: Sequence[Pool]
+    names: Sequence[str]
+    teacher: str | None
+    size: int
+    frames: int
+    frame_rate: float
+    stride: int
 
     def _first_frame(self, clip: CachedClip, rng: Generator) -> int:
         """Choose where a crop starts. Its middle stays near the sound, as much of a clip may be silent."""

@@ -1,9 +1,8 @@
 """Finding and checking annotated recordings."""
 
-import hashlib
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
@@ -22,13 +21,15 @@ from torchonset.inference.models import prepare_detector
 from torchonset.io.annotations import Labels, choose_annotation, read_labels
 from torchonset.io.annotations.manifest import is_manifest, read_manifest
 from torchonset.io.audio import AudioReader, load_audio
+from torchonset.io.files.ledger import digest_of
 from torchonset.io.files.outputs import listing_backups_once
 from torchonset.io.files.paths import AUDIO_SUFFIXES, find_audio
 from torchonset.io.selection import Selection
 
+from ..config import Report
 from ..synthesis.clips import RATE, Samples
 
-Report = Callable[[str], None]
+Row = dict[str, str]
 
 # Seconds of audio that may be in memory at once. A longer checked stretch is cut up.
 LONGEST_HELD = 300.0
@@ -91,20 +92,17 @@ class Recording:
 
 
 def content_digest(path: Path) -> str:
+    """Give a digest of what a file holds. It is computed once for each version of the file."""
     status = path.stat()
     return _digest_of_version(path.resolve(), status.st_size, status.st_mtime_ns)
 
 
 @cache
 def _digest_of_version(path: Path, size: int, modified: int) -> str:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return digest.hexdigest()
+    return digest_of(path)
 
 
-def _rows(path: Path, by_folder: bool) -> tuple[Path, list[dict[str, str]]]:
+def _rows(path: Path, by_folder: bool) -> tuple[Path, list[Row]]:
     """Give the folder that paths start from, and the data as the rows of a manifest."""
     if is_manifest(path):
         return path.parent, read_manifest(path)
@@ -115,14 +113,11 @@ def _rows(path: Path, by_folder: bool) -> tuple[Path, list[dict[str, str]]]:
         ]
     if path.suffix.lower() in AUDIO_SUFFIXES:
         return path.parent, [{"audio": path.name}]
-    if path.exists():
-        raise ConfigError(f"{path}: is no folder, recording or CSV manifest with an `audio` column")
-    raise ConfigError(f"{path}: does not exist")
+    fault = "is no folder, recording or CSV manifest with an `audio` column"
+    raise ConfigError(f"{path}: {fault if path.exists() else 'does not exist'}")
 
 
-def _checked_rows(
-    name: str, root: Path, rows: list[dict[str, str]], folds: Collection[int] | None
-) -> list[dict[str, str]]:
+def _checked_rows(name: str, root: Path, rows: list[Row], folds: Collection[int] | None) -> list[Row]:
     """Check a manifest's rows, and keep those that are in `folds`, or all of them."""
     if not rows:
         raise ConfigError(f"{name}: holds no recordings")
@@ -140,12 +135,9 @@ def _checked_rows(
     return rows
 
 
-def _labels(
-    audio: Path, named: Path | None, duration: float, reading: Mapping[str, Any], report: Report
-) -> Labels:
+def _labels(audio: Path, named: Path | None, duration: float, report: Report, **reading: Any) -> Labels:
     """Find and read a recording's annotation, and report any doubt that it is the right file."""
-    choice = choose_annotation(audio, named)
-    if choice is None:
+    if (choice := choose_annotation(audio, named)) is None:
         example = f"{audio.stem}.onsets"
         raise AnnotationError(f"{audio}: no annotation, such as {example} beside it or in annotations/")
     if choice.doubt:
@@ -202,7 +194,7 @@ def read_recordings(
         deque(reader := AudioReader(file, RATE), maxlen=0)
         labels = given.get(file, Labels(np.zeros(0)))
         if need_onsets and not given:
-            labels = _labels(file, named, reader.duration, reading or {}, report)
+            labels = _labels(file, named, reader.duration, report, **(reading or {}))
         tags: dict[str, Any] = {key: row.get(key, "") for key in ("family", "set")}
         tags |= {"fold": int(row["fold"]) if row.get("fold") else None, "split": row.get("split", "").lower()}
         whole = Recording(file, reader.duration, merge_close(labels.onsets), labels=labels, **tags)

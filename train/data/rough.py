@@ -18,6 +18,9 @@ from ..synthesis.backgrounds.noises import any_background
 from ..synthesis.clips import CLASS, IGNORED, RATE, SLACK, Clip, Samples, decibels, rms
 from .rooms import in_recorded_room
 
+# The files of impulse responses.
+Responses = Sequence[Path]
+
 _HOP, _WINDOW = RATE // 100, signal.windows.hann(1024, sym=False).astype(np.float32)
 _BAND_STARTS = np.unique(np.geomspace(1, 430, 48).astype(int))
 # Clearances in dB, as `clearances` gives them. Below the first, an onset cannot be told from the background.
@@ -91,12 +94,7 @@ def level_automatically(samples: Samples, rng: Generator) -> Samples:
 
 
 def roughen(
-    clip: Clip,
-    rng: Generator,
-    chances: Augmentation,
-    span: slice,
-    faint: bool = False,
-    rooms: Sequence[Path] = (),
+    clip: Clip, rng: Generator, chances: Augmentation, span: slice, faint: bool = False, rooms: Responses = ()
 ) -> Clip:
     """Apply each change by its chance to the `span` that the file covers, and keep the peak level.
 

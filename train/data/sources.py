@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -14,41 +13,17 @@ from torchonset.errors import ConfigError, UsageError
 from torchonset.io.files.paths import find_audio
 
 from ..config import Augmentation, Data, SetSettings, Synthetic
-from ..synthesis import banks
-from ..synthesis.clips import (
-    CLASS,
-    CLIP_SAMPLES,
-    IGNORED,
-    NO_CLASS,
-    RATE,
-    Clip,
-    Marks,
-    delayed,
-    marks,
-    merged,
-    mix,
-)
+from ..synthesis import banks, clips
+from ..synthesis.clips import CLASS, CLIP_SAMPLES, IGNORED, NO_CLASS, RATE, Clip, Marks, marks
 from ..synthesis.kinds import KINDS, Kind, Studio
 from ..synthesis.soundfont import check_soundfonts
 from .augment import change_speed, change_tempo, degrade
 from .recordings import Recording, content_digest
-from .rough import roughen
-
-
-class Source(Protocol):
-    def identity(self) -> object:
-        """Return all that the clips depend on, as JSON. It names their cache and seeds them."""
-
-    def clip(self, rng: Generator) -> Clip: ...
+from .rough import Responses, roughen
 
 
 def _as_recorded(
-    clip: Clip,
-    rng: Generator,
-    chances: Augmentation,
-    from_start: bool,
-    rooms: Sequence[Path],
-    faint: bool = False,
+    clip: Clip, rng: Generator, chances: Augmentation, from_start: bool, rooms: Responses, faint: bool = False
 ) -> Clip:
     """Fit a clip to length, sometimes as a file that begins on an onset or is cut off, and make it rough."""
     size = len(clip.samples)
@@ -59,23 +34,23 @@ def _as_recorded(
         clip, from_start = clip.cut(start, len(clip.samples) - start), True
     lead = int(rng.uniform(0.5, 2) * RATE) if from_start else 0
     span = slice(lead, min(lead + len(clip.samples), CLIP_SAMPLES))
-    return roughen(
-        replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None), rng, chances, span, faint, rooms
-    )
+    fitted = replace(clip.cut(-lead, CLIP_SAMPLES), opening=lead or None)
+    return roughen(fitted, rng, chances, span, faint, rooms)
 
 
-def _without_unavailable(data: Data) -> Data:
+def _available(chances: Augmentation) -> Augmentation:
     """Turn off the tempo change if torchaudio, which nothing else here needs, does not load."""
     try:
-        if data.augmentation.tempo:
+        if chances.tempo:
             torchaudio_functional()
     except UsageError as error:
         warnings.warn(f"training goes on without tempo changes, as {error}", stacklevel=2)
-        return data.model_copy(update={"augmentation": data.augmentation.model_copy(update={"tempo": 0})})
-    return data
+        return chances.model_copy(update={"tempo": 0})
+    return chances
 
 
-def _rooms_for(chances: Augmentation, rooms: Sequence[Path]) -> Sequence[Path]:
+def _rooms_for(chances: Augmentation, rooms: Responses) -> Responses:
+    """Give the impulse responses if these augmentations use them, and check that there are some."""
     if chances.recorded_room and not rooms:
         raise ConfigError("`recorded_room` needs a folder of impulse responses: set rooms.path")
     return rooms if chances.recorded_room else []
@@ -88,13 +63,14 @@ def _class_numbers(names: Iterable[str], classes: Sequence[str]) -> list[int]:
 
 
 def _marks_of(recording: Recording, settings: SetSettings, classes: Sequence[str]) -> Marks:
+    """Make the labels of a recording, numbered by a head's `classes` if it has any."""
     if not classes:
         return marks(recording.onsets, settings.spread, settings.slack)
     labels = recording.checked_labels()
     numbers = IGNORED if labels.classes is None else _class_numbers(labels.classes, classes)
     lengths = 0 if labels.ends is None else np.nan_to_num(labels.ends - labels.times)
     times = labels.times - (recording.start or 0)
-    return merged(marks(times, settings.spread, settings.slack, numbers, lengths))
+    return clips.merged(marks(times, settings.spread, settings.slack, numbers, lengths))
 
 
 class RealSource:
@@ -111,12 +87,12 @@ class RealSource:
         self,
         recordings: list[Recording],
         data: Data,
-        rooms: Sequence[Path] = (),
+        rooms: Responses = (),
         classes: Sequence[str] = (),
         balanced: bool = False,
     ) -> None:
-        self.rooms = _rooms_for(data.augmentation, rooms)
-        self.recordings, self.data, self.balanced = recordings, _without_unavailable(data), balanced
+        self.rooms, self.changes = _rooms_for(data.augmentation, rooms), _available(data.augmentation)
+        self.recordings, self.data, self.balanced = recordings, data, balanced
         self.marks = [_marks_of(each, data.settings_of(each.set), classes) for each in recordings]
         # For each class, the recording's number and the time of every example.
         self.examples: dict[float, list[tuple[int, float]]] = {}
@@ -133,7 +109,7 @@ class RealSource:
     def identity(self) -> object:
         files = [recording.identity() for recording in self.recordings]
         sets = self.data.model_dump(mode="json", include={"sets": {"__all__": {"weight", "spread", "slack"}}})
-        changes = self.data.augmentation.model_dump(mode="json", exclude_defaults=True)
+        changes = self.changes.model_dump(mode="json", exclude_defaults=True)
         classes = [onsets.tolist() for onsets in self.marks if (onsets[:, CLASS] != NO_CLASS).any()]
         return files, sets, changes, self.balanced, [content_digest(path) for path in self.rooms], *classes
 
@@ -148,7 +124,7 @@ class RealSource:
 
     def _excerpt(self, rng: Generator) -> tuple[Clip, bool]:
         """Cut a clip's length from a recording, or less if that ends. Also tell whether it is the start."""
-        chances, speed = self.data.augmentation, 1.0
+        chances, speed = self.changes, 1.0
         number = rng.choice(len(self.recordings), p=self.chances)
         if rng.random() < chances.pitch:
             speed = 2 ** (rng.triangular(-1, 0, 1) * chances.semitones / 12)
@@ -159,18 +135,18 @@ class RealSource:
         length = round(recording.duration * RATE)
         start = max(min(start, length - size + RATE // 2), 0)
         size = max(min(size, length - start), RATE // 10)
-        onsets = delayed(self.marks[number], -start / RATE)
-        clip = Clip(recording.samples(start, size), onsets, recording.family, (recording.set,)).cut(0, size)
+        onsets = clips.delayed(self.marks[number], -start / RATE)
+        clip = Clip(recording.samples(start, size), onsets, recording.family).cut(0, size)
         clip = clip if speed == 1 else change_speed(clip, speed)
         return clip if tempo == 1 else change_tempo(clip, tempo), start == 0
 
     def clip(self, rng: Generator) -> Clip:
-        chances = self.data.augmentation
+        chances = self.changes
         clip, from_start = self._excerpt(rng)
         if rng.random() < chances.mix:
             other, _ = self._excerpt(rng)
             size = max(len(clip.samples), len(other.samples))
-            clip = mix([clip.cut(0, size), other.cut(0, size)], [0, rng.uniform(-8, 0)])
+            clip = clips.mix([clip.cut(0, size), other.cut(0, size)], [0, rng.uniform(-8, 0)])
         return _as_recorded(degrade(clip, rng, chances), rng, chances, from_start, self.rooms)
 
 
@@ -179,18 +155,15 @@ def _chances_for(kind: Kind, chances: Augmentation, rng: Generator) -> Augmentat
     factors = dict(kind.factors)
     if rng.random() < kind.bare:
         factors |= dict.fromkeys(["room", "recorded_room", "noise", "equaliser", "rustle"], 0.0)
-    changes = {
-        name: min(factors.get(name, factors.get("all", 1)) * chance, 1)
-        for name, chance in chances.model_dump(exclude={"semitones"}).items()
-    }
-    return chances.model_copy(update=changes)
+    given, others = chances.model_dump(exclude={"semitones"}), factors.get("all", 1)
+    return chances.model_copy(update={key: min(factors.get(key, others) * given[key], 1) for key in given})
 
 
 class SyntheticSource:
     """Synthesised music and signals of one kind. `rooms` and `classes` are as for `RealSource`."""
 
     def __init__(
-        self, name: str, settings: Synthetic, rooms: Sequence[Path] = (), classes: Sequence[str] = ()
+        self, name: str, settings: Synthetic, rooms: Responses = (), classes: Sequence[str] = ()
     ) -> None:
         self.name, self.kind, self.settings = name, KINDS[name], settings
         self.studio = Studio(settings.soundfonts, settings.banks or Path(), settings.live)
@@ -205,8 +178,9 @@ class SyntheticSource:
                 self.files += find_audio(folder)
 
     def identity(self) -> object:
-        keys = {"live", "augmentation"}
-        chosen = self.settings.model_dump(mode="json", include=keys, exclude_defaults=True)
+        chosen = self.settings.model_dump(
+            mode="json", include={"live", "augmentation"}, exclude_defaults=True
+        )
         return self.name, chosen, [content_digest(path) for path in self.files], *self.numbers
 
     def clip(self, rng: Generator) -> Clip:
@@ -221,8 +195,12 @@ class SyntheticSource:
         return _as_recorded(clip, rng, chances, rng.random() < kind.opening, self.rooms, kind.faint)
 
 
+# A source's `identity` is all that its clips depend on, as JSON. It names their cache and seeds them.
+Source = RealSource | SyntheticSource
+
+
 def synthetic_sources(
-    settings: Synthetic, rooms: Sequence[Path] = (), classes: Sequence[str] = ()
+    settings: Synthetic, rooms: Responses = (), classes: Sequence[str] = ()
 ) -> list[tuple[Source, float]]:
     """Return a source for each kind, with its share. Cached apart, they serve any other mix of kinds too."""
     weights = {name: weight for name, weight in settings.kinds.items() if weight and settings.hours}

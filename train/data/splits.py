@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from torchonset.errors import ConfigError
 
-from ..config import Data
-from .recordings import Recording, Report
+from ..config import Data, Report
+from .recordings import Recording
 
 _FILES_NAMED = 5
 # The values of a `split` column, as in MAESTRO and in mirdata.
@@ -24,14 +24,13 @@ class Split(NamedTuple):
 
     def describe(self, report: Report) -> None:
         """Say what the run will use."""
-        held = set(self.validation)
-        if training := [each for each in self.training if each not in held]:
-            report(f"training on {describe(training)}")
+        if self.training:
+            report(f"training on {describe(self.training)}")
         if self.validation:
             report(f"holding out {describe(self.validation)}")
         if self.test:
             report(f"passing over {describe(self.test)}, which are in other folds or splits")
-        if training and not self.validation:
+        if self.training and not self.validation:
             report("holding out nothing, so the last step is kept and nothing is calibrated")
 
 
@@ -53,8 +52,7 @@ def _held_out_files(recordings: list[Recording], share: float, seed: int) -> set
 def split(recordings: list[Recording], data: Data, seed: int) -> Split:
     """Divide recordings by their `fold`, else by their `split`, else by a share of each family.
 
-    The stretches of one file stay together. Sets that are `left_out` are the validation, and stay among the
-    training recordings only so that the cached clips are those of a run with all sets.
+    The stretches of one file stay together. Any sets that are `left_out` are the validation instead.
     """
     for name in set(data.left_out) - {recording.set for recording in recordings}:
         raise ConfigError(f"data.left_out: no recording is of the set {name!r}")
@@ -73,6 +71,7 @@ def split(recordings: list[Recording], data: Data, seed: int) -> Split:
             training = [recording for recording in training if recording.audio not in held]
     if data.left_out:
         validation = [recording for recording in training + validation if recording.set in data.left_out]
+        training = [recording for recording in training if recording.set not in data.left_out]
     used = {*training, *validation}
     return Split(training, validation, [recording for recording in recordings if recording not in used])
 

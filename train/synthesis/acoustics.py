@@ -23,6 +23,7 @@ def loudest(samples: Wave) -> float:
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform between those of `low` and `high`."""
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
@@ -32,7 +33,7 @@ def wander(rng: Generator, size: int, knots: int) -> NDArray[np.float64]:
 
 
 def shaped_noise(rng: Generator, size: int, slope: float, ripple: float = 4.0) -> Samples:
-    """Noise of unit power that falls by `slope` dB an octave, with random bumps of `ripple` dB."""
+    """Synthesise noise of unit power that falls by `slope` dB an octave, with random bumps of `ripple` dB."""
     length = fft.next_fast_len(max(size, 64), real=True)
     octaves = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 30, dtype=np.float32) / 30)
     levels = ripple * rng.standard_normal(11) - slope * np.arange(11)
@@ -42,7 +43,7 @@ def shaped_noise(rng: Generator, size: int, slope: float, ripple: float = 4.0) -
 
 
 def hum(rng: Generator, size: int) -> Samples:
-    """Mains hum of unit power."""
+    """Synthesise mains hum of unit power."""
     period = RATE // int(rng.choice([50, 60]))
     harmonics = np.arange(1, rng.integers(2, 30))[:, None]
     phases = 2 * np.pi * (harmonics * np.arange(period) / period + rng.random(harmonics.shape))
@@ -51,7 +52,7 @@ def hum(rng: Generator, size: int) -> Samples:
 
 
 def equalise(samples: Samples, rng: Generator) -> Samples:
-    """Bumps, dips and a tilt, as microphones and rooms have them."""
+    """Add bumps, dips and a tilt, as microphones and rooms have them."""
     frequencies = np.concatenate([[0], np.geomspace(100, RATE / 2, 9)])
     levels = rng.normal(0, rng.uniform(1, 6), 10) + rng.normal(0, 7) * np.linspace(-1, 1, 10)
     frequencies[-1] = RATE / 2
@@ -60,7 +61,7 @@ def equalise(samples: Samples, rng: Generator) -> Samples:
 
 
 def room_response(rng: Generator, decay: float, level: float) -> Samples:
-    """A tail `level` dB over the direct sound that falls 60 dB in `decay` seconds; its highs die sooner."""
+    """Make a response whose tail lies `level` dB over the direct sound, and dies in `decay` seconds."""
     time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
     tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
     highs = rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0)
@@ -72,6 +73,6 @@ def room_response(rng: Generator, decay: float, level: float) -> Samples:
 
 
 def reverberate(samples: Samples, rng: Generator) -> Samples:
-    """Any room, from a booth to a church."""
+    """Put the samples into a random room, from a booth to a church."""
     response = room_response(rng, log_uniform(rng, 0.15, 3.5), rng.uniform(-18, 4))
     return signal.fftconvolve(samples, response)[: len(samples)]

@@ -43,7 +43,7 @@ class _Cry:
 
 
 def animal(rng: Generator) -> Clip:
-    """Bouts of caws, quacks, barks, hoots or whistles from one animal."""
+    """Synthesise bouts of caws, quacks, barks, hoots or whistles from one animal."""
     harsh = rng.random() < 0.6
     hertz = log_uniform(rng, 150, 1600) if harsh else log_uniform(rng, 280, 5000)
     cries = [_Cry(rng, hertz, harsh) for _ in range(rng.choice([1, 1, 2, 3, 6]))]

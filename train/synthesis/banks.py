@@ -40,7 +40,7 @@ class Sample:
 
 
 def instruments(banks: Path | None, family: str) -> list[Path]:
-    """The folders of a family's instruments."""
+    """List the folders of a family's instruments."""
     if banks is None:
         raise ConfigError("some of synthetic.kinds need a folder of single notes: set synthetic.banks")
     folders = sorted(path for path in (banks / family).glob("*") if path.is_dir())
@@ -50,7 +50,7 @@ def instruments(banks: Path | None, family: str) -> list[Path]:
 
 
 def _pitches(yin: Yin, samples: Samples) -> Wave:
-    """MIDI pitch in each frame, and NaN where there is none."""
+    """Measure the MIDI pitch of each frame, which is NaN where there is none."""
     with torch.inference_mode():
         hertz, aperiodicity, power = yin(torch.from_numpy(samples)).double().numpy().T
     is_pitched = (aperiodicity < 0.4) & (power > 0.003 * power.max())
@@ -58,7 +58,7 @@ def _pitches(yin: Yin, samples: Samples) -> Wave:
 
 
 def _turn(pitches: Wave) -> float | None:
-    """When the pitch is halfway from its first value to its last, if it passes there just once."""
+    """Find when the pitch is halfway from its first value to its last, if it passes there just once."""
     frames = np.flatnonzero(np.isfinite(pitches))
     if len(frames) < 30:
         return None
@@ -71,6 +71,7 @@ def _turn(pitches: Wave) -> float | None:
 
 
 def _measured(samples: Samples, yin: Yin, slur: bool) -> Sample:
+    """Find a recorded note's attack, pitch and length, and bring it to the common level."""
     envelope = np.sqrt(np.abs(uniform_filter1d(np.square(samples), RATE // 400)))
     stirs = int(np.argmax(envelope > 0.08 * envelope.max()))
     attack = int(np.argmax(envelope > 0.18 * envelope[: stirs + RATE // 4].max()))
@@ -86,6 +87,7 @@ def _measured(samples: Samples, yin: Yin, slur: bool) -> Sample:
 
 @lru_cache(maxsize=32)
 def load_instrument(folder: Path) -> list[Sample]:
+    """Read and measure all notes in an instrument's folder."""
     yin = Yin(RATE, _FRAME_RATE, window=0.046 if folder.name == SLURS else 0.09, min_frequency=30)
     sounds = (load_audio(path, RATE).samples for path in find_audio(folder))
     notes = [_measured(sound, yin, folder.name == SLURS) for sound in sounds if sound.any()]

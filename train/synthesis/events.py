@@ -28,6 +28,7 @@ _OPEN_STRINGS = np.array([40, 45, 50, 55, 59, 64])
 
 
 def _unit(sound: Wave) -> Wave:
+    """Scale a sound so that its loudest moment has a level of 1."""
     return sound / loudest(sound)
 
 
@@ -48,7 +49,7 @@ def _over_background(
 def _sequence(
     rng: Generator, chances: Makers, pausing: float, longest_gap: float = 0.6, contrast: float = 0.0
 ) -> tuple[Clip, float]:
-    """A small vocabulary of sounds, one after another with gaps between, and the gain of the faintest.
+    """Play a small vocabulary of sounds with gaps between, and also give the gain of the faintest.
 
     Each sound of the vocabulary keeps a level of its own, up to `contrast` dB under the others.
     """
@@ -72,24 +73,31 @@ def _sequence(
 
 
 def events(rng: Generator, chances: Makers = _MAKERS) -> Clip:
+    """Play a sequence of sounds from the makers in `chances`, mostly over a background."""
     clip, faintest = _sequence(rng, chances, 0.06)
     return clip.with_samples(_over_background(clip.samples, rng, faintest))
 
 
 def hushed(rng: Generator) -> Clip:
-    """Pauses in a very clean recording. Their noise seems to swell half a second after the last sound."""
+    """Synthesise pauses in a very clean recording.
+
+    Their noise seems to swell half a second after the last sound.
+    """
     clip, _ = _sequence(rng, _MAKERS, 0.4)
     noise = shaped_noise(rng, CLIP_SAMPLES, rng.choice([0, 0, 3, 6]), rng.choice([0, 4]))
     return clip.with_samples(clip.samples + noise * decibels(-rng.uniform(55, 100)))
 
 
 def calls(rng: Generator) -> Clip:
-    """Animals and signals, which are of no family."""
+    """Synthesise animals and signals, which are of no family."""
     return events(rng, {sounds.call: 0.9, sounds.beep: 0.1})
 
 
 def whistles(rng: Generator) -> Clip:
-    """Whistles and hoots close over noise. The labels are loose, so a causal network may wait to be sure."""
+    """Synthesise whistles and hoots close over noise.
+
+    The labels are loose, so a causal network may wait to be sure.
+    """
     clip, faintest = _sequence(rng, {sounds.slow_whistle: 1.0}, 0.7)
     noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), rng.choice([0, 3]))
     samples = clip.samples + noise * (faintest * decibels(-rng.uniform(2, 14)))
@@ -97,25 +105,25 @@ def whistles(rng: Generator) -> Clip:
 
 
 def song(rng: Generator) -> Clip:
-    """Quick runs of short, high calls, as of a songbird."""
+    """Synthesise quick runs of short, high calls, as of a songbird."""
     clip, faintest = _sequence(rng, {sounds.syllable: 0.9, sounds.burst: 0.1}, 0.06, 0.12, rng.uniform(5, 30))
     return Clip(_over_background(clip.samples, rng, faintest), marks(clip.onsets[:, 0], slack=0.008))
 
 
 def drones(rng: Generator) -> Clip:
-    """Very low notes, whose cycles would pass for a roll."""
+    """Synthesise very low notes, whose cycles would pass for a roll."""
     return events(rng, {sounds.drone: 1.0})
 
 
 def beats(rng: Generator) -> Clip:
-    """Percussion that is no drum kit: knocks, thumps and mouth sounds."""
+    """Synthesise percussion that is no drum kit: knocks, thumps and mouth sounds."""
     makers: Makers = {sounds.thump: 0.25, sounds.strike: 0.3, sounds.plosive: 0.45}
     clip, faintest = _sequence(rng, makers, 0.06, 0.4, rng.uniform(0, 22))
     return Clip(_over_background(clip.samples, rng, faintest), clip.onsets, "drums")
 
 
 def strokes(rng: Generator, hardest: float = 0.5) -> Clip:
-    """Accents with ghost notes in their tails, or a pattern that fades or grows by 35 dB."""
+    """Play accents with ghost notes in their tails, or a pattern that fades or grows by 35 dB."""
     makers = [sounds.strike, sounds.strike, sounds.strike, sounds.thump, sounds.plosive]
     kit = [_unit(makers[rng.integers(len(makers))](rng)) for _ in range(rng.choice([1, 1, 2, 4]))]
     pulse, bar = log_uniform(rng, 0.07, 0.35), int(rng.integers(2, 7))
@@ -139,7 +147,7 @@ def strokes(rng: Generator, hardest: float = 0.5) -> Clip:
 
 
 def rolls(rng: Generator) -> Clip:
-    """One short stroke, two to six times in a row. Unlike the cycles of a low note, each counts."""
+    """Play one short stroke, two to six times in a row. Unlike the cycles of a low note, each counts."""
     decay, frequency = log_uniform(rng, 0.004, 0.022), log_uniform(rng, 200, 6000)
     ring = np.arange(int(decay * rng.uniform(6, 10) * RATE)) / RATE
     noise = rng.choice([0, 0, 0, 0.3]) * rng.standard_normal(len(ring))
@@ -157,7 +165,7 @@ def rolls(rng: Generator) -> Clip:
 
 
 def drum_rolls(rng: Generator) -> Clip:
-    """Long rolls on a drum that still rings when the next stroke comes."""
+    """Play long rolls on a drum that still rings when the next stroke comes."""
     decay, frequency = log_uniform(rng, 0.012, 0.06), log_uniform(rng, 110, 500)
     ring = np.arange(int(7 * decay * RATE)) / RATE
     rattle = shaped_noise(rng, 3 * len(ring), rng.choice([0, 0, rng.uniform(-2, 5)]), rng.choice([0, 3]))
@@ -188,7 +196,10 @@ def _train(rng: Generator, kit: list[Wave], gaps: Wave, dynamics: float) -> Clip
 
 
 def ticks(rng: Generator) -> Clip:
-    """Faint clicks at a steady pace in hiss. Only their regularity tells them from drops of rain."""
+    """Synthesise faint clicks at a steady pace in hiss.
+
+    Only their regularity tells them from drops of rain.
+    """
     kit = [sounds.tick(rng) for _ in range(rng.choice([1, 1, 2]))]
     gaps = log_uniform(rng, 0.06, 0.6) * (1 + rng.choice([0, 0.01, 0.03]) * rng.standard_normal(135))
     clip = _train(rng, [_unit(each) for each in kit], gaps, rng.uniform(0, 2.5))
@@ -200,7 +211,7 @@ def ticks(rng: Generator) -> Clip:
 
 
 def drumming(rng: Generator) -> Clip:
-    """Low thumps that speed up and slow down, over noise. Even 55 ms apart, they are no rumble."""
+    """Synthesise low thumps that speed up and slow down, over noise. Even 55 ms apart, they are no rumble."""
     sound = _unit(sounds.flap(rng) if rng.random() < 0.65 else sounds.thump(rng))
     audible = (len(sound) - np.argmax(np.abs(sound[::-1]) > 0.4)) / RATE
     shortest = max(log_uniform(rng, 0.055, 0.13), 1.3 * audible)
@@ -212,7 +223,7 @@ def drumming(rng: Generator) -> Clip:
 
 
 def strummed(rng: Generator, pluck: Callable[[int, float], Wave]) -> Clip:
-    """Chords whose strings follow within up to 100 ms, and count as one onset each.
+    """Play chords whose strings follow within up to 100 ms, and count as one onset each.
 
     `pluck` gives the sound of a MIDI pitch that lasts so many seconds.
     """
@@ -233,6 +244,7 @@ def strummed(rng: Generator, pluck: Callable[[int, float], Wave]) -> Clip:
 
 
 def strums(rng: Generator) -> Clip:
+    """Strum chords on modelled strings."""
     brightness, decay = rng.uniform(0.2, 1.2), log_uniform(rng, 0.25, 2)
     clip = strummed(rng, lambda pitch, seconds: sounds.string(rng, hertz(pitch), seconds, brightness, decay))
     return Clip(_over_background(clip.samples, rng, 1.0, 14, 0.6), clip.onsets)

@@ -35,7 +35,7 @@ _STRUCK = {*range(16), *range(24, 40), 45, 46, *range(104, 109), 114}
 
 
 def solo(font: Players, rng: Generator, family: str, pulse: float | None = None) -> Clip:
-    """One instrument of `family`. Given a `pulse`, it keeps to that grid as in a band."""
+    """Play one instrument of `family`. Given a `pulse`, it keeps to that grid as in a band."""
     jitter = 0.004 if pulse else 0.02
     pulse = pulse or random_pulse(rng)
     if family == "drums":
@@ -56,7 +56,7 @@ def solo(font: Players, rng: Generator, family: str, pulse: float | None = None)
 
 
 def single_notes(font: Players, rng: Generator) -> Clip:
-    """One note at a time, with pauses between."""
+    """Play one note at a time, with pauses between."""
     family = str(rng.choice(["piano", "piano", "plucked", "bowed", "wind"]))
     programs, low, high = PROGRAMS[family][rng.integers(len(PROGRAMS[family]))]
     expressive = family in ("bowed", "wind") and rng.random() < 0.5
@@ -65,6 +65,7 @@ def single_notes(font: Players, rng: Generator) -> Clip:
 
 
 def pianist(font: Players, rng: Generator, pulse: float | None = None) -> Clip:
+    """Play dense music for both hands on a soundfont's piano."""
     notes = two_hands(rng, pulse or log_uniform(rng, 0.07, 0.35))
     return replace(font.render(notes, int(rng.choice([0, 0, 0, 1, 2])), rng), family="piano")
 

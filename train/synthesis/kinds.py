@@ -73,6 +73,7 @@ def _sampled(play: Callable[[Path, Generator], Clip], *banks: str, **more: Any) 
 
 
 def _mixture(studio: Studio, rng: Generator) -> Clip:
+    """Play a band, which is often compressed if it plays live."""
     players = studio.players(rng)
     clip = instruments.band(players, rng, log_uniform(rng, 0.085, 0.27))
     return compress(clip, rng) if isinstance(players, LivePlayers) and rng.random() < 0.6 else clip
@@ -83,6 +84,7 @@ def _chamber(studio: Studio, rng: Generator) -> Clip:
 
 
 def _groove(accompanied: bool, studio: Studio, rng: Generator) -> Clip:
+    """Play a drum groove, alone or `accompanied` by a band that has no other drums."""
     pulse = log_uniform(rng, 0.075, 0.22)
     drums = grooves.groove(studio.soundfonts, studio.banks, rng, pulse)
     if not accompanied:
@@ -96,6 +98,7 @@ def _grooves(accompanied: bool) -> Kind:
 
 
 def _never(*augmentations: str) -> dict[str, float]:
+    """Give the factors that turn these augmentations off."""
     return dict.fromkeys(augmentations, 0.0)
 
 

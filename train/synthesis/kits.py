@@ -58,6 +58,7 @@ _NO_STROKE = {(24, 52), (40, 40), (41, 40)}
 
 
 def _from_attack(samples: Samples) -> Samples:
+    """Cut off what comes before a stroke's attack."""
     return samples[max(int(np.argmax(np.abs(samples) > 0.1 * np.abs(samples).max())) - 40, 0) :]
 
 

@@ -33,18 +33,18 @@ def soften(curve: Curve, seconds: float) -> Curve:
 
 
 def ramp(start: float, seconds: float) -> Curve:
-    """0 before `start`, and 1 from `seconds` later."""
+    """Make a curve that is 0 before `start`, and rises to 1 within `seconds`."""
     return np.clip((TIME - start) / seconds, 0, 1)
 
 
 def wobble(rng: Generator, low: float, high: float, unsteadiness: float) -> Curve:
-    """A sine of a rate between `low` and `high` Hz, for vibrato and tremolo."""
+    """Draw a sine of a rate between `low` and `high` Hz, for vibrato and tremolo."""
     rate = rng.uniform(low, high) * (1 + unsteadiness * wander(rng, len(TIME), 16))
     return np.sin(2 * np.pi * (np.cumsum(rate) * STEP / RATE + rng.random()))
 
 
 def at_audio_rate(curve: Curve) -> Samples:
-    """`(..., len(TIME))` -> `(..., CLIP_SAMPLES)`."""
+    """Interpolate control curves from `(..., len(TIME))` to `(..., CLIP_SAMPLES)`."""
     rows = torch.from_numpy(curve).float().reshape(1, -1, len(TIME))
     stretched = F.interpolate(rows, CLIP_SAMPLES + 1, mode="linear", align_corners=True)
     return stretched[0, :, :-1].reshape(*curve.shape[:-1], -1).numpy()

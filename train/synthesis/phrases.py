@@ -33,7 +33,7 @@ def _pitched(samples: list[Sample]) -> list[Sample]:
 
 
 def _nearest(samples: list[Sample], pitch: float, rng: Generator, held: float = 0.0) -> Sample:
-    """One of the samples near `pitch`, and if possible one that is `held` for so long."""
+    """Choose one of the samples near `pitch`, and if possible one that is `held` for so long."""
     costs = [abs(each.pitch - pitch) + 4 * (each.held < held) for each in samples]
     return samples[int(np.argmin(costs + rng.uniform(0, 2.5, len(samples))))]
 
@@ -47,7 +47,7 @@ def _read(sample: Sample, semitones: Wave, start: float) -> Wave:
 
 
 def _from_attack(sample: Sample, semitones: float, seconds: float) -> Wave:
-    """A sample whose attack is at its start."""
+    """Play a sample from its attack on, for at most so many seconds."""
     return _read(sample, np.full(max(int(seconds * RATE), 8), semitones), LEAD - 0.002)
 
 
@@ -58,11 +58,13 @@ def _any_noise(noises: list[Sample], rng: Generator, semitones: float) -> Wave:
 
 
 def _faded(wave: Wave, rise: float, fall: float) -> Wave:
+    """Fade in over `rise` seconds, and out over `fall` seconds."""
     seconds = np.arange(len(wave)) / RATE
     return wave * np.minimum(seconds / rise, 1) * np.minimum(seconds[::-1] / fall, 1) ** 2
 
 
 def _play(samples: list[Sample], notes: list[Note], rng: Generator, *, plucked: bool) -> Clip:
+    """Play `notes` from recorded samples, with random slurs, vibrato and damping."""
     sound, onsets = np.zeros(CLIP_SAMPLES, np.float32), []
     tuning, slurring = rng.uniform(-0.5, 0.5), rng.choice([0, 0.15] if plucked else [0.3, 0.7, 1])
     vibrato = 0 if plucked else rng.choice([0, rng.uniform(0.05, 0.45)])
@@ -94,7 +96,7 @@ def _play(samples: list[Sample], notes: list[Note], rng: Generator, *, plucked: 
 
 
 def _with_noises(clip: Clip, notes: list[Note], banks: Path, rng: Generator) -> Clip:
-    """Keys, fingers, breaths and bow noises: where notes end, before they begin, and in the pauses."""
+    """Add keys, fingers, breaths and bow noises: where notes end, before they begin, and in the pauses."""
     noises, sound = _any_instrument(banks, "noises", rng), clip.samples.copy()
     moments = [note.end for note in notes] + [note.start - rng.uniform(0.05, 0.5) for note in notes]
     moments += list(rng.uniform(0, CLIP_SECONDS, 8))
@@ -107,7 +109,7 @@ def _with_noises(clip: Clip, notes: list[Note], banks: Path, rng: Generator) -> 
 
 
 def _with_touches(clip: Clip, banks: Path, rng: Generator) -> Clip:
-    """The pick or finger meets the string a moment before it lets go. Only the note is an onset."""
+    """Add the pick or finger that meets the string a moment before the note, and is no onset."""
     noises, sound = _any_instrument(banks, "noises", rng), clip.samples.copy()
     lead, level = log_uniform(rng, 0.025, 0.11), rng.uniform(14, 36)
     for time in clip.onsets[rng.random(len(clip.onsets)) < 0.7, 0]:
@@ -125,6 +127,7 @@ def _with_touches(clip: Clip, banks: Path, rng: Generator) -> Clip:
 
 
 def _sung_slurs(samples: list[Sample], rng: Generator) -> Clip:
+    """Play recorded slurs, each of which has an onset at its start and one at its change of pitch."""
     sound, onsets, time = np.zeros(CLIP_SAMPLES, np.float32), [], rng.uniform(0.1, 0.8)
     voice = rng.uniform(-5, 9)
     while time < CLIP_SECONDS:
@@ -138,7 +141,7 @@ def _sung_slurs(samples: list[Sample], rng: Generator) -> Clip:
 
 
 def phrase(banks: Path, rng: Generator, family: str, pulse: float | None = None) -> Clip:
-    """One instrument of a pitched family. Given a `pulse`, it keeps to that grid as in an ensemble."""
+    """Play one instrument of a pitched family. Given a `pulse`, it keeps to that grid as in an ensemble."""
     alone, plucked = pulse is None, family == "plucked"
     tries_slurs = alone and (banks / family / SLURS).is_dir() and rng.random() < 0.4
     if tries_slurs and (slurs := [each for each in load_instrument(banks / family / SLURS) if each.turn]):
@@ -165,7 +168,7 @@ def phrase(banks: Path, rng: Generator, family: str, pulse: float | None = None)
 
 
 def handled(banks: Path, rng: Generator) -> Clip:
-    """One or two long plucked notes in a quiet room, and the hands on the instrument before and after."""
+    """Play one or two long plucked notes in a quiet room, with the noises of hands before and after."""
     samples, noises = _pitched(_any_instrument(banks, "plucked", rng)), _any_instrument(banks, "noises", rng)
     onsets = rng.uniform(0.6, 4.5) + rng.uniform(0.8, 2.5) * np.arange(rng.choice([1, 1, 2]))
     sound = np.zeros(CLIP_SAMPLES, np.float32)
@@ -188,7 +191,7 @@ def handled(banks: Path, rng: Generator) -> Clip:
 
 
 def percussion(banks: Path, rng: Generator) -> Clip:
-    """A few recorded hits in a loose rhythm, soft ones among them."""
+    """Play a few recorded hits in a loose rhythm, soft ones among them."""
     samples = _any_instrument(banks, "drums", rng)
     kit = [
         _faded(_from_attack(samples[index], rng.uniform(-9, 5), 0.8), 1e-4, 0.05)
@@ -204,7 +207,7 @@ def percussion(banks: Path, rng: Generator) -> Clip:
 
 
 def chamber(banks: Path, players: Players, rng: Generator) -> Clip:
-    """Two or three melodic parts, recorded or from a soundfont, and mostly a piano."""
+    """Play two or three melodic parts, recorded or from a soundfont, and mostly a piano."""
     pulse = log_uniform(rng, 0.1, 0.4)
     parts = []
     for family in rng.choice(["bowed", "bowed", "wind"], rng.integers(2, 4)):

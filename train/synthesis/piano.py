@@ -22,7 +22,7 @@ _FADE = 0.3
 
 
 def _song(rng: Generator) -> list[Note]:
-    """A tune, alone or in octaves, over softer chords or arpeggios."""
+    """Compose a tune, alone or in octaves, over softer chords or arpeggios."""
     pulse, low = log_uniform(rng, 0.12, 0.5), int(rng.integers(58, 78))
     tune = melody(rng, low, low + 16, pulse, 0.008)
     if rng.random() < 0.3:
@@ -32,19 +32,20 @@ def _song(rng: Generator) -> list[Note]:
 
 
 def _in_key(notes: list[Note], rng: Generator) -> list[Note]:
-    """Each note moved down to the nearest pitch of a random scale."""
+    """Move each note down to the nearest pitch of a random scale."""
     scale, tonic = _SCALES[rng.integers(len(_SCALES))], int(rng.integers(12))
     excess = [degree - max(step for step in scale if step <= degree) for degree in range(12)]
     return [replace(note, pitch=note.pitch - excess[(note.pitch - tonic) % 12]) for note in notes]
 
 
 def _pedalled(notes: list[Note], rng: Generator) -> list[Note]:
-    """Each note held until the pedal is next lifted."""
+    """Hold each note until the pedal is next lifted."""
     lifts = np.cumsum(log_uniform(rng, 0.6, 3) * rng.uniform(0.7, 1.3, 4 * CLIP_SECONDS))
     return [replace(note, end=max(note.end, lifts[np.searchsorted(lifts, note.start)])) for note in notes]
 
 
 def _piece(rng: Generator) -> list[Note]:
+    """Compose a piece in one of several textures, mostly in a key."""
     texture = rng.choice(["dense", "song", "chords", "line", "single"], p=[0.3, 0.35, 0.1, 0.13, 0.12])
     low = int(rng.integers(30, 76))
     if texture == "single":
@@ -62,14 +63,14 @@ def _piece(rng: Generator) -> list[Note]:
 
 @lru_cache(maxsize=256)
 def _transposed(sample: Sample, semitones: int) -> Samples:
-    """From just before the attack. A recording ends while its string still sounds, so it is faded out."""
+    """Transpose a note from just before its attack. It is faded out, as recordings end too soon."""
     sound = sample.samples[round((LEAD - 0.004) * RATE) :]
     sound = soxr.resample(sound, RATE * 2 ** (semitones / 12), RATE, "LQ") if semitones else sound
     return sound * np.minimum(np.arange(len(sound), 0, -1, dtype=np.float32) / (_FADE * RATE), 1)
 
 
 def _keyboard(samples: list[Sample], keys: set[int], rng: Generator) -> dict[int, Samples]:
-    """For each key, one of the recordings near it. Whole semitones keep the instrument's own tuning."""
+    """Choose a nearby recording for each key. Whole semitones keep the instrument's own tuning."""
     pitches = np.nan_to_num([sample.pitch for sample in samples], nan=-100).round()
     keyboard = {}
     for key in sorted(keys):
@@ -79,7 +80,7 @@ def _keyboard(samples: list[Sample], keys: set[int], rng: Generator) -> dict[int
 
 
 def recorded_piano(banks: Path, rng: Generator) -> Clip:
-    """Anything from single notes to dense writing for both hands, on one of the banks' pianos."""
+    """Play anything from single notes to dense writing for both hands, on one of the banks' pianos."""
     folders = instruments(banks, "piano")
     notes, pedal = _piece(rng), rng.random() < 0.55
     notes = [note for note in notes if note.pitch in _KEYS and note.start < CLIP_SECONDS]

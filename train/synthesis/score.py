@@ -17,6 +17,8 @@ _HAND_DRUMS = [41, 43, 45, 47, 48, 49, 50, 54, 56, 57, 60, 61, 62, 63, 64, 65, 6
 
 @dataclass(frozen=True)
 class Note:
+    """A note, with its start and end in seconds, and its MIDI pitch and velocity."""
+
     start: float
     end: float
     pitch: int
@@ -28,7 +30,7 @@ def _velocity(value: float) -> int:
 
 
 def melody(rng: Generator, low: int, high: int, pulse: float, jitter: float = 0.01) -> list[Note]:
-    """One voice on a grid of `pulse` seconds: slurs, staccato, repeats, held notes and rests."""
+    """Compose one voice on a grid of `pulse` seconds: slurs, staccato, repeats, held notes and rests."""
     slurred, rests = rng.choice([0.0, 0.5, 0.9, 1.0]), rng.uniform(0, 0.25)
     lengths = rng.dirichlet([3, 2, 0.5, 1, 0.3, 0.2])
     pitch, loudness = int(rng.integers(low, high + 1)), rng.uniform(60, 110)
@@ -48,7 +50,7 @@ def melody(rng: Generator, low: int, high: int, pulse: float, jitter: float = 0.
 
 
 def chords(rng: Generator, low: int, high: int, pulse: float, ringing: bool) -> list[Note]:
-    """Block chords, or with `ringing` also strums and arpeggios whose notes overlap."""
+    """Compose block chords, or with `ringing` also strums and arpeggios whose notes overlap."""
     style = rng.choice(["block", "strum", "arpeggio"], p=[0.4, 0.2, 0.4]) if ringing else "block"
     density, loudness = rng.uniform(0.3, 1), rng.uniform(55, 105)
     notes, time = [], pulse
@@ -71,7 +73,7 @@ def chords(rng: Generator, low: int, high: int, pulse: float, ringing: bool) -> 
 
 
 def drum_pattern(rng: Generator, pulse: float, kit: bool) -> list[Note]:
-    """A repeating bar with ghost notes and variations, on a drum kit or on hand percussion."""
+    """Compose a repeating bar with ghost notes and variations, on a drum kit or on hand percussion."""
     count = rng.integers(1 - kit, 4 - kit)
     voices = [(int(rng.choice(_HAND_DRUMS)), rng.uniform(0.1, 0.5)) for _ in range(count)]
     if kit:
@@ -89,7 +91,7 @@ def drum_pattern(rng: Generator, pulse: float, kit: bool) -> list[Note]:
 
 
 def two_hands(rng: Generator, pulse: float) -> list[Note]:
-    """Dense piano writing: runs, inner voices and chords of uneven weight, often under the pedal."""
+    """Compose dense piano writing: runs, inner voices and chords of uneven weight, often under the pedal."""
     notes = chords(rng, 28, 62, pulse * int(rng.integers(1, 3)), ringing=True)
     for low in rng.integers(45, 86, rng.integers(1, 4)):
         softer = int(rng.integers(0, 35))
@@ -109,7 +111,7 @@ def two_hands(rng: Generator, pulse: float) -> list[Note]:
 
 
 def sparse_notes(rng: Generator, low: int, high: int) -> list[Note]:
-    """Single notes of any weight, with long pauses between them."""
+    """Compose single notes of any weight, with long pauses between them."""
     notes, start = [], rng.uniform(0.1, 2)
     while start < CLIP_SECONDS:
         end = start + log_uniform(rng, 0.15, 2.5)

@@ -10,7 +10,7 @@ from .score import Note, melody
 
 
 def _timbre(rng: Generator, frequency: Curve) -> Curve:
-    """Harmonic amplitudes, from a sine to a sawtooth, sometimes through the resonances of a body."""
+    """Draw harmonic amplitudes, from a sine to a sawtooth, sometimes through the resonances of a body."""
     numbers = np.arange(1, rng.choice([1, 3, 5, 6, 8, 12, 20, 30]) + 1)
     amplitudes = np.tile(numbers ** -rng.uniform(0.6, 2), (len(TIME), 1))
     amplitudes[:, 1::2] *= rng.choice([1, 1, 1, 0.1])
@@ -21,6 +21,7 @@ def _timbre(rng: Generator, frequency: Curve) -> Curve:
 
 
 def _held_notes(rng: Generator) -> list[Note]:
+    """Compose long notes with rests between them."""
     notes, start = [], rng.uniform(0.1, 1)
     while start < CLIP_SECONDS:
         end = start + rng.uniform(0.6, 4)
@@ -30,7 +31,7 @@ def _held_notes(rng: Generator) -> list[Note]:
 
 
 def tones(rng: Generator) -> Clip:
-    """Held notes or slurs at constant loudness, with any vibrato and tremolo, released softly or not."""
+    """Synthesise held notes or slurs at constant loudness, with any vibrato, tremolo and release."""
     held, low = rng.random() < 0.4, int(rng.integers(40, 76))
     notes = _held_notes(rng) if held else melody(rng, low, low + 12, log_uniform(rng, 0.1, 0.5))
     attack, release = log_uniform(rng, 0.002, 0.08), log_uniform(rng, 0.002, 0.2)
@@ -61,7 +62,7 @@ def tones(rng: Generator) -> Clip:
 
 
 def gated(rng: Generator) -> Clip:
-    """Notes with hard starts, and exact zeros between them.
+    """Synthesise notes with hard starts, and exact zeros between them.
 
     Each begins like a recording that opens in mid-note, where there is no onset. A causal network needs many
     of them to tell the two apart.
@@ -82,7 +83,7 @@ def gated(rng: Generator) -> Clip:
 
 
 def _hit(rng: Generator) -> Samples:
-    """A click, a burst of noise or a struck tone."""
+    """Synthesise a click, a burst of noise or a struck tone."""
     kind = rng.choice(["click", "noise", "tone"], p=[0.15, 0.4, 0.45])
     if kind == "click":
         return np.ones(rng.choice([1, 1, 3, 20]), np.float32)
@@ -99,7 +100,7 @@ def _hit(rng: Generator) -> Samples:
 
 
 def hits(rng: Generator) -> Clip:
-    """Sharp attacks, alone, in pairs and in rolls down to 35 ms apart."""
+    """Synthesise sharp attacks, alone, in pairs and in rolls down to 35 ms apart."""
     sounds = [_hit(rng) for _ in range(rng.choice([1, 1, 2, 8]))]
     samples = np.zeros(CLIP_SAMPLES + 3 * RATE, np.float32)
     close, dynamics = rng.choice([0, 0.3, 0.7]), rng.choice([0, 2, 5])
@@ -113,7 +114,10 @@ def hits(rng: Generator) -> Clip:
 
 
 def over_hum(rng: Generator) -> Clip:
-    """Hits or tones over a nearly pure hum. Where a file begins, such a hum resembles a low note."""
+    """Synthesise hits or tones over a nearly pure hum.
+
+    Where a file begins, such a hum resembles a low note.
+    """
     clip = (hits if rng.random() < 0.5 else tones)(rng).cut(-int(rng.uniform(0.3, 1.5) * RATE), CLIP_SAMPLES)
     frequency, phase = rng.choice([50, 60, 100, 120]), rng.choice([0, 0.5, rng.random()])
     cycles = frequency * np.arange(CLIP_SAMPLES) / RATE + phase
@@ -123,7 +127,7 @@ def over_hum(rng: Generator) -> Clip:
 
 
 def background(rng: Generator) -> Clip:
-    """Steady noise, hum or both, with no onset."""
+    """Synthesise steady noise, hum or both, with no onset."""
     noise = shaped_noise(rng, CLIP_SAMPLES, rng.choice([0, 3, 6, rng.uniform(-2, 10)]), rng.choice([0, 5]))
     if rng.random() < 0.4:
         noise = hum(rng, CLIP_SAMPLES) + noise * rng.choice([0, log_uniform(rng, 0.001, 1)])

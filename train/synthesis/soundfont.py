@@ -40,6 +40,8 @@ def _tinysoundfont() -> Any:
 
 
 class Soundfont:
+    """Plays notes on one soundfont file."""
+
     def __init__(self, path: Path) -> None:
         self.synth = _tinysoundfont().Synth(samplerate=RATE)
         self.font = self.synth.sfload(str(path))
@@ -103,6 +105,7 @@ class Soundfont:
 
 
 def _expression(rng: Generator, size: int) -> list[tuple[int, int, int, int]]:
+    """Make the pitch bends and level changes of vibrato and swells, as events for `render`."""
     times = np.arange(0, size, _CONTROL_STEP)
     rate = rng.uniform(4, 7.5) * (1 + 0.08 * wander(rng, len(times), 12))
     wave = np.sin(2 * np.pi * np.cumsum(rate) * _CONTROL_STEP / RATE)

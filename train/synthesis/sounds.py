@@ -27,6 +27,7 @@ def _edged(wave: Wave, rng: Generator, hard: float) -> Wave:
 
 
 def _band_noise(rng: Generator, size: int, centre: float, octaves: float) -> Wave:
+    """Synthesise noise of unit power in a band that is `octaves` wide around `centre` hertz."""
     length = fft.next_fast_len(max(size, 4096), real=True)
     distance = np.log2(np.maximum(fft.rfftfreq(length, 1 / RATE), 1) / centre) / (octaves / 2)
     gain = 1 / np.sqrt(1 + distance ** int(rng.choice([4, 8, 16])))
@@ -35,7 +36,7 @@ def _band_noise(rng: Generator, size: int, centre: float, octaves: float) -> Wav
 
 
 def beep(rng: Generator) -> Wave:
-    """A steady sine, square or sawtooth, or the two tones of a telephone key."""
+    """Synthesise a steady sine, square or sawtooth, or the two tones of a telephone key."""
     kind = rng.choice(["sine", "rich", "pair"], p=[0.5, 0.25, 0.25])
     hertz = log_uniform(rng, *{"sine": (LOWEST, HIGHEST), "rich": (60, 9000), "pair": (300, 5000)}[kind])
     hertz = log_uniform(rng, 4000, HIGHEST) if kind == "sine" and rng.random() < 0.25 else hertz
@@ -48,7 +49,7 @@ def beep(rng: Generator) -> Wave:
 
 
 def drone(rng: Generator) -> Wave:
-    """A note so low that its cycles can be told apart."""
+    """Synthesise a note so low that its cycles can be told apart."""
     time, hertz = _times(log_uniform(rng, 0.5, 4)), log_uniform(rng, LOWEST, 65)
     numbers = np.arange(1.0, rng.choice([3, 10, 30, 100, 300, 900]))
     amplitudes = numbers ** -rng.choice([1, 1, rng.uniform(0.8, 1.8)])
@@ -58,24 +59,28 @@ def drone(rng: Generator) -> Wave:
 
 
 def call(rng: Generator) -> Wave:
-    """A glide or an animal's call, at any pitch."""
+    """Synthesise a glide or an animal's call, at any pitch."""
     hertz = log_uniform(rng, 400, 5000) if rng.random() < 0.55 else log_uniform(rng, 110, 16000)
     return _call(rng, log_uniform(rng, 0.02, 0.35), hertz)
 
 
 def whistle(rng: Generator) -> Wave:
-    """A nearly pure tone that glides evenly. It enters one band after another, and only the first counts."""
+    """Synthesise a nearly pure tone that glides evenly.
+
+    It enters one band after another, and only the first counts.
+    """
     hertz = log_uniform(rng, 2500, 13000) if rng.random() < 0.6 else log_uniform(rng, 180, 2500)
     return _glide(rng, hertz, (0.004, 0.06))
 
 
 def slow_whistle(rng: Generator) -> Wave:
-    """A whistle with a soft attack. Most are as low as a hoot."""
+    """Synthesise a whistle with a soft attack. Most are as low as a hoot."""
     hertz = log_uniform(rng, 170, 800) if rng.random() < 0.6 else log_uniform(rng, 800, 11000)
     return _glide(rng, hertz, (0.025, 0.11))
 
 
 def _glide(rng: Generator, hertz: float, attacks: tuple[float, float]) -> Wave:
+    """Synthesise a tone that glides evenly around `hertz`, with an attack time within `attacks`."""
     time = _times(log_uniform(rng, 0.1, 0.6))
     octaves = rng.choice([-1, 1]) * log_uniform(rng, 0.04, 0.7) * np.linspace(-0.5, 0.5, len(time))
     wave = periodic(rng, hertz * 2**octaves, np.array([1, rng.choice([0, 0, 0.1])]))
@@ -84,7 +89,10 @@ def _glide(rng: Generator, hertz: float, attacks: tuple[float, float]) -> Wave:
 
 
 def syllable(rng: Generator) -> Wave:
-    """A short, high call. Some break into a second part at another pitch, with no pause between."""
+    """Synthesise a short, high call.
+
+    Some break into a second part at another pitch, with no pause between.
+    """
     hertz = log_uniform(rng, 500, 7000)
     if rng.random() < 0.55:
         return _call(rng, log_uniform(rng, 0.025, 0.18), hertz)
@@ -97,7 +105,7 @@ def syllable(rng: Generator) -> Wave:
 
 
 def _call(rng: Generator, seconds: float, hertz: float) -> Wave:
-    """A wandering pitch that may be trilled, rough or breathy."""
+    """Synthesise a wandering pitch that may be trilled, rough or breathy."""
     time = _times(seconds)
     size = len(time)
     knots = int(rng.integers(2, 3 + min(int(time[-1] / 0.025), 4)))
@@ -124,14 +132,14 @@ def _call(rng: Generator, seconds: float, hertz: float) -> Wave:
 
 
 def burst(rng: Generator) -> Wave:
-    """Noise in a band, held or dying away."""
+    """Synthesise noise in a band, held or dying away."""
     time, centre = _times(log_uniform(rng, 0.015, 0.5)), log_uniform(rng, 150, 16000)
     wave = _band_noise(rng, len(time), centre, max(log_uniform(rng, 0.3, 7), 300 / centre))
     return _edged(wave * np.exp(-time / time[-1] * rng.choice([0, 0, 2, 6])), rng, 0.4)
 
 
 def thump(rng: Generator) -> Wave:
-    """A dull, low blow, from a heartbeat to a kick drum."""
+    """Synthesise a dull, low blow, from a heartbeat to a kick drum."""
     decay, hertz = log_uniform(rng, 0.012, 0.12), log_uniform(rng, 28, 160)
     time = _times(decay * rng.uniform(4, 9))
     sweep = 1 + rng.choice([0, 0, rng.uniform(0, 2.5)]) * np.exp(-time / log_uniform(rng, 0.008, 0.05))
@@ -141,7 +149,7 @@ def thump(rng: Generator) -> Wave:
 
 
 def flap(rng: Generator) -> Wave:
-    """A few cycles of a low tone that swell and fade, as from a wing or a subwoofer."""
+    """Synthesise a few cycles of a low tone that swell and fade, as from a wing or a subwoofer."""
     hertz = log_uniform(rng, 38, 160)
     time = _times(np.clip(rng.uniform(1.8, 5) / hertz, 0.025, 0.07))
     wave = np.sin(2 * np.pi * (hertz * time + rng.choice([0, rng.random()])))
@@ -149,7 +157,7 @@ def flap(rng: Generator) -> Wave:
 
 
 def tick(rng: Generator) -> Wave:
-    """A click of a few milliseconds, as from a clock, a ratchet or an insect."""
+    """Synthesise a click of a few milliseconds, as from a clock, a ratchet or an insect."""
     decay, centre = log_uniform(rng, 0.0003, 0.004), log_uniform(rng, 1500, 13000)
     time = _times(7 * decay)
     ring = rng.choice([0, 0, 2]) * np.sin(2 * np.pi * centre * time)
@@ -157,7 +165,7 @@ def tick(rng: Generator) -> Wave:
 
 
 def rub(rng: Generator) -> Wave:
-    """A hand that brushes or lands on an instrument: a short, dull noise without a pitch."""
+    """Synthesise a hand that brushes or lands on an instrument: a short, dull noise without a pitch."""
     size = len(_times(log_uniform(rng, 0.03, 0.35)))
     wave = shaped_noise(rng, size, rng.uniform(0, 9), rng.uniform(0, 6)).astype(np.float64)
     if rng.random() < 0.5:
@@ -167,7 +175,7 @@ def rub(rng: Generator) -> Wave:
 
 
 def strike(rng: Generator) -> Wave:
-    """A struck body: modes, noise or both, as in a bell, a cymbal or a snare drum."""
+    """Synthesise a struck body: modes, noise or both, as in a bell, a cymbal or a snare drum."""
     decay = log_uniform(rng, 0.005, 0.15)
     time = _times(min(decay * rng.uniform(5, 10), 1))
     hertz = log_uniform(rng, 120, 500) if rng.random() < 0.4 else log_uniform(rng, 60, 16000)
@@ -181,7 +189,7 @@ def strike(rng: Generator) -> Wave:
 
 
 def plosive(rng: Generator) -> Wave:
-    """Percussion of the mouth: a pop, and at once a hiss or a hum that belongs to it."""
+    """Synthesise percussion of the mouth: a pop, and at once a hiss or a hum that belongs to it."""
     pop = (thump if rng.random() < 0.5 else strike)(rng)[: RATE // 3]
     time, lag = _times(log_uniform(rng, 0.05, 0.35)), int(rng.uniform(0, 0.02) * RATE)
     if rng.random() < 0.7:
@@ -198,7 +206,7 @@ def plosive(rng: Generator) -> Wave:
 
 
 def string(rng: Generator, hertz: float, seconds: float, brightness: float, decay: float) -> Wave:
-    """A plucked string, whose upper partials die first."""
+    """Synthesise a plucked string, whose upper partials die first."""
     time, numbers = _times(seconds), np.arange(1.0, 5 + 30 * brightness)
     frequency, amplitudes = np.full(len(time), hertz), numbers ** (brightness - 2)
     bright = periodic(rng, frequency, amplitudes) * np.exp(-3 * time / decay)

@@ -13,7 +13,7 @@ _SPREAD, _SLACK = 0.012, 0.012
 
 
 def _playing(rng: Generator, low: int, high: int, glides: float) -> tuple[list[Note], Curve, Curve]:
-    """Notes, their frequency and their level. `glides` is the chance that the pitch slides between them."""
+    """Compose notes, and give their frequency and level. `glides` is the chance of sliding pitch."""
     lowest = int(rng.integers(low, high))
     notes = melody(rng, lowest, lowest + 14, log_uniform(rng, 0.1, 0.6), 0.02)
     pitch, level = pitch_curve(rng, notes), np.zeros(len(TIME))
@@ -33,6 +33,7 @@ def _playing(rng: Generator, low: int, high: int, glides: float) -> tuple[list[N
 
 
 def _flutter(rng: Generator, shape: tuple[int, ...], seconds: float) -> Curve:
+    """Draw a random curve of unit power that changes within about so many seconds."""
     noise = soften(rng.standard_normal(shape), seconds)
     return noise / rms(noise)
 
@@ -40,6 +41,7 @@ def _flutter(rng: Generator, shape: tuple[int, ...], seconds: float) -> Curve:
 def _sounded(
     rng: Generator, notes: list[Note], frequency: Curve, amplitudes: Curve, noise: Curve, family: str
 ) -> Clip:
+    """Turn the control curves of a tone and of its noise into a labelled clip."""
     tone = oscillate(rng, frequency, amplitudes)
     hiss = at_audio_rate(noise) * shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 4), 6)
     onsets = marks([note.start + 0.01 for note in notes], _SPREAD, _SLACK)
@@ -47,7 +49,10 @@ def _sounded(
 
 
 def blown(rng: Generator) -> Clip:
-    """A flute or a reed. Its partials keep their balance from note to note, and brighten when it is loud."""
+    """Synthesise a flute or a reed.
+
+    Its partials keep their balance from note to note, and brighten when it is loud.
+    """
     flute = rng.random() < 0.6
     notes, frequency, level = _playing(rng, 55 if flute else 46, 76 if flute else 68, 0.45)
     numbers = np.arange(1, min(int(6500 / frequency.mean()), 12 if flute else 30) + 1)
@@ -62,7 +67,10 @@ def blown(rng: Generator) -> Clip:
 
 
 def rubbed(rng: Generator) -> Clip:
-    """A bowed string. Its partials swell and fade as they cross the many narrow resonances of the body."""
+    """Synthesise a bowed string.
+
+    Its partials swell and fade as they cross the many narrow resonances of the body.
+    """
     notes, frequency, level = _playing(rng, 40, 76, 0.65)
     numbers = np.arange(1, min(int(6500 / frequency.mean()), 36) + 1)
     octaves = np.linspace(5, 15, 1000)

@@ -19,7 +19,7 @@ _RISE = 0.012
 
 
 def pitch_curve(rng: Generator, notes: list[Note]) -> Curve:
-    """MIDI pitch over time, with scoops, glides and vibrato."""
+    """Give the MIDI pitch of these notes over time, with scoops, glides and vibrato."""
     pitch = np.full(len(TIME), float(notes[0].pitch))
     glide, scoop = log_uniform(rng, 0.02, 0.12), rng.uniform(0, 1.5)
     depth = np.zeros(len(TIME))
@@ -37,7 +37,7 @@ def pitch_curve(rng: Generator, notes: list[Note]) -> Curve:
 
 
 def _articulate(rng: Generator, notes: list[Note]) -> tuple[Curve, Curve, Curve, Curve]:
-    """The level of the voice, its formants, and the levels of hiss and of breath."""
+    """Give the level of the voice, its formants, and the levels of hiss and of breath."""
     level, hiss, breath = np.zeros((3, len(TIME)))
     formants = np.tile(_VOWELS[0].astype(float), (len(TIME), 1))
     syllabic, vowel = rng.choice([0.15, 0.7, 1.0]), _VOWELS[rng.integers(5)]
@@ -72,7 +72,7 @@ def _articulate(rng: Generator, notes: list[Note]) -> tuple[Curve, Curve, Curve,
 
 
 def sing(rng: Generator, pulse: float | None = None) -> Clip:
-    """A random singer. Each onset is where the vowel, or the new pitch of a slur, begins."""
+    """Synthesise a random singer. Each onset is where the vowel, or the new pitch of a slur, begins."""
     low = int(rng.integers(42, 65))
     notes = melody(rng, low, low + 15, pulse or log_uniform(rng, 0.16, 0.6), 0.008 if pulse else 0.02)
     frequency = hertz(pitch_curve(rng, notes))

@@ -29,12 +29,13 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as optimiser.steps=500."),
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from where a run with this output stopped.")]
-Folds = Annotated[
-    list[int] | None,
-    typer.Option(
-        "--fold", metavar="N", help="Use this fold of a manifest; repeat it for more.  [default: all]"
-    ),
-]
+_FOLDS = "Use this fold of a manifest; repeat it for more.  [default: all]"
+Folds = Annotated[list[int] | None, typer.Option("--fold", metavar="N", help=_FOLDS)]
+_OUTPUT = "The file to write, or the folder for the folds."
+_CLASSES = "Learn the class of each label too, and its end if it has one."
+_CROSS_VALIDATE = "Train K models, and score each on the files that it did not see."
+_METHODS = "Methods or checkpoints to choose from, with commas between.  [default: all rule-based]"
+_ROUGH = "Fit on N short excerpts: each clean, in noise, in a hall and with automatic gain."
 
 
 @contextmanager
@@ -88,28 +89,16 @@ def _advise(output: Path, *options: str | Path) -> None:
 @app.command()
 @spread_groups
 def fusion(
-    output: Annotated[
-        Path,
-        typer.Option(
-            "--output", "-o", metavar="PATH", help="The file to write, or the folder for the folds."
-        ),
-    ],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="PATH", help=_OUTPUT)],
     reading: groups.Reading,
     data: Annotated[Path | None, _DATA] = None,
-    classes: Annotated[
-        bool, typer.Option("--classes", help="Learn the class of each label too, and its end if it has one.")
-    ] = False,
+    classes: Annotated[bool, typer.Option("--classes", help=_CLASSES)] = False,
     config: Annotated[
         str | None,
         typer.Option(metavar="NAME", help=f"{_CONFIG}  [default: finetune, or classes with --classes]"),
     ] = None,
     overrides: Overrides = None,
-    cross_validate: Annotated[
-        int | None,
-        typer.Option(
-            min=2, metavar="K", help="Train K models, and score each on the files that it did not see."
-        ),
-    ] = None,
+    cross_validate: Annotated[int | None, typer.Option(min=2, metavar="K", help=_CROSS_VALIDATE)] = None,
     resume: Resume = False,
     force: Force = False,
 ) -> None:
@@ -159,8 +148,7 @@ def classifier(
 ) -> None:
     """Train a classifier, on one folder for each class or a manifest with a `family` column."""
     with _writing(output, force):
-        from torchonset.train.classifier import train_classifier
-        from torchonset.train.config import ClassifierConfig
+        from torchonset.train import ClassifierConfig, train_classifier
 
         if _resumably(train_classifier, _config(ClassifierConfig, config, overrides, data), output, resume):
             _report_validation(output)
@@ -173,26 +161,9 @@ def adaptive(
     reading: groups.Reading,
     data: Annotated[Path, _DATA],
     folds: Folds = None,
-    checkpoint: Annotated[
-        Path | None, typer.Option("--checkpoint", metavar="FILE", help="Your own classifier.")
-    ] = None,
-    methods: Annotated[
-        str | None,
-        typer.Option(
-            "--method",
-            "-m",
-            metavar="NAMES",
-            help="Methods or checkpoints to choose from, with commas between.  [default: all rule-based]",
-        ),
-    ] = None,
-    rough: Annotated[
-        int,
-        typer.Option(
-            min=0,
-            metavar="N",
-            help="Fit on N short excerpts: each clean, in noise, in a hall and with automatic gain.",
-        ),
-    ] = 0,
+    checkpoint: Annotated[Path | None, typer.Option(metavar="FILE", help="Your own classifier.")] = None,
+    methods: Annotated[str | None, typer.Option("--method", "-m", metavar="NAMES", help=_METHODS)] = None,
+    rough: Annotated[int, typer.Option(min=0, metavar="N", help=_ROUGH)] = 0,
     window: options.Window = 0.05,
     force: Force = False,
 ) -> None:
@@ -201,16 +172,9 @@ def adaptive(
         from torchonset.train.adaptive import train_table
         from torchonset.train.data.recordings import read_recordings
 
-        names = [name.strip() for name in methods.split(",")] if methods else None
-        train_table(
-            read_recordings(data, folds=folds, reading=reading.keywords(), report=report),
-            output,
-            checkpoint=checkpoint,
-            methods=names,
-            rough=rough,
-            window=window,
-            report=report,
-        )
+        names = [name.strip() for name in methods.split(",")] if methods else []
+        recordings = read_recordings(data, folds=folds, reading=reading.keywords(), report=report)
+        train_table(recordings, output, checkpoint, names, rough, window, report)
         own_classifier: list[str | Path] = ["--checkpoint", checkpoint] if checkpoint else []
         _advise(output, "--method", "adaptive", "--table", output, *own_classifier)
 

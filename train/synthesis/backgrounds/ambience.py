@@ -15,7 +15,7 @@ from .noises import any_background, restless
 
 
 def _buffeting(rng: Generator) -> Samples:
-    """Spells of wind or handling on the microphone: a low, uneven rumble."""
+    """Synthesise spells of wind or handling on the microphone: a low, uneven rumble."""
     low = signal.butter(int(rng.integers(2, 5)), log_uniform(rng, 35, 160), fs=RATE, output="sos")
     spells = wander(rng, CLIP_SAMPLES, int(rng.integers(6, 20))).clip(0.02)
     gusts = np.exp(rng.uniform(0.4, 1) * wander(rng, CLIP_SAMPLES, int(rng.integers(50, 160))))
@@ -23,7 +23,7 @@ def _buffeting(rng: Generator) -> Samples:
 
 
 def _breaths(rng: Generator) -> Samples:
-    """Breathing and the rubbing of clothes, which swell with no attack."""
+    """Synthesise breathing and the rubbing of clothes, which swell with no attack."""
     samples = np.zeros(CLIP_SAMPLES, np.float32)
     for time in rng.uniform(0, CLIP_SECONDS - 0.5, rng.integers(2, 8)):
         size = int(log_uniform(rng, 0.25, 1.2) * RATE)
@@ -33,7 +33,7 @@ def _breaths(rng: Generator) -> Samples:
 
 
 def _far_sounds(rng: Generator) -> Samples:
-    """Chirps, ticks and knocks, of which the loudest have unit power."""
+    """Synthesise chirps, ticks and knocks, of which the loudest have unit power."""
     makers = [sounds.syllable, sounds.call, sounds.strike, sounds.burst, sounds.thump]
     chances, samples = rng.dirichlet([1.5, 0.7, 0.7, 1, 0.3]), np.zeros(CLIP_SAMPLES, np.float32)
     for time in rng.uniform(0, CLIP_SECONDS, round(log_uniform(rng, 8, 70))):
@@ -43,7 +43,7 @@ def _far_sounds(rng: Generator) -> Samples:
 
 
 def _room_tone(rng: Generator) -> Samples:
-    """A rumble, with a little hiss."""
+    """Synthesise a rumble, with a little hiss."""
     hiss = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), 2) * np.float32(decibels(rng.uniform(-40, -15)))
     edges = [log_uniform(rng, 20, 200), log_uniform(rng, 250, 1200)]
     band = signal.butter(2, edges, "bandpass", fs=RATE, output="sos")
@@ -51,7 +51,10 @@ def _room_tone(rng: Generator) -> Samples:
 
 
 def _background(rng: Generator, voices: float, far: float, far_levels: tuple[float, float]) -> Samples:
-    """`voices` and `far` are chances. `far_levels` bounds the level of far sounds against the rest, in dB."""
+    """Synthesise the sound of a place, with voices and far sounds by the chances `voices` and `far`.
+
+    `far_levels` bounds the level of the far sounds against the rest, in dB.
+    """
     samples = any_background(rng) if rng.random() < 0.4 else _room_tone(rng)
     if rng.random() < voices:
         samples = talkers(rng) + samples * np.float32(decibels(rng.uniform(-25, 0)))
@@ -64,24 +67,27 @@ def _background(rng: Generator, voices: float, far: float, far_levels: tuple[flo
 
 
 def ambience(rng: Generator) -> Clip:
-    """The sound of a room or a street while nothing happens."""
+    """Synthesise the sound of a room or a street while nothing happens."""
     return Clip(_background(rng, voices=0.4, far=0.55, far_levels=(-26, -14)))
 
 
 def crowd(rng: Generator) -> Clip:
-    """Voices alone. They are the background that is most like notes, so they need a share of their own."""
+    """Synthesise voices alone.
+
+    They are the background that is most like notes, so they need a share of their own.
+    """
     voices = talkers(rng)
     # Real formants move from band to band, far more than the modelled ones do.
     return Clip(restless(voices, rng, depth=2.5) if rng.random() < 0.5 else voices)
 
 
 def whispering(rng: Generator) -> Clip:
-    """A crowd that whispers, or is too far away for its pitches to be heard."""
+    """Synthesise a crowd that whispers, or is too far away for its pitches to be heard."""
     return Clip(talkers(rng, whispering=True))
 
 
 def pauses(rng: Generator) -> Clip:
-    """A short phrase and a long pause, whose sounds are too faint beside the phrase to count."""
+    """Synthesise a short phrase and a long pause, whose sounds are too faint beside the phrase to count."""
     phrase = (voice.sing if rng.random() < 0.6 else signals.tones)(rng)
     # The phrase begins just before an onset and fades out, so that neither of its ends is an onset.
     first = max(round((phrase.onsets[0, 0] - 0.15) * RATE), 0) if len(phrase.onsets) else 0

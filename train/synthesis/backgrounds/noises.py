@@ -22,7 +22,7 @@ _STFT = signal.ShortTimeFFT(signal.windows.hann(1024, sym=False), 512, RATE)
 
 
 def _noise_with(rng: Generator, amplitudes: Wave) -> Samples:
-    """Noise of unit power whose spectrogram has these `(frames, bins)` amplitudes."""
+    """Synthesise noise of unit power whose spectrogram has these `(frames, bins)` amplitudes."""
     spectra = rng.standard_normal((_FRAMES, 2 * len(_HERTZ)), np.float32).view(np.complex64)
     frames = fft.irfft(spectra * amplitudes.astype(np.float32)) * _WINDOW
     samples = (frames[1:, :_HOP] + frames[:-1, _HOP:]).ravel()[:CLIP_SAMPLES]
@@ -30,30 +30,30 @@ def _noise_with(rng: Generator, amplitudes: Wave) -> Samples:
 
 
 def _drift(rng: Generator, changes_per_second: float) -> Wave:
-    """`(frames, 1)` values near the standard normal."""
+    """Draw `(frames, 1)` values near the standard normal."""
     return wander(rng, _FRAMES, 2 + int(changes_per_second * CLIP_SECONDS))[:, None].astype(np.float32)
 
 
 def _colour(rng: Generator, slope: float) -> Wave:
-    """Amplitudes that fall by `slope` dB an octave, with random bumps."""
+    """Draw amplitudes that fall by `slope` dB an octave, with random bumps."""
     bumps = np.interp(_OCTAVES, np.linspace(-6, 5, 16), rng.normal(0, rng.uniform(0, 4), 16))
     return (10 ** ((bumps - slope * _OCTAVES) / 20)).astype(np.float32)
 
 
 def _low_pass(corner: Wave, order: float) -> Wave:
-    """`corner` is in octaves from 1 kHz."""
+    """Give the amplitudes of a low-pass filter whose `corner` is in octaves from 1 kHz."""
     return 1 / (1 + np.exp2(order * (_OCTAVES - corner)))
 
 
 def steady(rng: Generator) -> Samples:
-    """Hiss or rumble, sometimes with mains hum."""
+    """Synthesise hiss or rumble, sometimes with mains hum."""
     slope = rng.uniform(0, 4) if rng.random() < 0.7 else rng.uniform(-2, 9)
     noise = shaped_noise(rng, CLIP_SAMPLES, slope, rng.choice([0, 0, 2, 5]))
     return noise + hum(rng, CLIP_SAMPLES) * (log_uniform(rng, 0.1, 2) if rng.random() < 0.1 else 0.0)
 
 
 def flutter(rng: Generator) -> Clip:
-    """Noise in which each frequency swells and fades a little more than it would by chance.
+    """Synthesise noise in which each frequency swells and fades a little more than it would by chance.
 
     Now and then, any noise looks like a faint note or thump, but too seldom for a network to learn from.
     """
@@ -65,7 +65,7 @@ def flutter(rng: Generator) -> Clip:
 
 
 def wind(rng: Generator) -> Samples:
-    """Gusts that brighten as they grow, may whistle, and may buffet the microphone."""
+    """Synthesise gusts that brighten as they grow, may whistle, and may buffet the microphone."""
     gusts = _drift(rng, log_uniform(rng, 0.4, 2.5)) + rng.uniform(0, 0.3) * _drift(rng, rng.uniform(4, 12))
     corner = rng.uniform(-2.5, 2) + rng.uniform(0, 0.6) * gusts
     amplitudes = _colour(rng, rng.uniform(0, 4)) * (_low_pass(corner, rng.uniform(1, 2.5)) + 0.01)
@@ -81,7 +81,7 @@ def wind(rng: Generator) -> Samples:
 
 
 def _drops(rng: Generator, per_second: float) -> Samples:
-    """Random small impacts of unit power."""
+    """Synthesise random small impacts of unit power."""
     samples = np.zeros(CLIP_SAMPLES, np.float32)
     kinds = int(rng.integers(1, 4))
     for _ in range(kinds):
@@ -97,7 +97,7 @@ def _drops(rng: Generator, per_second: float) -> Samples:
 
 
 def rain(rng: Generator) -> Samples:
-    """A hiss of far drops, and nearer ones that are too many to count."""
+    """Synthesise a hiss of far drops, and nearer ones that are too many to count."""
     far = _colour(rng, rng.uniform(-1, 4)) * np.exp(rng.uniform(0, 0.25) * _drift(rng, 1))
     per_second = log_uniform(rng, 25, 1500)
     nearness = decibels(rng.uniform(-14, 0) + 5 * np.log10(per_second / 100))
@@ -105,7 +105,7 @@ def rain(rng: Generator) -> Samples:
 
 
 def surf(rng: Generator) -> Samples:
-    """Waves that break within a second or two, and hiss as they run out."""
+    """Synthesise waves that break within a second or two, and hiss as they run out."""
     amplitudes = _colour(rng, rng.uniform(3, 7)) * np.full_like(_SECONDS, log_uniform(rng, 0.05, 0.6))
     for crest in rng.uniform(-1, CLIP_SECONDS + 1, rng.integers(1, 5)):
         since = _SECONDS - np.float32(crest)
@@ -117,7 +117,7 @@ def surf(rng: Generator) -> Samples:
 
 
 def water(rng: Generator) -> Samples:
-    """A brook or a fountain: bubbles that ring and rise in pitch, too many to count, and their splashing."""
+    """Synthesise a brook or a fountain: countless bubbles that rise in pitch, and their splashing."""
     lowest = log_uniform(rng, 250, 1500)
     bubbles = []
     for hertz in lowest * np.exp(rng.uniform(0, rng.uniform(1, 2.5), 80)):
@@ -133,13 +133,13 @@ def water(rng: Generator) -> Samples:
 
 
 def _harmonics(hertz: Wave, width: float) -> Wave:
-    """`(frames, bins)` peaks at the multiples of a `(frames, 1)` pitch, `width` hertz wide."""
+    """Make `(frames, bins)` peaks at the multiples of a `(frames, 1)` pitch, `width` hertz wide."""
     ratio = _HERTZ / hertz
     return 1 / (1 + np.square(np.square((ratio - np.rint(ratio).clip(1)) * hertz / width)))
 
 
 def traffic(rng: Generator) -> Samples:
-    """A rumble, and vehicles whose tyres and engines swell and fall in pitch as they pass."""
+    """Synthesise a rumble, and vehicles whose tyres and engines swell and fall in pitch as they pass."""
     amplitudes = _colour(rng, rng.uniform(4, 8)) * log_uniform(rng, 0.03, 0.4) * np.exp(0.2 * _drift(rng, 2))
     for nearest in rng.uniform(-1, CLIP_SECONDS + 1, rng.integers(1, 4)):
         distance = (_SECONDS - np.float32(nearest)) / log_uniform(rng, 0.35, 2.5)
@@ -153,7 +153,7 @@ def traffic(rng: Generator) -> Samples:
 
 
 def restless(samples: Samples, rng: Generator, depth: float = 1.0) -> Samples:
-    """The same at unit power, with each narrow band swelling and fading by a few decibels of its own.
+    """Make each narrow band swell and fade by a few decibels of its own, and scale to unit power.
 
     `depth` multiplies those decibels.
     """
@@ -170,7 +170,7 @@ _CHANCES = {steady: 0.46, wind: 0.11, rain: 0.11, surf: 0.06, water: 0.05, traff
 
 
 def any_background(rng: Generator, moving: bool = False) -> Samples:
-    """One background, and now and then a second with it. Its power is near one."""
+    """Synthesise one background, and now and then a second with it. Its power is near one."""
     makers = [maker for maker in _CHANCES if not (moving and maker is steady)]
     chances = np.array([_CHANCES[maker] for maker in makers])
     first, second = (makers[index] for index in rng.choice(len(makers), 2, p=chances / chances.sum()))
@@ -181,5 +181,5 @@ def any_background(rng: Generator, moving: bool = False) -> Samples:
 
 
 def outdoors(rng: Generator) -> Clip:
-    """A moving background alone."""
+    """Synthesise a moving background alone."""
     return Clip(any_background(rng, moving=True))

@@ -1,11 +1,7 @@
 """Fitting a run to its machine: the accelerator, Slurm's tasks, and the loader's workers."""
 
-import logging
 import os
 import shutil
-import subprocess
-import sys
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +17,6 @@ from .data.cache import Cache
 
 _MOST_WORKERS = 8
 _SHARED_MEMORY = Path("/dev/shm")
-_TRY_GPU = "import sys, torch; torch.ones(1, device=f'cuda:{sys.argv[1]}').add(1).item()"
 
 
 def loader_workers(settings: Trainer, accelerator: str, devices: int = 1, batch_bytes: int = 0) -> int:
@@ -50,28 +45,6 @@ def cache_for(folder: str | os.PathLike[str], settings: Trainer, accelerator: st
     return Cache(Path(folder), loader_workers(settings, accelerator), keeps_features)
 
 
-@cache
-def _gpu_fault(index: int) -> str | None:
-    """Say why a GPU cannot compute. A process that has used CUDA cannot fork, so another one tries it."""
-    trial = subprocess.run([sys.executable, "-c", _TRY_GPU, str(index)], capture_output=True, text=True)
-    errors = [line for line in trial.stderr.splitlines() if "Error" in line and not line.startswith(" ")]
-    return (errors or [f"exit status {trial.returncode}"])[-1] if trial.returncode else None
-
-
-def _working_accelerator(devices: int | list[int] | str) -> str:
-    """Resolve `accelerator: auto`. Lightning's own choice would take a GPU that the driver cannot run."""
-    if not torch.cuda.device_count():
-        return resolve_device("auto").type
-    if isinstance(devices, str) and "," in devices:
-        devices = [int(each) for each in devices.split(",") if each.strip().isdecimal()]
-    first = devices[0] if isinstance(devices, list) and devices else 0
-    # Lightning has a better message for a GPU that is not there.
-    if first < torch.cuda.device_count() and (fault := _gpu_fault(first)):
-        logging.getLogger("torchonset").warning(f"torchonset: using the CPU, as GPU {first} fails: {fault}")
-        return "cpu"
-    return "cuda"
-
-
 def _slurm_options(devices: int | list[int] | str) -> dict[str, Any]:
     """Tell Lightning who starts the processes. It takes every task of a Slurm job for a started one."""
     if "SLURM_NTASKS" not in os.environ or "TORCHELASTIC_RUN_ID" in os.environ:
@@ -92,9 +65,8 @@ def _slurm_options(devices: int | list[int] | str) -> dict[str, Any]:
 def hardware_options(settings: Trainer) -> dict[str, Any]:
     """Give the keywords of Lightning's trainer that say where it runs."""
     options = settings.model_dump(include={"accelerator", "devices", "strategy", "precision"})
-    if settings.accelerator == "auto":
-        options["accelerator"] = _working_accelerator(settings.devices)
-        # The CPU takes a number of processes, and no list of GPUs.
-        if options["accelerator"] == "cpu" and isinstance(settings.devices, list):
-            options["devices"] = len(settings.devices)
+    # Lightning's own choice would take a GPU that the driver cannot run. But a trial starts CUDA on the first
+    # GPU, and the process can then no longer fork. So a run that asks for other devices is left to Lightning.
+    if settings.accelerator == "auto" and settings.devices == 1:
+        options["accelerator"] = resolve_device("auto").type
     return options | _slurm_options(settings.devices)

@@ -186,6 +186,7 @@ def test_a_stored_run_with_classes_resumes(folder):
     write_takes(folder / "takes", 1)
     (folder / "out.run").mkdir()
     shutil.copy(STORED / "resume-classes.ckpt", "out.run/resume.ckpt")
-    assert main(["train", "fusion", "--data", "takes", "--classes", "-o", "out.safetensors", "--resume"]) == 0
+    assert main([*command(config=str(STORED / "classes.yaml")), "--data", "takes", "--resume"]) == 0
+    assert len(next(folder.glob("out.run/logs/*/metrics.csv")).read_text().splitlines()) == 2
     head = create_detector(checkpoint="out.safetensors")
     assert head.classes == sorted(LENGTHS) and head.settings.width == 8

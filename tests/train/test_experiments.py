@@ -102,7 +102,7 @@ def test_a_mirdata_dataset_trains_by_its_own_splits(folder):
     task = fusion_task(load_config(FusionConfig, "tiny.yaml"), "cache", recordings=dataset)
     assert (names(task.validation), names(task.test)) == (["2"], ["1"])
     np.testing.assert_allclose(task.test[0].onsets, TRUTH[:8])
-    assert {clip.sets for clip in task.crops.pools[0].clips} == {("own",)}
+    assert {recording.set for recording in task.recordings} == {"own"}
 
 
 def test_folds_keep_files_and_a_manifests_folds_whole_and_spread_the_sets():

@@ -11,33 +11,34 @@ import torch
 from training_support import command
 
 from torchonset.cli import main
+from torchonset.core import devices
 from torchonset.train import FusionConfig, fusion_task, load_config, loop, machine
 from torchonset.train.config import Trainer
 
 
 @pytest.fixture
 def two_gpus(monkeypatch):
-    """GPU 0 is full. This process fails if it touches either."""
+    """Neither works. Gives the GPUs that were tried, and the keywords that Lightning's trainer got."""
     tried, made = [], {}
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "_lazy_init", lambda: pytest.fail("CUDA was started before Lightning"))
     monkeypatch.setattr(
-        machine, "_gpu_fault", lambda index: tried.append(index) or "out of memory" * (not index)
+        devices, "_cuda_fault", lambda device: tried.append(device) or "the driver is too old"
     )
     monkeypatch.setattr(lightning, "Trainer", lambda **settings: made.update(settings))
-    return tried, made
+    devices._best_device.cache_clear()
+    yield tried, made
+    devices._best_device.cache_clear()
 
 
-@pytest.mark.parametrize(
-    ("devices", "tries", "accelerator"), [("[1]", [1], "cuda"), ("'1,'", [1], "cuda"), ("[0]", [0], "cpu")]
-)
-def test_only_the_gpu_that_is_asked_for_is_tried_and_not_by_this_process(
-    folder, two_gpus, devices, tries, accelerator
-):
-    loop.make_trainer(load_config(FusionConfig, "tiny.yaml", [f"trainer={{devices: {devices}}}"]), Path("a"))
+@pytest.mark.parametrize(("wanted", "accelerator"), [("1", "cpu"), ("[1]", "auto"), ("2", "auto")])
+def test_a_broken_gpu_is_passed_over_unless_devices_are_asked_for(folder, two_gpus, wanted, accelerator):
+    loop.make_trainer(
+        load_config(FusionConfig, "tiny.yaml", ["trainer.accelerator=auto", f"trainer.devices={wanted}"]),
+        Path("a"),
+    )
     tried, made = two_gpus
-    assert (tried, made["accelerator"]) == (tries, accelerator)
-    assert made["devices"] in ([1], "1,") if accelerator == "cuda" else made["devices"] == 1
+    assert (bool(tried), made["accelerator"]) == (accelerator == "cpu", accelerator)
 
 
 def test_a_task_for_a_users_trainer_starts_no_gpu(folder, two_gpus):
@@ -45,11 +46,6 @@ def test_a_task_for_a_users_trainer_starts_no_gpu(folder, two_gpus):
         load_config(FusionConfig, "tiny.yaml", ["data.path=data", "trainer.workers=0"]), "cache"
     )
     assert task.crops.pools and not two_gpus[0]
-
-
-@pytest.mark.slow
-def test_a_gpu_that_fails_is_named_with_its_error():
-    assert "Error" in machine._gpu_fault(99)
 
 
 @pytest.mark.skipif(not Path("/dev/shm").is_dir(), reason="needs Linux")

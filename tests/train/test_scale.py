@@ -24,7 +24,6 @@ from torchonset.train import (
     load_config,
     train_fusion,
 )
-from torchonset.train.data.sources import RealSource
 
 ON_STANDIN = [
     "trainer.accelerator=standin",
@@ -140,15 +139,13 @@ def test_the_modules_train_under_a_users_own_trainer(folder):
     assert trained(classifier_task(config, "cache")).settings["classes"] == ["a", "b"]
 
 
-def test_a_set_that_is_left_out_is_the_validation_and_in_no_clip(folder, monkeypatch):
+def test_a_set_that_is_left_out_is_the_validation_and_is_not_trained_on(folder):
     (folder / "all.csv").write_text(
         "audio,set\n" + "".join(f"data/{n}.wav,{'ab'[n % 2]}\n" for n in range(4))
     )
-    settings = ["data.path=all.csv", "data.hours=0.05", "data.validation_share=0"]
-    fusion_task(load_config(FusionConfig, "tiny.yaml", settings), "cache")
-    monkeypatch.delattr(RealSource, "clip")
+    settings = ["data.path=all.csv", "data.validation_share=0"]
     task = fusion_task(load_config(FusionConfig, "tiny.yaml", [*settings, "data.left_out=[b]"]), "cache")
-    assert {clip.sets for clip in task.crops.pools[0].clips} == {("a",)}
+    assert [recording.audio.name for recording in task.recordings] == ["0.wav", "2.wav"]
     assert [recording.audio.name for recording in task.validation] == ["1.wav", "3.wav"]
     with pytest.raises(ConfigError, match="no recording is of the set 'c'"):
         fusion_task(load_config(FusionConfig, "tiny.yaml", [*settings, "data.left_out=[c]"]), "cache")

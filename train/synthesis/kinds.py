@@ -150,6 +150,7 @@ KINDS: dict[str, Kind] = {
     "crowd": _modelled(ambience.crowd, _NO_RUSTLE),
     "whispers": _modelled(ambience.whispering, _NO_RUSTLE),
     "ambience": _modelled(ambience.ambience, _NO_RUSTLE | _KEEP_LEVELS),
+    "room-tone": _modelled(ambience.edited_pause, _NO_RUSTLE),
     "pauses": _modelled(ambience.pauses, _KEEP_LEVELS),
     **{name: _played(partial(instruments.solo, family=name)) for name in _SOLO_FAMILIES},
     "choir": _played(partial(instruments.solo, family="voice")),

@@ -86,6 +86,18 @@ def whispering(rng: Generator) -> Clip:
     return Clip(talkers(rng, whispering=True))
 
 
+def edited_pause(rng: Generator) -> Clip:
+    """Make a pause in an edited recording, in which one steady noise gives way to a louder or softer one."""
+    samples = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(-1, 4), rng.choice([0, 3]))
+    seconds = np.arange(CLIP_SAMPLES) / RATE
+    for start in rng.uniform(0, CLIP_SECONDS, rng.integers(1, 4)):
+        inside = np.minimum(seconds - start, start + rng.uniform(0.4, 4) - seconds)
+        tone = _room_tone(rng) if rng.random() < 0.5 else any_background(rng)
+        fade = (inside / log_uniform(rng, 0.002, 0.4)).clip(0, 1)
+        samples = samples + tone * fade * decibels(rng.uniform(0, 35))
+    return Clip(at_unit_power(samples))
+
+
 def pauses(rng: Generator) -> Clip:
     """Synthesise a short phrase and a long pause, whose sounds are too faint beside the phrase to count."""
     phrase = (voice.sing if rng.random() < 0.6 else signals.tones)(rng)

@@ -20,6 +20,8 @@ data: {hours: 0.01}
 optimiser: {steps: 12, batch_size: 2, crop: 1}
 trainer: {validate_every: 4, accelerator: cpu}
 """
+# These make the shipped configs quick.
+FEW_CLIPS = ["data.hours=0.005", "synthetic.hours=0.002"]
 
 
 def write(path, samples, onsets=None):

@@ -112,6 +112,8 @@ class FusionTask(Task):
         head, fixed = self.model, self.config.threshold
         if fixed is not None:
             scores = {"threshold": fixed, "class_thresholds": [fixed] * len(head.classes)}
+        elif not self.validation and self.config.fallback_threshold is not None:
+            head.threshold = self.config.fallback_threshold
         head.threshold = scores.get("threshold", head.threshold)
         head.class_thresholds = scores.get("class_thresholds", head.class_thresholds)
 

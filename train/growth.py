@@ -45,10 +45,10 @@ def initial_head(config: FusionConfig, classes: tuple[str, ...] = (), ends: bool
     if classes:
         settings = _with_classes(settings, classes, ends)
     head = FusionHead(settings, threshold=start.threshold if start else 0.5, detectors=create_rule_based)
-    if config.fallback_threshold is not None:
-        head.threshold = config.fallback_threshold
     own = dict(zip(start.classes, start.class_thresholds, strict=True)) if start else {}
-    head.class_thresholds = [own.get(name, head.threshold) for name in head.classes]
+    head.class_thresholds = [
+        own.get(name, config.fallback_threshold or head.threshold) for name in head.classes
+    ]
     if start:
         grow_from(head, start, config.init or "")
     return head

@@ -179,7 +179,7 @@ def test_a_stored_checkpoint_with_classes_gives_what_it_gave():
     assert head.classes == sorted(LENGTHS) and head.class_thresholds == [0.25, 0.5]
     outputs = analyse(head, take(0)[0][: RATE // 2], RATE).outputs
     found = torch.cat([outputs["classes"], outputs["ends"]], -1)
-    np.testing.assert_allclose(found, np.loadtxt(STORED / "classes.txt"), atol=2e-3)
+    np.testing.assert_allclose(found, np.loadtxt(STORED / "classes-strengths.txt"), atol=2e-3)
 
 
 def test_a_stored_run_with_classes_resumes(folder):

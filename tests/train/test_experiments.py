@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from sounds import RATE
 from torch.utils.data import DataLoader
-from training_support import PHRASE, TRUTH, command, write
+from training_support import FEW_CLIPS, PHRASE, TRUTH, command, write
 
 from torchonset import create_detector
 from torchonset.cli import main
@@ -41,7 +41,7 @@ def names(recordings):
 def test_a_trainer_validates_and_tests_the_head_and_logs_its_settings(folder):
     np.savetxt("data/3.onsets", TRUTH[:4], "%.4f")
     Path("all.csv").write_text("audio,fold\ndata/0.wav,0\ndata/1.wav,0\ndata/2.wav,4\ndata/3.wav,5\n")
-    brief = ["data.path=all.csv", "optimiser.steps=2", "data.hours=0.005"]
+    brief = ["data.path=all.csv", "optimiser.steps=2", *FEW_CLIPS]
     task = fusion_task(load_config(FusionConfig, "finetune", brief), "cache")
     trainer = lightning.Trainer(max_steps=2, logger=lightning.pytorch.loggers.CSVLogger("."), **QUIET)
     assert trainer.validate(task, verbose=False)[0]["validation_threshold"] == pytest.approx(

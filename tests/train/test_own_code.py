@@ -54,7 +54,7 @@ def test_the_example_trains_compares_and_exports(capsys):
 
 def test_it_cross_validates_and_fine_tunes_but_neither_grows_nor_merges(folder, capsys):
     assert main([*command("unused", OWN, "optimiser.steps=2"), "-o", "folds", "--cross-validate", "2"]) == 0
-    assert "cross-validated" in capsys.readouterr().out
+    assert "fold 1" in capsys.readouterr().out
     start = "folds/fold-0.safetensors"
     assert (
         main(

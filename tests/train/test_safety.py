@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from sounds import RATE
-from training_support import PHRASE, TRUTH, command, stopped_run, write
+from training_support import FEW_CLIPS, PHRASE, TRUTH, command, stopped_run, write
 
 from torchonset import create_detector
 from torchonset.cli import main
@@ -39,7 +39,7 @@ def test_a_stopped_run_fails_keeps_the_old_model_and_resumes(folder, monkeypatch
     assert stopped_run(monkeypatch, command(), number) in (130, 128 + number)
     assert "--resume" in capsys.readouterr().err
     assert (folder / "out.safetensors").read_bytes() == old
-    assert {path.name for path in folder.iterdir()} == {"data", "tiny.yaml", "out.run", "out.safetensors"}
+    assert {path.name for path in folder.glob("[!.]*")} == {"data", "tiny.yaml", "out.run", "out.safetensors"}
     assert signal.getsignal(signal.SIGINT) is handler
     assert main([*command(), "--resume"]) == 0
     assert read_checkpoint("out.safetensors").training["config"]["seed"] == 0
@@ -64,7 +64,7 @@ def test_it_lists_what_it_uses_and_gives_f_before_and_after(folder, capsys):
         np.savetxt(path.with_suffix(".txt"), TRUTH[:5], "%.4f")
         path.unlink()
     assert main(["detect", "data", "-o", "data"]) == 0
-    assert main(command("out", "optimiser.steps=2", "data.hours=0.005", config=None)) == 0
+    assert main(command("out", "optimiser.steps=2", *FEW_CLIPS, config=None)) == 0
     said = capsys.readouterr().err
     assert "training on 3 files, 9.0 s, 15 onsets" in said and "holding out 1 file, 3.0 s, 5 onsets" in said
     assert "0.txt: is used, not 0.onsets" in said
@@ -130,7 +130,7 @@ def test_the_manuals_round_trip_learns_from_the_corrected_file(tmp_path, monkeyp
     assert main(first) == 0
     labels = tmp_path / "takes" / "take.txt"
     labels.write_text(corrected := "".join(labels.read_text().splitlines(keepends=True)[:7]))
-    brief = ["--set=optimiser.steps=2", "--set=data.hours=0.005"]
+    brief = [f"--set={each}" for each in ["optimiser.steps=2", *FEW_CLIPS]]
     for words in rest:
         assert main(words + brief * (words[0] == "train")) == 0
     assert "training on 1 file, 6.0 s, 7 onsets" in capsys.readouterr().err

@@ -10,7 +10,7 @@ import pytest
 import soundfile
 import torch
 from sounds import RATE
-from training_support import PHRASE, TRUTH, command, lay_out, write
+from training_support import FEW_CLIPS, PHRASE, TRUTH, command, lay_out, write
 
 from torchonset import create_detector
 from torchonset.cli import main
@@ -60,7 +60,7 @@ def test_the_head_trains_and_validates_on_another_device_from_audio(tmp_path, mo
     assert main(command("out", *settings, *ON_STANDIN)) == 0
     assert "score" in read_checkpoint("out.safetensors").training["validation"]
     assert {path.name for path in tmp_path.glob("out.run/cache/*/*/*/*")} == {"audio.npy", "labels.json"}
-    assert main(command("tuned", "optimiser.steps=1", "data.hours=0.005", *ON_STANDIN, config=None)) == 0
+    assert main(command("tuned", "optimiser.steps=1", *FEW_CLIPS, *ON_STANDIN, config=None)) == 0
     assert read_checkpoint("tuned.safetensors").training["before"] > 0.9
 
 

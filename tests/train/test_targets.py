@@ -73,5 +73,6 @@ def test_a_head_at_half_the_rate_begins_with_the_onsets_of_the_one_that_it_grew_
     head = FusionHead(replace(start.settings, stride=2), threshold=start.threshold).eval()
     grow_from(head, start)
     before, after = (detect(PHRASE[: 2 * RATE], RATE, method=each) for each in (start, head))
-    assert len(before) > 3
-    np.testing.assert_allclose(after, before, atol=0.005)
+    # A slur's broad peak may move by part of a frame, but an attack stays where it is.
+    moves = (after - before).abs()
+    assert len(moves) > 3 and moves.max() < 0.01 and moves.median() < 0.001

@@ -103,7 +103,8 @@ def test_fine_tuning_learns_the_users_idea_of_an_onset(folder):
         return placed(CLICKS["ping"], pings, 5) + placed(CLICKS["burst"], pings + 0.2, 5)
 
     write(folder / "own" / "take.wav", take(np.arange(0.3, 4.5, 0.47)), np.arange(0.3, 4.5, 0.47))
-    assert main([*command("out", "optimiser.steps=60", "data.hours=0.02", config=None), "--data", "own"]) == 0
+    brief = ["optimiser.steps=60", "optimiser.crop=1.5", "data.hours=0.02", "synthetic.hours=0.005"]
+    assert main([*command("out", *brief, config=None), "--data", "own"]) == 0
     other = np.arange(0.2, 4.5, 0.61)
     before, after = (
         score_onsets(other, detect(take(other), RATE, checkpoint=path)).f_measure

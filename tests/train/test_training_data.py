@@ -20,12 +20,19 @@ from torchonset.train.synthesis.clips import CLASS, CLIP_SAMPLES, NO_CLASS, Clip
 from torchonset.train.synthesis.kinds import KINDS
 
 BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience", "room-tone")
+BARELY_AUDIBLE = ("ticks", "drumming")
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))
 SOUNDFONTS = Synthetic().soundfonts[:1]
 
 
 def label_errors(clip):
     return errors(detect(clip.samples, RATE, method="superflux", threshold=0.5), clip.onsets[:, 0])
+
+
+def share_found(clips):
+    """The share of the labels at which a network finds an onset. superflux misses soft and ghost notes."""
+    found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
+    return np.mean(np.concatenate(found) < 0.03)
 
 
 @pytest.mark.parametrize("change", [augment.change_speed, augment.change_tempo])
@@ -64,9 +71,7 @@ def test_synthetic_clips_are_seeded_and_sound_where_they_are_labelled(kind, live
     if kind == "background":
         assert first.samples.any() and not len(first.onsets)
     else:
-        # superflux finds only some of a choir's soft onsets.
-        share = np.mean(np.concatenate([label_errors(first), label_errors(second)]) < 0.03)
-        assert share > (0.25 if kind == "choir" else 0.5)
+        assert share_found([first, second]) > 0.5
 
 
 @pytest.fixture(scope="module")
@@ -98,16 +103,26 @@ def test_a_banks_notes_are_measured(banks):
     assert load_instrument(banks / "voice" / "slurs")[0].turn == pytest.approx(1 / 3, abs=0.015)
 
 
-@pytest.mark.parametrize("kind", sorted(set(KINDS) - set(Synthetic().kinds) - set(BACKGROUNDS)))
+@pytest.mark.parametrize(
+    "kind", sorted(set(KINDS) - set(Synthetic().kinds) - {*BACKGROUNDS, *BARELY_AUDIBLE})
+)
 def test_the_wider_kinds_sound_where_they_are_labelled(kind, banks):
     if KINDS[kind].soundfonts and not SOUNDFONTS[0].exists():
         pytest.skip("the soundfont is not installed")
     source = SyntheticSource(kind, Synthetic(banks=banks, soundfonts=SOUNDFONTS))
     clips = [source.clip(np.random.default_rng(seed)) for seed in range(2)]
     assert all(clip.samples.shape == (CLIP_SAMPLES,) and np.isfinite(clip.samples).all() for clip in clips)
-    # superflux finds no ghost notes.
-    found = [errors(detect(clip.samples, RATE, method="learned-open"), clip.onsets[:, 0]) for clip in clips]
-    assert np.mean(np.concatenate(found) < 0.03) > 0.5
+    assert share_found(clips) > 0.5
+
+
+@pytest.mark.parametrize("kind", BARELY_AUDIBLE)
+def test_barely_audible_sounds_rise_in_some_band_where_they_are_labelled(kind):
+    for seed in range(3):
+        clip = KINDS[kind].make(None, np.random.default_rng(seed))
+        starts = np.rint(clip.onsets[1:-1, :1] * RATE).astype(int) + np.arange(512) - 64
+        before, after = (signal.periodogram(clip.samples[starts - n], window="tukey")[1] for n in (512, 0))
+        assert len(starts) > 3 and after.sum() > before.sum()
+        assert (after.mean(0) / before.mean(0))[1:].max() > 2
 
 
 @pytest.mark.parametrize("kind", BACKGROUNDS)

@@ -279,3 +279,14 @@ def test_labels_and_precise_marks_are_columns_and_a_label_stays_text(run):
     assert len(row["label"]) == len(row["precise"]) == len(row["times"]) and {
         type(each) for each in row["precise"]
     } == {bool}
+
+
+def test_a_manifests_numbers_are_numbers_only_where_that_changes_no_text(run):
+    write_loose(".", CLIPS)
+    Path("m.csv").write_text("audio,version,gain,n\nclip000.wav,1.10,2,\nclip001.wav,1.1,-0.5,3\n")
+    run("detect m.csv --keep all --key-column version -o all.parquet")
+    assert [list(row.values())[-3:] for row in table_rows("all.parquet").values()] == [
+        ["1.10", 2, None],
+        ["1.1", -0.5, 3],
+    ]
+    assert list(table_rows("all.parquet")) == ["1.10", "1.1"]

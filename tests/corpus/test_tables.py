@@ -353,3 +353,17 @@ def test_after_kills_and_jobs_at_once_each_recording_has_one_row(run):
             assert not list(Path("out").glob("*.parquet")) or len(table_rows("out")) < 240
         assert jobs(0, "0/2 1/2") == jobs(0, "0/1") == {0}
     assert len(table_rows("out")) == 240 and not list(Path("out").glob(".*"))
+
+
+def test_rows_that_another_run_adds_to_the_file_meanwhile_stay(run, monkeypatch):
+    write_clips(".", ["a.wav", "b.wav"])
+    save = part.Part.save
+
+    def after_another_run(*arguments):
+        monkeypatch.setattr(part.Part, "save", save)
+        run("detect b.wav -o all.parquet --skip-existing")
+        save(*arguments)
+
+    monkeypatch.setattr(part.Part, "save", after_another_run)
+    run("detect a.wav -o all.parquet --skip-existing")
+    assert sorted(table_rows("all.parquet")) == ["a.wav", "b.wav"]

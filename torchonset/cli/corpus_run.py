@@ -51,11 +51,9 @@ class CorpusCommand:
             raise UsageError("--keep adds columns to a table; give --output a name that ends in .parquet")
         if self.shard.jobs > 1 and destination.file:
             raise UsageError("jobs cannot share one file; with --shard, give --output a folder")
-        for target in (destination.file, summary):
-            refuse_inputs(
-                target,
-                [*(item.location for item in self.inputs), *self._paths, self._corpus.list_file, *read],
-            )
+        named = [*(item.location for item in self.inputs), *self._paths, self._corpus.list_file, *read]
+        for target in filter(None, (destination.file, summary)):
+            refuse_inputs(target, named)
 
     @contextmanager
     def run(self, job: "Job", resume: bool, force: bool, quiet: bool, resumable: bool) -> Iterator["Run"]:
@@ -69,15 +67,13 @@ class CorpusCommand:
             for message in dict.fromkeys(done.errors):
                 with tqdm.external_write_mode(sys.stderr):
                     report_error(message)
-            bar.total = None if any(item.is_archive for item in self.inputs) else run.expected
+            bar.total = run.expected
             bar.update(sum(done.counts[name] for name in ("done", "skipped", "failed")))
 
         if self.is_single and job.settings.workers is None and job.settings.engine == "local":
             job = job.with_settings(workers=0)  # Starting processes would only slow one recording down.
-        tqdm.monitor_interval, started = (
-            0,
-            time.perf_counter(),
-        )  # Its thread would keep workers from being forked.
+        tqdm.monitor_interval = 0  # Its thread would keep the workers from being forked.
+        started = time.perf_counter()
         # A resumed run's report begins with what it kept and did.
         with warnings_last() if resume else nullcontext(), with_stdin(self.inputs, self._corpus) as inputs:
             run = Run(job, inputs, self.shard, resume, force, show)
@@ -91,7 +87,7 @@ class CorpusCommand:
             run.total.passed += self._search.passed
             if not quiet:
                 report(_closing_line(run.total, time.perf_counter() - started))
-        if run.total.counts["failed"] or run.is_incomplete or self._is_incomplete:
+        if run.total.counts["failed"] or run.total.counts["errors"] or self._is_incomplete:
             raise typer.Exit(1)
 
 
@@ -100,9 +96,8 @@ def _closing_line(total: "Report", elapsed: float) -> str:
 
     counts = total.counts
     onsets = f"{counts['onsets']:,} onsets in " if "onsets" in counts else ""
-    kinds = [f"{count:,} {kind}" for kind, count in total.passed.most_common(_MOST_KINDS_NAMED)]
-    if rest := sum(count for _, count in total.passed.most_common()[_MOST_KINDS_NAMED:]):
-        kinds.append(f"{rest:,} others")
+    kinds = [f"{count:,} {kind}" for kind, count in total.passed.most_common()]
+    kinds[_MOST_KINDS_NAMED:] = ["and others"] if kinds[_MOST_KINDS_NAMED:] else []
     return (
         f"{counts['done']:,} done, {counts['skipped']:,} skipped, {counts['failed']:,} failed;"
         f" {onsets}{tqdm.format_interval(counts['seconds'])} of audio; took {elapsed:.1f} s"

@@ -37,11 +37,13 @@ class Member(NamedTuple):
     Attributes:
         contents: The bytes of a file, samples with their rate, or the cause why it cannot be read.
         fields: What the archive says about it.
+        is_key: Whether the name is a value of the key column.
     """
 
     name: str
     contents: bytes | tuple[Any, Any] | str
     fields: dict[str, Any]
+    is_key: bool = False
 
 
 def too_large(name: str, size: int) -> Member:

@@ -37,9 +37,8 @@ class Columns:
     @classmethod
     def of(cls, job: Job, confidence: float) -> "Columns":
         settings, detector = job.settings, job.detector
-        types = {"key": pa.string(), "source": pa.string()} | (
-            {"channel": pa.int64()} if settings.each_channel else {}
-        )
+        types = {"key": pa.string(), "source": pa.string()}
+        types |= {"channel": pa.int64()} if settings.each_channel else {}
         types |= {"duration": pa.float64(), "sample_rate": pa.int64()}
         if detector:
             types |= {"times": pa.list_(pa.float64()), "strengths": pa.list_(pa.float32())}
@@ -68,12 +67,11 @@ class Columns:
     def _row(self, source: Input, outcome: Outcome) -> dict[str, Any]:
         item, onsets, families = outcome.key, outcome.onsets, outcome.classification
         key = f"{item.key}#ch{item.channel}" if item.channel else item.key
-        row = {"key": as_text(key), "source": as_text(source.source), "channel": item.channel}
+        row = {"channel": item.channel, "curve": outcome.curve, "error": cause_of(outcome, source)}
         if onsets:
             row |= vars(onsets) | {
-                _TABLE_NAMES.get(name, name): each for name, each in onsets.columns.items()
+                _TABLE_NAMES.get(name, name): onsets.columns[name] for name in onsets.columns
             }
-            row |= {"key": as_text(key), "curve": outcome.curve}
         if families:
             stretches = families.stretches
             cells: dict[str, list[Any]] = {
@@ -84,7 +82,7 @@ class Columns:
             }
             row |= {name: each[0] if math.isinf(self.every) else each for name, each in cells.items()}
             row |= {} if onsets else {"duration": families.duration, "sample_rate": families.sample_rate}
-        return row | {"error": cause_of(outcome, source)}
+        return row | {"key": as_text(key), "source": as_text(source.source)}
 
 
 def common_schema(schemas: Sequence[Any]) -> Any:
@@ -114,9 +112,8 @@ def _array(values: list[Any], kind: Any = None) -> Any:
     with suppress(pa.ArrowException, OverflowError, UnicodeError):
         if "struct<>" not in str((array := pa.array(values, kind)).type):
             return array
-    plains = plain(dict(enumerate(values))).values()  # type: ignore[arg-type]
-    texts = (
-        each if each is None else as_text(each if isinstance(each, str) else json.dumps(each, default=str))
-        for each in plains
+    spelled = (
+        each if isinstance(each, str | None) else json.dumps(each, default=str) for each in map(plain, values)
     )
+    texts = [each and as_text(each) for each in spelled]
     return pa.array(texts, pa.string())

@@ -10,18 +10,9 @@ from torchonset.corpus.settings import Settings
 from torchonset.errors import AudioError, import_extra
 
 # In order of preference.
-PATH_COLUMNS = (
-    "audio",
-    "audio_filepath",
-    "audio_path",
-    "wav",
-    "path",
-    "file",
-    "file_name",
-    "filename",
-    "url",
-)
+PATH_COLUMNS = "audio audio_filepath audio_path wav path file file_name filename url".split()  # noqa: SIM905
 _NAME_COLUMNS = ("key", "__key__", "id", "path", "file", "file_name", "filename", "name")
+_NO_AUDIO = "holds no audio bytes; paths are followed only in a file of paths alone that is named by itself"
 _BATCH_BYTES, _BATCH_ROWS = 8 << 20, 64
 
 
@@ -30,11 +21,8 @@ def parquet_members(file: BinaryIO, settings: Settings) -> Iterator[Member]:
     table, audio = _open(file, settings)
     others = [name for name in table.schema_arrow.names if name != audio]
     kept = settings.kept(others)
-    named = (
-        [settings.key_column]
-        if settings.key_column
-        else [name for name in _NAME_COLUMNS if name in others][:1]
-    )
+    usual = [name for name in _NAME_COLUMNS if name in others]
+    named = [settings.key_column] if settings.key_column else usual[:1]
     _check_columns(table, [*named, *kept])
     number = 0
     for index in range(table.num_row_groups):
@@ -52,7 +40,7 @@ def parquet_members(file: BinaryIO, settings: Settings) -> Iterator[Member]:
                 name = str(next(name for name in names if name not in (None, "")))
                 if isinstance(contents, bytes) and len(contents) > MAX_MEMBER_BYTES:
                     contents = too_large(name, len(contents)).contents
-                yield Member(name, contents, {name: row[name] for name in kept})
+                yield Member(name, contents, {name: row[name] for name in kept}, bool(settings.key_column))
                 number += 1
 
 
@@ -81,13 +69,15 @@ def path_rows(file: BinaryIO, settings: Settings) -> tuple[list[dict[str, Any]],
     return list(_rows(table.read(use_threads=False))), audio
 
 
-def plain(row: dict[str, Any]) -> dict[str, Any]:
-    """Give a row with Python's values in the place of Arrow's."""
-    return {name: value.as_py() if hasattr(value, "as_py") else value for name, value in row.items()}
+def plain(value: Any) -> Any:
+    """Give a value, or a row of values, with Python's in the place of Arrow's."""
+    if isinstance(value, dict):
+        return {name: each.as_py() if hasattr(each, "as_py") else each for name, each in value.items()}
+    return value.as_py() if hasattr(value, "as_py") else value
 
 
 def key_of(row: dict[str, Any], column: str | None) -> str | None:
-    value = plain({"key": row.get(column or "")})["key"] if column else None
+    value = plain(row.get(column)) if column else None
     return None if value in (None, "") else str(value)
 
 
@@ -110,36 +100,31 @@ def _cell(cell: Any) -> tuple[str | None, Any]:
         # With several channels, it is an array of arrays.
         array = np.stack(array) if array.dtype == object else array
         return values.get("path"), (array, values.get("sampling_rate"))
-    if isinstance(values.get("bytes"), bytes):
-        return values.get("path"), values["bytes"]
-    return values.get(
-        "path"
-    ), "holds no audio bytes; paths are followed in a file of paths alone, named by itself"
+    return values.get("path"), values["bytes"] if isinstance(values.get("bytes"), bytes) else _NO_AUDIO
 
 
 def _open(file: BinaryIO, settings: Settings) -> tuple[Any, str]:
     """Open a Parquet file, and find its column of audio."""
-
-    def holds_sound(kind: Any) -> bool:
-        if str(kind).startswith("struct"):
-            return any(
-                field.name == "array" or (field.name == "bytes" and holds_sound(field.type)) for field in kind
-            )
-        return str(kind) in ("binary", "large_binary", "binary_view")
-
     parquet = import_extra("pyarrow.parquet", "parquet")
     table = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
     schema = table.schema_arrow
-    fitting = (
-        [settings.audio_column] if settings.audio_column else [f.name for f in schema if holds_sound(f.type)]
-    )
+    fitting = [field.name for field in schema if _holds_sound(field.type)]
     fitting = fitting or [name for name in PATH_COLUMNS if name in schema.names][:1]
+    fitting = [settings.audio_column] if settings.audio_column else fitting
     _check_columns(table, fitting)
     if not fitting:
         raise AudioError(f"no column holds audio or its paths; it has {', '.join(schema.names)}")
     if len(fitting) > 1:
         raise AudioError(f"the audio could be in any of {', '.join(fitting)}; choose with --audio-column")
     return table, fitting[0]
+
+
+def _holds_sound(kind: Any) -> bool:
+    if str(kind).startswith("struct"):
+        return any(
+            each.name == "array" or (each.name == "bytes" and _holds_sound(each.type)) for each in kind
+        )
+    return str(kind) in ("binary", "large_binary", "binary_view")
 
 
 def _check_columns(table: Any, names: list[str]) -> None:

@@ -5,7 +5,8 @@ import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from torchonset.corpus.inputs import Input
@@ -54,20 +55,15 @@ class Files(Output):
         # This also shows, before any work is done, whether the folder can be written.
         with tempfile.NamedTemporaryFile(dir=self.folder, prefix=".torchonset-") as probe:
             ignore_case = os.path.lexists(self.folder / Path(probe.name).name.upper())
-
-        def is_taken(name: str, item: Input) -> bool:
-            return self._is_taken(channel_name(name, 1 if each_channel else None), item)
-
+        is_taken = partial(self._is_taken, channel=1 if each_channel else None)
         files = [item for item in inputs if not item.is_archive]
         names = output_names(files, FORMATS[self.format], is_taken, ignore_case=ignore_case)
         archives = [_without_compression(item) for item in inputs if item.is_archive]
         folders = output_names(archives, "/", lambda *_: False, ignore_case=ignore_case)
         starts = set(folders)
-        crowded = (
-            name
-            for name in names
-            if starts and any(f"{each.as_posix()}/" in starts for each in Path(name).parents)
-        )
+        crowded = [
+            name for name in names if starts and any(f"{up}/" in starts for up in PurePosixPath(name).parents)
+        ]
         by_input = {item.identity: name for item, name in zip(files + archives, names + folders, strict=True)}
         return replace(self, names=by_input, crowded=frozenset(crowded))
 
@@ -78,23 +74,17 @@ class Files(Output):
     def path(self, source: Input, item: Item) -> Path:
         name = self.names[source.identity]
         if item.member:
-            plain = name + item.member + FORMATS[self.format]
-            is_taken = plain in self.crowded or self._is_taken(channel_name(plain, item.channel), source)
-            name = (
-                with_digest(name + item.member, source.identity) + FORMATS[self.format] if is_taken else plain
-            )
+            stem, suffix = name + item.member, FORMATS[self.format]
+            is_taken = stem + suffix in self.crowded or self._is_taken(stem + suffix, source, item.channel)
+            name = (with_digest(stem, source.identity) if is_taken else stem) + suffix
         return self.folder / channel_name(name, item.channel)
 
     def protect_annotations(self, inputs: Iterable[Input], each_channel: bool) -> None:
         """Refuse to replace a file beside its recording that no run recorded, as it is likely a reference."""
         for item in inputs:
             output = self.path(item, Item(0, "", channel=1 if each_channel else None))
-            if (
-                item.is_local
-                and output.is_file()
-                and not records_of(output)
-                and output.parent.resolve() == item.path.parent.resolve()
-            ):
+            is_unrecorded = item.is_local and output.is_file() and not records_of(output)
+            if is_unrecorded and output.parent.resolve() == item.path.parent.resolve():
                 raise UsageError(
                     f"{output}: is not an earlier output and would be overwritten;"
                     " choose another folder, keep such files with --skip-existing, or give --force"
@@ -114,14 +104,10 @@ class Files(Output):
                 report.examples.setdefault(state, str(path))
                 stored = _stored_figures(path) if self.summarise else {}
             elif outcome.onsets:
-                figures = {name: getattr(outcome.onsets, name) for name in FIGURES}
+                origin = {name: getattr(outcome.onsets, name) for name in FIGURES}
+                origin |= self._origin(source) | {"input": source.identity}
                 try:
-                    with (
-                        forced(self.force),
-                        write_output(
-                            path, "onsets", self._origin(source) | figures | {"input": source.identity}
-                        ) as file,
-                    ):
+                    with forced(self.force), write_output(path, "onsets", origin) as file:
                         file.write(render_onsets(outcome.onsets, self.format, self.units))
                 except OSError as error:
                     failure = TorchonsetError(f"{item.key}: cannot write {path} ({error.strerror})")
@@ -136,8 +122,9 @@ class Files(Output):
     def _state(self, source: Input, item: Item) -> str:
         return state_of(self.path(source, item), "onsets", self._origin(source)) if self.resume else "missing"
 
-    def _is_taken(self, name: str, item: Input) -> bool:
-        origin = next((record.origin for record in records_of(self.folder / name)), {})
+    def _is_taken(self, name: str, item: Input, channel: int | None) -> bool:
+        """Tell whether a name holds the output of another input."""
+        origin = _last_origin(self.folder / channel_name(name, channel))
         # A URL that was signed anew is another URL, but the store's tag shows that it is the same file.
         is_signed_anew = item.status.is_tagged and origin.get("modified_ns") == item.status.version
         if is_signed_anew and split_url(origin["input"])[0] == split_url(item.source)[0]:
@@ -145,10 +132,13 @@ class Files(Output):
         return belongs_to_another(origin.get("input"), item)
 
 
+def _last_origin(path: Path) -> dict[str, Any]:
+    return next((record.origin for record in records_of(path)), {})
+
+
 def _stored_figures(path: Path) -> dict[str, Any]:
     """Give the cells of the summary for an output that this run leaves as it is."""
-    origin = next((record.origin for record in records_of(path)), {})
-    figures = {name: origin.get(name) for name in FIGURES}
+    figures = {name: _last_origin(path).get(name) for name in FIGURES}
     with suppress(AnnotationError):
         times = read_onsets(path, duration=figures["duration"])
         figures |= {"onsets": len(times), "times": times}

@@ -19,6 +19,7 @@ from torchonset.corpus.inputs import Input
 from torchonset.corpus.lists import locate, with_output_names
 from torchonset.corpus.settings import Settings
 from torchonset.errors import AnnotationError, ConfigError
+from torchonset.inference.inputs import cell_input
 from torchonset.io.annotations.manifest import split_manifest
 from torchonset.io.annotations.time_cells import value_of
 from torchonset.io.files.remote import FileStatus, exists, open_file, read_file
@@ -28,8 +29,6 @@ from torchonset.io.selection import Selection
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 MANIFEST_SUFFIXES = tuple(kind + gz for kind in (".csv", ".tsv", *_JSON_SUFFIXES) for gz in ("", ".gz"))
-
-_NUMBERS = {int: re.compile(r"0|-?[1-9]\d{0,17}"), float: re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")}
 
 Row = dict[str, Any]
 
@@ -55,12 +54,10 @@ def manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
     except (AnnotationError, EOFError, zlib.error, gzip.BadGzipFile, json.JSONDecodeError) as error:
         raise ConfigError(f"{label}: {error}") from error
     columns = list(dict.fromkeys(name for row in rows.values() for name in row))
-    # A table's header may be in any case, as spreadsheets let it be.
-    spelled = {name.casefold(): name for name in columns} | {name: name for name in columns}
-    key, *kept = (
-        name and spelled.get(name, spelled.get(name.casefold(), name))
-        for name in (settings.key_column, *settings.kept(columns))
-    )
+    # A column may be named in any case, as spreadsheets let it be.
+    spelled = {name.casefold(): name for name in columns}
+    asked = (settings.key_column or "", *settings.kept(columns))
+    key, *kept = (name if name in columns else spelled.get(name.casefold(), name) for name in asked)
     if missing := [name for name in (key, *kept) if name and name not in columns]:
         raise ConfigError(f"{label}: has no column {missing[0]!r}, but {', '.join(columns)}")
     # Common Voice keeps its audio in clips/. NeMo and Lhotse write paths from the folder that they ran in.
@@ -71,11 +68,12 @@ def manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
     inputs = []
     for number, row in rows.items():
         place = f"{label}:{number}"
+        item = Input(Path(place), Path(f"line-{number}"), alias=place)
         try:
-            item = _row_input(datasets.plain(row), column or settings.audio_column, folders, place)
+            item = _row_input(datasets.plain(row), column or settings.audio_column, folders, item)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
-            item = Input(Path(place), Path(f"line-{number}"), alias=place, error=f"{place}: {error}")
-        values = {name: row.get(name) for name in kept if name and not datasets.holds_audio(row.get(name))}
+            item = replace(item, error=f"{place}: {error}")
+        values = {name: row.get(name) for name in kept if not datasets.holds_audio(row.get(name))}
         inputs.append(replace(item, key=datasets.key_of(row, key), kept=values or None))
     if inputs and all(item.error for item in inputs):
         raise ConfigError(f"{inputs[0].error}; no row can be used")
@@ -94,16 +92,14 @@ def _read_rows(manifest: Location, settings: Settings) -> tuple[dict[int, Row], 
         folder = parent(manifest)
         is_there = (lambda name: (folder / name).is_file()) if isinstance(folder, Path) else None
         names, audio, cells = split_manifest(data, shown(manifest), settings.audio_column, is_there)
-        columns = [
-            list(each) if at == audio else _typed(each) for at, each in enumerate(zip(*cells, strict=True))
-        ]
+        columns: list[Any] = list(zip(*cells, strict=True))
+        columns = [each if at == audio else _typed(each) for at, each in enumerate(columns)]
         rows = (dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True))
         return dict(enumerate(rows, 1)), names[audio]
     text = decode_text(data)
     lines = map(json.dumps, json.loads(text)) if text.lstrip().startswith("[") else text.split("\n")
-    return {
-        at: _json_row(line) for at, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#")
-    }, None
+    filled = {number: line for number, line in enumerate(lines, 1) if line.strip()[:1] not in ("", "#")}
+    return {number: _json_row(line) for number, line in filled.items()}, None
 
 
 def _json_row(line: str) -> Row:
@@ -114,25 +110,23 @@ def _json_row(line: str) -> Row:
 
 
 def _typed(cells: Sequence[str]) -> list[Any]:
-    """Make numbers of a column whose cells are all plain numbers. "007" and "1e5" stay text."""
-    for kind, pattern in _NUMBERS.items():
-        if any(cells) and all(pattern.fullmatch(cell) for cell in cells if cell):
-            return [kind(cell) if cell else None for cell in cells]
+    """Make numbers of a column if they spell its cells again. "007" and "1.10" stay text."""
+    with suppress(ValueError, RecursionError):
+        numbers = [json.loads(cell or "null") for cell in cells]
+        if [str(each) if type(each) in (int, float) else "" for each in numbers] == list(cells):
+            return numbers
     return list(cells)
 
 
-def _row_input(row: Row, column: str | None, folders: Sequence[Location], place: str) -> Input:
+def _row_input(row: Row, column: str | None, folders: Sequence[Location], line: Input) -> Input:
+    """Make the input that a row names. `line` stands for the row itself, which may hold the samples."""
     channel = None
     cell = next((row[name] for name in ([column] if column else datasets.PATH_COLUMNS) if name in row), None)
     if cell is None and "sources" in row.get("recording", row):
         cell, channel = _lhotse_source(row)
     if datasets.holds_audio(cell):
-        from torchonset.inference.inputs import cell_input
-
         status = FileStatus(0, hashlib.sha256(json.dumps(cell).encode()).hexdigest())
-        item = Input(
-            Path(place), Path(f"line-{place.rpartition(':')[2]}"), status, audio=cell_input(cell), alias=place
-        )
+        item = replace(line, status=status, audio=cell_input(cell))
     elif isinstance(path := cell.get("path") if isinstance(cell, dict) else cell, str) and path.strip():
         item = locate(path, folders)
     else:
@@ -144,10 +138,8 @@ def _row_input(row: Row, column: str | None, folders: Sequence[Location], place:
     stretch = Selection(start or 0.0, end, channel)
     span = f"{start or 0:.9g}" + ("" if end is None else f",{end:.9g}")
     tag = ("" if start is None and end is None else f"#t={span}") + (f"#ch{channel}" if channel else "")
-    name = item.name.with_name(
-        item.name.stem + re.sub(r"#(t=)?", ".", tag).replace(",", "-") + item.name.suffix
-    )
-    return replace(item, name=name, stretch=stretch, tag=tag)
+    stem = item.name.stem + re.sub(r"#(t=)?", ".", tag).replace(",", "-")
+    return replace(item, name=item.name.parent / (stem + item.name.suffix), stretch=stretch, tag=tag)
 
 
 def _times(row: Row) -> Iterator[tuple[str, float]]:

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -21,7 +22,7 @@ import ray
 from torchonset.corpus.local import run_locally
 from torchonset.corpus.settings import Settings
 from torchonset.corpus.tasks import Job, Output, Report, Task
-from torchonset.corpus.workers import NumberedReport, usable_cores
+from torchonset.corpus.workers import NumberedReport, NumberedTask, usable_cores
 from torchonset.errors import UsageError, first_sentence
 
 _CPUS_OF_A_GPU = 9
@@ -43,52 +44,51 @@ def run_on_ray(job: Job, tasks: Iterable[Task]) -> Generator[NumberedReport, Non
         return
     waiting, settings = chain([(number, task)], numbered), job.settings
     with _connection(settings) as can_grow:
-        cpus, gpus = plan_resources(
-            [node["Resources"] for node in ray.nodes() if node["Alive"]], settings, can_grow
-        )
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        cpus, gpus = plan_resources(nodes, settings, can_grow)
         readers = max(cpus - 1, 1) if gpus else 0
         job = job.with_settings(device="cuda" if gpus else "cpu", workers=readers)
         # If Ray's own process dies, the second try is in a child of it, which finds the recording at fault.
-        quick, careful = (
-            ray.put(cloudpickle.dumps(each)) for each in (job, job.with_settings(workers=readers or 1))
-        )
-        call = ray.remote(max_calls=0)(_on_node)
-        running: dict[Any, tuple[list[tuple[int, Task]], bool]] = {}
+        jobs = [ray.put(cloudpickle.dumps(each)) for each in (job, job.with_settings(workers=readers or 1))]
+        call = ray.remote(num_cpus=cpus, num_gpus=gpus, max_calls=0)(_on_node)
+        running: dict[Any, tuple[list[NumberedTask], bool]] = {}
 
-        def submit(some: list[tuple[int, Task]], again: bool) -> None:
-            sent = [
-                task if task.output.is_shared else replace(task, output=_HandedBack(task.output))
-                for _, task in some
-            ]
-            options = call.options(num_cpus=cpus, num_gpus=gpus, max_retries=3 if again else 0)
-            running[options.remote(careful if again else quick, sent, os.getcwd())] = some, again  # noqa: PTH109
+        def submit(some: list[NumberedTask], again: bool) -> None:
+            sent = [_for_a_node(task) for _, task in some]
+            running[call.options(max_retries=3 * again).remote(jobs[again], sent, Path.cwd())] = some, again
 
         try:
             while True:
                 room = ray.cluster_resources().get("GPU" if gpus else "CPU", 0) // (gpus or cpus)
-                while len(running) < (settings.workers or 2 * room + _LEAST_AHEAD) and (
-                    some := list(islice(waiting, readers or 1))
-                ):
+                most = settings.workers or 2 * room + _LEAST_AHEAD
+                while len(running) < most and (some := list(islice(waiting, readers or 1))):
                     submit(some, again=False)
                 if not running:
                     return
                 for done in ray.wait(list(running), timeout=5)[0]:
                     some, again = running.pop(done)
-                    try:
-                        yield from (
-                            (some[at][0], _written(some[at][1], report)) for at, report in ray.get(done)
-                        )
-                    except ray.exceptions.RayTaskError as error:
-                        raise error.cause from None
-                    except ray.exceptions.RayError as error:
-                        if again:
-                            raise OSError(
-                                f"Ray lost a task several times ({type(error).__name__})"
-                            ) from error
+                    if (reports := _reports_of(done, again)) is None:
                         submit(some, again=True)
+                    yield from ((some[at][0], _written(some[at][1], report)) for at, report in reports or ())
         finally:
             for unfinished in running:
                 ray.cancel(unfinished, force=True)
+
+
+def _reports_of(done: Any, is_last_try: bool) -> list[NumberedReport] | None:
+    """Fetch what a node gave, or None if its process was lost."""
+    try:
+        return ray.get(done)
+    except ray.exceptions.RayTaskError as error:
+        raise error.cause from None
+    except ray.exceptions.RayError as error:
+        if is_last_try:
+            raise OSError(f"Ray lost a task several times ({type(error).__name__})") from error
+        return None
+
+
+def _for_a_node(task: Task) -> Task:
+    return task if task.output.is_shared else replace(task, output=_HandedBack(task.output))
 
 
 class _HandedBack(Output):
@@ -98,7 +98,7 @@ class _HandedBack(Output):
         self.keeps = output.keeps  # type: ignore[method-assign]
 
 
-def _on_node(job: bytes, tasks: list[Task], folder: str) -> list[NumberedReport]:
+def _on_node(job: bytes, tasks: list[Task], folder: Path) -> list[NumberedReport]:
     with suppress(OSError):  # The driver's folder matters only to inputs with relative paths.
         os.chdir(folder)
     return list(run_locally(_unpickled(job), tasks))

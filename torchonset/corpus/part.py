@@ -10,11 +10,11 @@ import logging
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from itertools import chain, count, groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -81,14 +81,13 @@ def input_id(item: Input) -> str:
 def entry_of(item: Input, folder: Location) -> Entry:
     """Describe an input, as yet without rows, for a table in `folder`."""
     about = [*item.status[:2], item.key, *([plain(item.kept)] if item.kept else [])]
-    is_near = (
-        item.is_local and isinstance(folder, Path) and Path(item.file).anchor == folder.absolute().anchor
-    )
-    relative = os.path.relpath(item.file, folder) if is_near else item.file
+    relative = item.file
+    if item.is_local and isinstance(folder, Path):
+        with suppress(ValueError):  # They lie on different drives.
+            relative = os.path.relpath(item.file, folder)
     name = item.source if item.is_local else split_url(item.source)[0]
-    version, *ids = (
-        _digest(text)[:12] for text in (json.dumps(about, default=str), relative + item.tag, name + item.tag)
-    )
+    texts = json.dumps(about, default=str), relative + item.tag, name + item.tag
+    version, *ids = (_digest(text)[:12] for text in texts)
     return Entry(input_id(item), version, 0, 0, True, *ids)
 
 
@@ -123,6 +122,7 @@ class Part(Output):
 
     Attributes:
         is_alone: Whether it is a table by itself, and not one of a folder's parts.
+        seen: The ids in the file that is there, when the plan was made. Rows that were added since stay.
         kept: By their ids in the file that is there, the entries whose rows stay, as they are to be listed.
         earlier: The same for inputs that are done again. Their rows stay if the new try gets less far.
         drops_rows: Whether the file that is there has good rows that neither stay nor are done again.
@@ -133,6 +133,7 @@ class Part(Output):
     recipe: Recipe
     force: bool
     is_alone: bool
+    seen: frozenset[str] = frozenset()
     kept: Mapping[str, Entry] = field(default_factory=dict)
     earlier: Mapping[str, Entry] = field(default_factory=dict)
     drops_rows: bool = False
@@ -151,39 +152,21 @@ class Part(Output):
         # Another job may have written the file since the plan was made, so its footer is read again.
         footer = read_footer(self.location)
         there = footer.inputs if footer and footer.recipe == self.recipe.digest else []
-        tries, staying = {entry.id: entry for entry in entries}, dict(self.kept)
+        tries = {entry.id: entry for entry in entries}
+        staying = {each.id: each for each in there if each.id not in self.seen and each.id not in tries}
         for name, old in self.earlier.items():
             new = tries[old.id]
             if not new.is_complete and new.version == old.version and new.good < old.good:
                 staying[name] = old
-        old = [
-            staying[each.id]._replace(rows=each.rows, failed=each.failed)
-            for each in there
-            if each.id in staying
-        ]
-        new_ids = tries.keys() - {entry.id for entry in old}
-        listed = [*old, *(entry for entry in entries if entry.id in new_ids)]
-        about = json.dumps({"format": FORMAT, "version": VERSION, **asdict(self.recipe)})
-        schema = common_schema(
-            [*schemas, self.rows.columns.schema, *([footer.schema] if old and footer else [])]
-        )
-        old_rows = _rows_of(_batches(self.location), there, staying.keys()) if old else ()
-        rows = (conformed(table, schema) for table in chain(old_rows, _rows_of(tables, entries, new_ids)))
-        digest = hashlib.sha256()
+        staying |= self.kept
+        listed = [staying[each.id]._replace(rows=each.rows) for each in there if each.id in staying]
+        new_ids = tries.keys() - {entry.id for entry in listed}
+        old_rows = _rows_of(_batches(self.location), there, staying) if listed else ()
+        schemas = [*schemas, self.rows.columns.schema, *([footer.schema] if listed and footer else [])]
+        listed += [entry for entry in entries if entry.id in new_ids]
         with replacing(self.location) as file:
-            with pq.ParquetWriter(
-                file, schema.with_metadata({_SCHEMA_KEY: about}), compression="zstd"
-            ) as writer:
-                for some in divide(
-                    filter(len, rows), lambda table: table.nbytes, (_BATCH_ROWS, _ROW_GROUP_BYTES)
-                ):
-                    writer.write_table(table := pa.concat_tables(some))
-                    _add_rows(digest, table)
-                stored = {"recipe": self.recipe.digest, "sha256": digest.hexdigest()}
-                inputs = listed if len(listed) <= _MOST_ENTRIES else []
-                writer.add_key_value_metadata(
-                    {_FOOTER_KEY: json.dumps(stored | {"inputs": inputs}, separators=(",", ":"))}
-                )
+            rows = chain(old_rows, _rows_of(tables, entries, new_ids))
+            _write(file, rows, common_schema(schemas), listed, self.recipe)
             self.back_up()
 
     def back_up(self) -> None:
@@ -191,11 +174,9 @@ class Part(Output):
 
         Among parts the copy is hidden, or readers would take it for more of the table.
         """
-        if (
-            self.force
-            or not exists(self.location)
-            or ((is_own := is_unedited(self.location)) and not self.drops_rows)
-        ):
+        if self.force or not exists(self.location):
+            return
+        if (is_own := is_unedited(self.location)) and not self.drops_rows:
             return
         reason = "has rows that this run does not give" if is_own else "is not an unedited output"
         stem = ("" if self.is_alone else ".") + file_name(self.location)
@@ -203,9 +184,21 @@ class Part(Output):
         name = next(name for name in names if not exists(child(parent(self.location), name)))
         with open_file(self.location) as file, replacing(child(parent(self.location), name)) as copy:
             shutil.copyfileobj(file, copy)
-        _log.warning(
-            "%s: %s, so it is kept as %s (--force keeps no copy)", shown(self.location), reason, name
-        )
+        _log.warning(f"{shown(self.location)}: {reason}, so it is kept as {name} (--force keeps no copy)")
+
+
+def _write(file: BinaryIO, tables: Iterable[Any], schema: Any, entries: list[Entry], recipe: Recipe) -> None:
+    about, digest = {"format": FORMAT, "version": VERSION, **asdict(recipe)}, hashlib.sha256()
+    rows = (conformed(table, schema) for table in tables if len(table))
+    with pq.ParquetWriter(
+        file, schema.with_metadata({_SCHEMA_KEY: json.dumps(about)}), compression="zstd"
+    ) as writer:
+        for some in divide(rows, lambda table: table.nbytes, (_BATCH_ROWS, _ROW_GROUP_BYTES)):
+            writer.write_table(table := pa.concat_tables(some))
+            _add_rows(digest, table)
+        listed = entries if len(entries) <= _MOST_ENTRIES else []
+        footer = {"recipe": recipe.digest, "sha256": digest.hexdigest(), "inputs": listed}
+        writer.add_key_value_metadata({_FOOTER_KEY: json.dumps(footer, separators=(",", ":"))})
 
 
 def read_footer(location: Location) -> Footer | None:
@@ -214,9 +207,7 @@ def read_footer(location: Location) -> Footer | None:
         table = pq.ParquetFile(file, pre_buffer=False)
         metadata = table.metadata.metadata
         if (version := json.loads(metadata[_SCHEMA_KEY])["version"]) > VERSION:
-            raise UsageError(
-                f"{shown(location)}: is from a newer torchonset; upgrade, or choose another output"
-            )
+            raise UsageError(f"{shown(location)}: is from a newer torchonset; upgrade, or write elsewhere")
         stored = json.loads(metadata[_FOOTER_KEY])
         if not stored["inputs"] or sum(entry[2] for entry in stored["inputs"]) == table.metadata.num_rows:
             entries = upgraded_entries(stored["inputs"], table) if version == 1 else stored["inputs"]
@@ -242,9 +233,8 @@ def _unless_damaged() -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, LookupError, TypeError) as error:
-        if isinstance(error, UsageError) or (
-            getattr(error, "errno", None) and not isinstance(error, FileNotFoundError)
-        ):
+        is_unreachable = getattr(error, "errno", None) and not isinstance(error, FileNotFoundError)
+        if is_unreachable or isinstance(error, UsageError):
             raise
 
 
@@ -256,14 +246,10 @@ def _batches(location: Location) -> Iterator[Any]:
 
 def _rows_of(tables: Iterable[Any], entries: Sequence[Entry], wanted: Any) -> Iterator[Any]:
     """Keep the rows of the `wanted` ids, in tables that together hold the rows of `entries`."""
-    mask = (
-        np.repeat([entry.id in wanted for entry in entries], [entry.rows for entry in entries])
-        if entries
-        else []
-    )
+    mask = np.array([entry.id in wanted for entry in entries for _ in range(entry.rows)], bool)
     for table in tables:
         own, mask = mask[: len(table)], mask[len(table) :]
-        yield table if all(own) else table.filter(own)
+        yield table if own.all() else table.filter(own)
 
 
 def _add_rows(digest: Any, table: Any) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, count, groupby
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -70,13 +70,11 @@ def read_groups(inputs: Sequence[Input], settings: Settings, passed: Counter[str
     if inputs[0].is_archive and not inputs[0].error:
         yield from divide(_read_archive(inputs[0], settings, passed), lambda bundle: bundle[0].size())
         return
-    numbers = iter(range(len(inputs)))
+    numbers = count()
     for files in divide(by_file(inputs), lambda same: same[0].size):
-        read = (
-            [each for item in same for each in _read_file(item, next(numbers), settings)] for same in files
-        )
+        read = ([_read_file(item, next(numbers), settings) for item in same] for same in files)
         # A stretch that is known to fail leaves its bundle, which must have one source.
-        yield [list(bundle) for same in read for _, bundle in groupby(same, _failure)]
+        yield [list(bundle) for same in read for _, bundle in groupby(chain(*same), _failure)]
 
 
 def _failure(audio: AudioInput) -> AudioError | None:
@@ -143,37 +141,29 @@ def _selected(audio: AudioInput, item: Input, settings: Settings) -> Bundle:
 
 def _read_archive(archive: Input, settings: Settings, passed: Counter[str]) -> Iterator[Bundle]:
     """Yield the recordings in order. If the rest cannot be read, the archive follows as an error."""
-    source, count, cause = archive.source, 0, "holds no audio files"
+    source, so_far, cause = archive.source, 0, "holds no audio files"
     keys, names = Counter[str](), Counter[str]()
     try:
         for member in _members(archive, settings, passed):
-            own_key = (
-                key_of(member.fields, settings.key_column) if not archive.has_suffix(".parquet") else None
-            )
-            name = _distinct(own_key or member.name.removeprefix("./"), keys)
-            is_own = settings.own_keys and (
-                own_key or (settings.key_column and archive.has_suffix(".parquet"))
-            )
+            if key := key_of(member.fields, None if member.is_key else settings.key_column):
+                member = member._replace(name=key, is_key=True)
+            name = _distinct(member.name.removeprefix("./"), keys)
+            label = f"{source}/{name}"
             kept = {field: member.fields.get(field) for field in settings.kept(list(member.fields))}
-            item = Item(
-                0, name if is_own else f"{source}/{name}", _output_name(name, names), None, kept, True
+            key = name if member.is_key and settings.own_keys else label
+            item = Item(0, key, _output_name(name, names), kept=kept, is_lasting=True)
+            contents, rate = (
+                member.contents if isinstance(member.contents, tuple) else (member.contents, None)
             )
-            label, contents, rate = f"{source}/{name}", member.contents, None
-            if isinstance(contents, tuple):
-                contents, rate = contents
             found = AudioError(f"{label}: {contents}") if isinstance(contents, str) else contents
             yield _selected(AudioInput(found, sample_rate=rate, name=label, key=item), archive, settings)
-            count, cause = count + 1, ""
+            so_far, cause = so_far + 1, ""
     except UsageError:
         raise
     except Exception as error:  # Each format and each decompressor has errors of its own.
-        cause = (
-            str(error)
-            if isinstance(error, AudioError)
-            else f"is cut short or damaged ({first_sentence(error)})"
-        )
-        cause = getattr(error, "strerror", None) or cause
-        cause += f"; nothing after its first {count:,} recordings was read" if count else ""
+        damage = f"is cut short or damaged ({first_sentence(error)})"
+        cause = str(error) if isinstance(error, AudioError) else getattr(error, "strerror", None) or damage
+        cause += f"; nothing after its first {so_far:,} recordings was read" if so_far else ""
     if cause:
         yield [AudioInput(AudioError(f"{source}: {cause}"), key=Item(0, source))]
 
@@ -189,9 +179,8 @@ def _members(archive: Input, settings: Settings, passed: Counter[str]) -> Iterat
 
     described: Callable[..., Iterator[Member]] = with_json_fields if needs_json else iter
     if archive.has_suffix(TAR_SUFFIXES):
-        yield from described(
-            tar_members(partial(remote.open_file, archive.location, archive.status.size), is_wanted)
-        )
+        opener = partial(remote.open_file, archive.location, archive.status.size)
+        yield from described(tar_members(opener, is_wanted))
         return
     with _open(archive) as file:
         is_zip = archive.has_suffix(".zip")

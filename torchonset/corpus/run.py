@@ -31,8 +31,7 @@ class Run:
         force: Replace whatever is in the way, and keep no copy.
         on_report: Gets the report of each task as soon as it is ready.
         total: The sum of the reports so far.
-        expected: How many inputs fall to this job.
-        is_incomplete: Whether other jobs saw other inputs.
+        expected: How many recordings fall to this job, if that is known.
     """
 
     job: Job
@@ -42,8 +41,7 @@ class Run:
     force: bool
     on_report: Callable[[Report], None]
     total: Report = field(default_factory=Report)
-    expected: int = 0
-    is_incomplete: bool = False
+    expected: int | None = None
 
     def results(self) -> Iterator[Any]:
         """Yield the outcome of each recording with its input, in order."""
@@ -57,11 +55,9 @@ class Run:
         own = self._checked(with_status(self.shard.share(self.inputs)))
         known = {item.identity: item for item in own}
         files = files.named([known.get(item.identity, item) for item in self.inputs], each_channel, name)
-        paths = (files.path(item, Item(0, "")) for item in own)
-        if summary and any(
-            path.name == summary.name and path.resolve() == summary.resolve() for path in paths
-        ):
-            raise UsageError(f"{summary}: is also the name of an output; choose another for the summary")
+        for path in (files.path(item, Item(0, "")) for item in own if summary):
+            if summary and path.name == summary.name and path.resolve() == summary.resolve():
+                raise UsageError(f"{summary}: is also the name of an output; choose another for the summary")
         if not (self.resume or self.force or name):
             files.protect_annotations(own, each_channel)
         with self._announced(None if name else files.folder, "any"):
@@ -81,8 +77,8 @@ class Run:
 
         rows = Rows(Columns.of(self.job, confidence), parent(location) if is_alone else location)
         table = Table(Part(location, rows, recipe, self.force, is_alone), self.resume)
-        self._checked(table.plan(self.inputs, self.shard))
         with self._announced(None if is_alone else location, recipe.digest):
+            self._checked(table.plan(self.inputs, self.shard))
             self._add(table.report)
             table.write(self._reports)
             if self.job.settings.keep and not is_alone:
@@ -96,27 +92,20 @@ class Run:
         with announced(folder, self.shard, self.inputs, recipe, self.force) as complaints:
             yield
         self._add(Report(errors=complaints))
-        self.is_incomplete = bool(complaints)
 
     def _checked(self, own: list[Input]) -> list[Input]:
         """Check this job's inputs. If all fail for one cause, such as wrong credentials, the run ends."""
         causes = {item.error and item.error.removeprefix(item.source) for item in own}
-        if (
-            len(causes) == 1
-            and isinstance(own[0].location, str)
-            and (error := own[0].error)
-            and NO_SUCH_FILE not in error
-        ):
-            raise AudioError(
-                error.replace(own[0].source, store_of(own[0].location)) if len(own) > 1 else error
-            )
+        first = own[0] if len(causes) == 1 else None
+        if first and first.error and isinstance(first.location, str) and NO_SUCH_FILE not in first.error:
+            raise AudioError(first.error.replace(first.source, store_of(first.location), len(own) > 1))
         if self.resume and (unversioned := [item for item in own if item.status.version == ""]):
             _log.warning(
                 f"{len(unversioned):,} of the inputs, such as {unversioned[0].source}, have no version in"
                 " their store, so a change that keeps the size goes unnoticed;"
                 " run without --skip-existing to do them again"
             )
-        self.expected = len(own)
+        self.expected = None if any(item.is_archive for item in own) else len(own)
         return own
 
     def _reports(self, tasks: list[Task]) -> Iterator[Report]:
@@ -128,6 +117,7 @@ class Run:
 
     def _add(self, report: Report) -> Report:
         self.total.counts.update(report.counts)
+        self.total.counts["errors"] += len(report.errors)
         self.total.passed.update(report.passed)
         self.total.examples = report.examples | self.total.examples
         self.on_report(report)

@@ -56,9 +56,8 @@ class Table:
         named = {input_id(item): item for item in inputs}
         jobs = dict(zip(named, shard.jobs_of(inputs), strict=True))
         # Other jobs' archives have parts of their own, which need not be looked at.
-        footers = self._footers(
-            {name for name in named if named[name].is_archive and jobs[name] != shard.job}
-        )
+        others = {name for name, item in named.items() if item.is_archive and jobs[name] != shard.job}
+        footers = self._footers(others)
         if not self.template.is_alone:
             footers = self._of_these_settings(footers, shard)
         matches = self._matches([entry for footer in footers.values() for entry in footer.inputs], named)
@@ -89,9 +88,8 @@ class Table:
     def write(self, run: Callable[[list[Task]], Iterable[Report]]) -> None:
         """Carry out the plan. `run` does tasks, and yields their reports in order."""
         if strays := self.report.counts["unnamed"]:
-            _log.warning(
-                f"{shown(self.template.location)}: also holds {strays:,} rows of inputs that were not named"
-            )
+            place = shown(self.template.location)
+            _log.warning(f"{place}: also holds {strays:,} rows of inputs that were not named")
         if failed := self.report.counts["failed earlier"]:
             _log.warning(f"{failed:,} recordings failed in an earlier run; the column `error` has the causes")
         side_by_side(remove_file, self.outdated)
@@ -101,19 +99,12 @@ class Table:
             elif not inputs:
                 part.back_up()
                 remove_file(part.location)
+        work = [(part, inputs) for part, inputs in self.work if inputs]
         if not self.template.is_alone:
-            list(run([Task(inputs, part) for part, inputs in self.work if inputs]))
-        for part, inputs in self.work if self.template.is_alone and self.work and self.work[0][1] else ():
-            entries, schemas = [], []
-            with tempfile.TemporaryFile() as waiting:
-                # The types of the kept columns are known only at the end, so the rows wait on the disk.
-                for report in run([Task(some, part.rows) for some in divide_inputs(inputs)]):
-                    ((listed, table),) = report.results
-                    entries += listed
-                    schemas.append(table.schema)
-                    pickle.dump(table, waiting)
-                waiting.seek(0)
-                part.save(entries, (pickle.load(waiting) for _ in schemas), schemas)
+            list(run([Task(inputs, part) for part, inputs in work]))
+        elif work:
+            ((part, inputs),) = work
+            _gather(part, run([Task(some, part.rows) for some in divide_inputs(inputs)]))
 
     def unify(self) -> None:
         """Give all parts the same columns and types, as readers need. Kept ones may differ by input."""
@@ -121,9 +112,7 @@ class Table:
         schema = common_schema([footer.schema for footer in footers.values()])
         for part, footer in footers.items():
             if footer.schema != schema and footer.inputs and is_unedited(part):
-                replace(self.template, location=part, kept={each.id: each for each in footer.inputs}).save(
-                    [], [], [schema]
-                )
+                replace(self.template, location=part).save([], [], [schema])
 
     def _footers(self, passed_over: set[str]) -> dict[Location, Footer]:
         parts = [self.template.location]
@@ -133,11 +122,8 @@ class Table:
             names = [match[1] for name in list_folder(parts[0]) if (match := _PART_NAME.fullmatch(name))]
             # One is read in any case, as it shows the table's settings.
             parts = [self._location(name) for name in names if name not in passed_over or name == names[0]]
-        return {
-            part: footer
-            for part, footer in zip(parts, side_by_side(read_footer, parts), strict=True)
-            if footer
-        }
+        footers = zip(parts, side_by_side(read_footer, parts), strict=True)
+        return {part: footer for part, footer in footers if footer}
 
     def _of_these_settings(self, footers: dict[Location, Footer], shard: Shard) -> dict[Location, Footer]:
         """Refuse a folder with parts of other settings or, if forced, leave those out."""
@@ -155,22 +141,16 @@ class Table:
 
     def _matches(self, entries: list[Entry], named: Mapping[str, Input]) -> dict[str, str]:
         """Find the id that each entry's input has now. It changes if the input is moved or signed anew."""
-        matches, folder = (
-            {entry.id: entry.id for entry in entries if entry.id in named},
-            self.template.rows.folder,
-        )
-        strays = [entry for entry in entries if entry.id not in matches]
-        by_path, by_name = (
-            {each.relative_id: each for each in strays},
-            {each.name_id: each for each in strays},
-        )
+        matches = {entry.id: entry.id for entry in entries if entry.id in named}
+        folder, strays = self.template.rows.folder, [entry for entry in entries if entry.id not in matches]
+        by_path = {each.relative_id: each for each in strays}
+        by_name = {each.name_id: each for each in strays}
         by_version = {(each.name_id, each.version): each for each in strays}
         new = (
             (item, entry_of(item, folder)) for name, item in named.items() if strays and name not in matches
         )
-        for item in with_status(
-            [item for item, now in new if now.relative_id in by_path or now.name_id in by_name]
-        ):
+        alike = [item for item, now in new if now.relative_id in by_path or now.name_id in by_name]
+        for item in with_status(alike):
             now = entry_of(item, folder)
             then = by_path.get(now.relative_id)
             if item.is_local or item.status.is_tagged:
@@ -208,20 +188,23 @@ class Table:
                 # One that is known by its name alone is listed anew, to be found after a change too.
                 kept[then.id] = then if now.id == then.id or now.relative_id == then.relative_id else moved
                 report.counts.update(
-                    {"skipped": then.good, "failed": then.failed, "failed earlier": then.failed}
+                    {"skipped": then.good, "failed earlier": then.failed}, failed=then.failed
                 )
             else:
                 earlier[then.id] = moved
         if list(kept.values()) != footer.inputs or new or not fits:
             if (kept or earlier) and not is_unedited(location):
                 kept, earlier, report = {}, {}, Report()
-            is_other_kind = ("times" in footer.schema.names) != (
-                "times" in template.rows.columns.schema.names
+            is_other_kind = ("times" in footer.schema.names) == (template.recipe.method == "classifier")
+            left_out = (then for then, item in listed if then.id not in kept and (not item or item.error))
+            part = replace(
+                template,
+                location=location,
+                seen=frozenset(entry.id for entry in footer.inputs),
+                kept=kept,
+                earlier=earlier,
+                drops_rows=is_other_kind or any(then.good for then in left_out),
             )
-            drops = is_other_kind or any(
-                then.good and then.id not in kept and (not item or item.error) for then, item in listed
-            )
-            part = replace(template, location=location, kept=kept, earlier=earlier, drops_rows=drops)
             self.work.append((part, [item for then, item in listed if item and then.id not in kept] + new))
         self.report.counts.update(report.counts)
         self.report.errors += report.errors
@@ -253,3 +236,15 @@ class Table:
 
     def _location(self, name: str) -> Location:
         return child(self.template.location, f"part-{name}.parquet")
+
+
+def _gather(part: Part, reports: Iterable[Report]) -> None:
+    """Write the rows of many tasks to one file. They wait on the disk until all their types are known."""
+    entries, schemas = [], []
+    with tempfile.TemporaryFile() as waiting:
+        for listed, table in (result for report in reports for result in report.results):
+            entries += listed
+            schemas.append(table.schema)
+            pickle.dump(table, waiting)
+        waiting.seek(0)
+        part.save(entries, (pickle.load(waiting) for _ in schemas), schemas)

@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -41,12 +41,18 @@ def usable_cores() -> int:
 
 
 def run_in_workers(job: Job, tasks: Iterator[NumberedTask], count: int) -> Iterator[NumberedReport]:
-    """Do the tasks in `count` processes, and yield each report when it is ready."""
+    """Do the tasks in `count` processes, and yield each report when it is ready.
+
+    This process does them itself if it may have no children, or if the model cannot be sent to them.
+    """
     # A fork starts at once and shares torch's memory. It is safe if no other thread can be holding a lock,
     # and if the child computes on the CPU with one thread.
     settings = job.settings
     is_plain = settings.threads == 1 and settings.device == "cpu" and not settings.compile
     fork = sys.platform == "linux" and threading.active_count() == 1 and is_plain
+    if multiprocessing.current_process().daemon or not (fork or _can_be_sent(job)):
+        yield from ((number, job.do(task)) for number, task in tasks)
+        return
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
 
     def run(number: int, task: Task) -> NumberedReport:
@@ -60,9 +66,10 @@ def run_in_workers(job: Job, tasks: Iterator[NumberedTask], count: int) -> Itera
         for _ in range(count):
             idle.put(stack.enter_context(closing(Worker(job, fork))))
         running: set[Any] = set()
-        while running := running | {
-            threads.submit(run, *each) for each in islice(tasks, 2 * count - len(running))
-        }:
+        while True:
+            running |= {threads.submit(run, *each) for each in islice(tasks, 2 * count - len(running))}
+            if not running:
+                return
             done, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in done)
 
@@ -88,9 +95,8 @@ class Worker:
                     task.crashed[int(position)] = result
                 else:
                     cause = f"its worker died twice ({result}), perhaps for lack of memory"
-                    task = replace(
-                        task, inputs=[replace(item, error=f"{item.source}: {cause}") for item in task.inputs]
-                    )
+                    failed = [replace(item, error=f"{item.source}: {cause}") for item in task.inputs]
+                    task = replace(task, inputs=failed)
         if isinstance(result := self._attempt(replace(task, note=None)), Report):
             return result
         raise TorchonsetError(f"worker processes keep dying ({result}); --workers 0 starts none")
@@ -99,9 +105,8 @@ class Worker:
         with self._lock:
             self._is_closed = True
             # An idle process that was not forked takes a while to end, and is not waited for.
-            self._pool.shutdown(
-                wait=self._is_fork or not self._last.done(), kill_workers=not self._last.done()
-            )
+            is_busy = not self._last.done()
+            self._pool.shutdown(wait=is_busy or self._is_fork, kill_workers=is_busy)
 
     def _start(self, fork: bool) -> None:
         # Pickled here, the model goes whole, also if its class comes from a notebook.
@@ -125,11 +130,14 @@ class Worker:
                 if self._is_closed:
                     raise
                 self._start(fork=False)
-            return (
-                match[0]
-                if (match := re.search(r"\w+(?=\(-\d+\))|EXIT\(\d+\)", str(death)))
-                else "no cause known"
-            )
+            # The message holds the exit code, as in "{SIGSEGV(-11)}".
+            return next(iter(re.findall(r"\w+(?=\(-\d+\))|EXIT\(\d+\)", str(death))), "no cause known")
+
+
+def _can_be_sent(job: Job) -> bool:
+    with suppress(pickle.PicklingError, AttributeError, TypeError, RuntimeError):
+        return bool(cloudpickle.dumps(replace(job)))
+    return False
 
 
 def _prepare(job: Job | bytes, parent: int) -> None:

@@ -57,7 +57,8 @@ class Server:
 
     def start(self):
         command = [find_rclone(), "serve", "s3", self.root, "--addr", f"127.0.0.1:{self.port}"]
-        command += ["--config", os.devnull, "--dir-cache-time", "0s"]
+        # Tests change the folder behind its back. With no cache time at all, it would spin on a core.
+        command += ["--config", os.devnull, "--dir-cache-time", "10ms"]
         command += [] if self._is_public else ["--auth-key", f"{KEY},{SECRET}"]
         # It would take the AWS settings for its own.
         self._process = subprocess.Popen(

@@ -13,8 +13,7 @@ import pytest
 from corpus_support import contents, write_clip
 
 from torchonset.cli import main
-from torchonset.corpus.outputs import folder as outputs
-from torchonset.corpus.outputs import journal
+from torchonset.corpus import folder as outputs
 
 
 @pytest.fixture
@@ -81,7 +80,7 @@ def test_a_copied_folder_still_knows_its_outputs(run):
     run("detect c -o out -m spectral-flux")
     shutil.copytree("out", "copy", copy_function=shutil.copyfile)
     assert run("detect c -o copy -m spectral-flux -t 1e9 --skip-existing").err.startswith("1 done")
-    assert contents("copy").keys() == {"a.onsets", journal.NAME}
+    assert contents("copy").keys() == {"a.onsets"}
 
 
 @pytest.mark.parametrize("edited", [False, True])
@@ -96,7 +95,7 @@ def test_outputs_of_the_first_release_are_never_lost(run, edited):
     }
     text = "0.500000\n" + "0.9\n" * edited
     Path("c/a.onsets").write_text(text)
-    Path("c", journal.NAME).write_text(
+    Path("c", ".torchonset-journal").write_text(
         f'{{"format": "torchonset.journal", "version": 1}}\n{json.dumps(entry)}\n'
     )
     Path("c/a.txt").write_text("0.3\n")
@@ -123,7 +122,7 @@ def test_a_stopped_run_says_how_to_go_on_and_leaves_nothing_partial(run, monkeyp
             "--skip-existing" in run("detect c -o out --summary out/s.csv -m spectral-flux", 128 + number).err
         )
     signal.signal(signal.SIGINT, before)
-    assert contents("out").keys() == {journal.NAME} and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert not contents("out") and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert run("detect c -o out --skip-existing -m spectral-flux").err.startswith("1 done")
 
 

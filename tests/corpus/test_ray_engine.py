@@ -13,7 +13,7 @@ from corpus_support import clip_bytes, contents, install_faults, table_rows, wri
 ray = pytest.importorskip("ray")
 
 from torchonset.corpus import detect_many, inputs, part, tasks  # noqa: E402
-from torchonset.corpus.on_ray import plan_resources, private_cluster  # noqa: E402
+from torchonset.corpus.on_ray import gpu_share, private_cluster  # noqa: E402
 from torchonset.corpus.settings import Settings  # noqa: E402
 from torchonset.errors import UsageError  # noqa: E402
 
@@ -122,15 +122,15 @@ def test_a_wrong_address_is_refused_at_once(tmp_path):
                 list(detect_many(paths, method="superflux", engine="ray", address=address))
 
 
-def test_a_task_fits_on_one_node_and_gets_a_gpu_if_there_is_one():
-    def plan(*nodes, can_grow=False, **options):
-        return plan_resources(nodes, Settings(**options), can_grow)
+def test_tasks_share_a_gpu_if_there_is_one_and_fit_on_one_node():
+    def share(*nodes, can_grow=False, **options):
+        return gpu_share(nodes, Settings(**options), can_grow)
 
-    assert plan({"CPU": 64}, {"CPU": 4, "GPU": 1}, {"CPU": 4, "GPU": 2}) == (2, 1)
-    assert plan({"CPU": 16, "GPU": 4}) == (4, 1)
-    assert plan({"CPU": 16, "GPU": 4}, device="cpu", threads=2) == (2, 0)
-    assert plan({}, device="cuda", can_grow=True)[1] == 1
+    assert share({"CPU": 64}, {"CPU": 4, "GPU": 1}, {"CPU": 4, "GPU": 2}) == 1 / 2
+    assert share({"CPU": 16, "GPU": 4}) == 1 / 4 and share({"CPU": 16, "GPU": 4}, threads=2) == 1 / 2
+    assert share({"CPU": 16, "GPU": 4}, device="cpu") == share({"CPU": 16}) == 0
+    assert share({}, device="cuda", can_grow=True) == share({"CPU": 64, "GPU": 1}) == 1 / 8
     with pytest.raises(UsageError, match="no node with 4 CPUs"):
-        plan({"CPU": 2}, {"CPU": 2}, threads=4)
+        share({"CPU": 2}, {"CPU": 2}, threads=4)
     with pytest.raises(UsageError, match="no GPU"):
-        plan({"CPU": 16}, device="cuda")
+        share({"CPU": 16}, device="cuda")

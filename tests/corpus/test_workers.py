@@ -25,7 +25,7 @@ from corpus_support import (
 )
 
 from torchonset import create_detector, list_methods
-from torchonset.corpus import detect_many, inputs, loader, local, workers
+from torchonset.corpus import detect_many, engines, inputs, loader, workers
 from torchonset.errors import UsageError
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the faults are signals, and it forks")
@@ -124,7 +124,7 @@ def test_leaving_the_iterator_early_ends_its_processes(tmp_path, monkeypatch):
 def with_loader(monkeypatch):
     """Send every run the way of an accelerator, with the CPU as that."""
     monkeypatch.setattr(
-        local, "run_in_workers", lambda job, tasks, count: loader.run_with_loader(job, dict(tasks), 2)
+        engines, "run_in_workers", lambda job, tasks, count: loader.run_with_loader(job, dict(tasks), 2)
     )
     monkeypatch.setattr(inputs, "GROUP_FILES", 2)
 

@@ -48,7 +48,7 @@ class CorpusCommand:
         if resume and not (destination.folder or destination.file):
             raise UsageError("--skip-existing needs --output")
         if self.settings.keep and not destination.is_table:
-            raise UsageError("--keep adds columns to a table; give --output a name that ends in .parquet")
+            raise UsageError("--keep adds columns to a table; give --output NAME.parquet")
         if self.shard.jobs > 1 and destination.file:
             raise UsageError("jobs cannot share one file; with --shard, give --output a folder")
         named = [*(item.location for item in self.inputs), *self._paths, self._corpus.list_file, *read]

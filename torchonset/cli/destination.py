@@ -36,19 +36,13 @@ def choose_destination(output: str | None, format: str | None, single: bool) -> 
         raise UsageError(f"{shown(location)}: is the name of a recording; --output is where the results go")
     if is_url(output) or format == PARQUET or (named_table and format is None):
         import_extra("pyarrow", "parquet")
-        return (
-            Destination(None, location, True)
-            if named_table or path.is_file()
-            else Destination(location, None, True)
-        )
-    if is_folder or not (
-        path.exists() or named_table or format_of(path) or (single and path.suffix[1:].isalpha())
-    ):
+        is_one_file = named_table or path.is_file()
+        return Destination(None, location, True) if is_one_file else Destination(location, None, True)
+    is_file = path.exists() or named_table or format_of(path) or (single and path.suffix[1:].isalpha())
+    if is_folder or not is_file:
         return Destination(path)
     if not single:
-        raise UsageError(
-            f"{path}: names a file, but several inputs need a folder; for one table, use .parquet"
-        )
+        raise UsageError(f"{path}: names a file, but several inputs need a folder, or one .parquet table")
     return Destination(None, path)
 
 

@@ -47,20 +47,14 @@ def given_inputs(
 ) -> tuple[list["Input"], bool]:
     """Find the inputs, and tell whether a folder or the list failed or gave none. That is reported."""
     from torchonset.corpus.finding import Search, distinct
-    from torchonset.corpus.inputs import message_of
 
     if not paths and list_file is None:
         raise UsageError("give a file, a folder or --list FILE")
     search, found, empty = search or Search(), [], []
-    for named, find in [
-        *((path, search.inputs) for path in paths),
-        *([(list_file, search.listed)] if list_file else []),
-    ]:
+    named_lists = [(list_file, search.listed)] if list_file else []
+    for named, find in [*((path, search.inputs) for path in paths), *named_lists]:
         before = len(found) + len(search.problems)
-        try:
-            found += find(named)
-        except OSError as error:
-            search.problems.append(message_of(error))
+        found += find(named)
         if len(found) + len(search.problems) == before:
             empty.append(f"{shown(location_of(named))}: holds no audio files")
     problems = list(dict.fromkeys([*search.problems, *empty]))

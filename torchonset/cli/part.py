@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 STDIN = Path("-")
 
 Force = Annotated[bool, typer.Option("--force", help="Replace any file in the way, and keep no copy.")]
+_CHANNEL_HELP = "One channel, counted from 1, or `each`.  [default: their mix]"
+Channel = Annotated[str | None, typer.Option(metavar="N", help=_CHANNEL_HELP)]
+_SLOW_HELP = "Analyse the audio N times slower, such as ultrasound. Times stay those of the file."
+Slow = Annotated[float, typer.Option(callback=finite, metavar="N", help=_SLOW_HELP)]
 
 
 @dataclass(frozen=True)
@@ -29,21 +33,11 @@ class Part:
     end: Annotated[
         float | None, typer.Option(min=0, callback=finite, metavar="SECONDS", help="Stop at this time.")
     ] = None
-    channel: Annotated[
-        str | None,
-        typer.Option(metavar="N", help="One channel, counted from 1, or `each`.  [default: their mix]"),
-    ] = None
-    slow: Annotated[
-        float,
-        typer.Option(
-            callback=finite,
-            metavar="N",
-            help="Analyse the audio N times slower, such as ultrasound. Times stay those of the file.",
-        ),
-    ] = 1.0
+    channel: Channel = None
+    slow: Slow = 1.0
 
     def selection(self) -> "Selection":
-        """The options as a checked `Selection`. With `each`, it names no channel."""
+        """Give the options as a checked `Selection`. With `each`, it names no channel."""
         from torchonset.io.selection import Selection
 
         if self.channel in (None, "each"):
@@ -53,7 +47,7 @@ class Part:
         return Selection(self.start, self.end, int(str(self.channel)), self.slow)
 
     def selections(self, audio: Path) -> list[tuple["Selection", str]]:
-        """The selections of a file, each with its tag for output names: ".ch1" and so on for `each`."""
+        """List the selections of a file, each with its tag for output names: ".ch1" and so on for `each`."""
         from torchonset.inference.inputs import AudioInput, select
 
         whole = self.selection()
@@ -76,7 +70,7 @@ class Keeping:
 
 @contextmanager
 def audio_path(audio: Path) -> Iterator[tuple[Path, str]]:
-    """A file that can be read twice, and the stem for its outputs. For `-`, stdin is kept in one."""
+    """Give a file that can be read twice, and the stem for its outputs. For `-`, it is a copy of stdin."""
     from torchonset.io.audio.decode import as_path
 
     if audio != STDIN:
@@ -90,5 +84,5 @@ def audio_path(audio: Path) -> Iterator[tuple[Path, str]]:
 
 
 def tagged(output: Path, tag: str) -> Path:
-    """An output's name for one of several channels."""
+    """Name the output for one of several channels."""
     return output.with_name(output.stem + tag + output.suffix) if tag else output

@@ -8,24 +8,20 @@ import gzip
 import json
 import lzma
 import re
-import stat
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO, NamedTuple
 
+from torchonset.corpus.settings import Settings
 from torchonset.errors import AudioError, first_sentence
 
 MAX_MEMBER_BYTES = 1 << 30
 
 _MAX_HEADER_BYTES = 16 << 20
 _MOST_RECORDINGS_IN_A_SAMPLE = 16
-_DECOMPRESSORS: dict[bytes, Any] = {
-    b"\x1f\x8b\x08": gzip.open,
-    b"BZh.1AY&SY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh.1AY&SY": bz2.open, b"\xfd7zXZ": lzma.open}
 _LINK = "is a link, and holds no audio of its own"
 
 Opener = Callable[[], BinaryIO]
@@ -35,48 +31,45 @@ class Member(NamedTuple):
     """A file or a row in an archive.
 
     Attributes:
-        contents: The bytes of a file, samples with their rate, or the cause why it cannot be read.
-        fields: What the archive says about it.
-        is_key: Whether the name is a value of the key column.
+        contents: The bytes of a file, an array of samples at `rate`, or the cause why it cannot be read.
+        key: Its value in the key column.
+        kept: Its values in the columns that are carried over.
     """
 
     name: str
-    contents: bytes | tuple[Any, Any] | str
-    fields: dict[str, Any]
-    is_key: bool = False
+    contents: Any
+    rate: int | None = None
+    key: Any = None
+    kept: dict[str, Any] | None = None
 
 
-def too_large(name: str, size: int) -> Member:
-    return Member(
-        name, f"unpacks to {-(-size >> 20):,} MiB, over the limit of {MAX_MEMBER_BYTES >> 20:,} MiB", {}
-    )
+def size_fault(size: int) -> str | None:
+    """Give the cause why a member of so many bytes is not read, if there is one."""
+    fault = f"unpacks to {-(-size >> 20):,} MiB, over the limit of {MAX_MEMBER_BYTES >> 20:,} MiB"
+    return fault if size > MAX_MEMBER_BYTES else None
 
 
 def tar_members(opener: Opener, is_wanted: Callable[[str], bool]) -> Iterator[Member]:
     """Read a tar once, front to back. It may be compressed, and may be several tars joined."""
     places: dict[str, tuple[int, int]] = {}
-    with (
-        _unpacked(opener) as file,
-        tarfile.open(fileobj=file, mode="r|", tarinfo=_Header, ignore_zeros=True) as tar,
-    ):
+    with _unpacked(opener) as file:
+        tar = tarfile.open(fileobj=file, mode="r|", tarinfo=_Header, ignore_zeros=True)  # noqa: SIM115
         while header := tar.next():
             tar.members.clear()  # type: ignore[attr-defined]
             if header.isreg():
                 places[header.name] = header.offset_data, header.size
             if header.isdir() or not is_wanted(header.name):
                 continue
-            place = places.get(header.linkname if header.islnk() else header.name)
-            if not place or header.issym():
-                yield Member(header.name, _LINK, {})
-            elif place[1] > MAX_MEMBER_BYTES:
-                yield too_large(header.name, place[1])
+            start, size = places.get(header.linkname if header.islnk() else header.name, (-1, 0))
+            if fault := _LINK if start < 0 or header.issym() else size_fault(size):
+                yield Member(header.name, fault)
             elif header.islnk():
                 # The contents of a hard link have gone by already.
                 with _unpacked(opener) as again:
-                    again.seek(place[0])
-                    yield Member(header.name, again.read(place[1]), {})
+                    again.seek(start)
+                    yield Member(header.name, again.read(size))
             else:
-                yield Member(header.name, tar.extractfile(header).read(), {})  # type: ignore[union-attr]
+                yield Member(header.name, tar.extractfile(header).read())  # type: ignore[union-attr]
 
 
 @contextmanager
@@ -84,7 +77,7 @@ def _unpacked(opener: Opener) -> Iterator[BinaryIO]:
     """Open a tar, unpacked. tarfile itself checks no checksum, and reads only one of joined streams."""
     with opener() as file:
         start = file.peek(16)  # type: ignore[attr-defined]
-        yield next((unpack(file) for magic, unpack in _DECOMPRESSORS.items() if re.match(magic, start)), file)
+        yield next((unpack(file) for magic, unpack in _UNPACKERS.items() if re.match(magic, start)), file)
 
 
 class _Header(tarfile.TarInfo):
@@ -119,17 +112,10 @@ def zip_members(file: BinaryIO, is_wanted: Callable[[str], bool]) -> Iterator[Me
     with zipfile.ZipFile(file) as archive:
         for entry in sorted(archive.infolist(), key=lambda entry: entry.header_offset):
             if not entry.is_dir() and is_wanted(entry.filename):
-                fits = entry.file_size <= MAX_MEMBER_BYTES
-                yield (
-                    Member(entry.filename, _unzipped(archive, entry), {})
-                    if fits
-                    else too_large(entry.filename, entry.file_size)
-                )
+                yield Member(entry.filename, size_fault(entry.file_size) or _unzipped(archive, entry))
 
 
 def _unzipped(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes | str:
-    if stat.S_ISLNK(entry.external_attr >> 16):
-        return _LINK
     if entry.flag_bits & 1:
         return "is encrypted"
     try:
@@ -142,29 +128,23 @@ def _unzipped(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes | str:
         return f"cannot be unpacked ({first_sentence(error)})"
 
 
-def with_json_fields(members: Iterable[Member]) -> Iterator[Member]:
+def with_json_fields(members: Iterable[Member], settings: Settings) -> Iterator[Member]:
     """Give each recording the fields of its WebDataset sample: `17.json` is for `17.flac` and `17.a.flac`.
 
     The JSON file may come before or after the recordings of its sample, so they wait for the next one.
     """
     waiting: list[Member] = []
-    stem, fields = "\0", {}
-
-    def take(count: int) -> Iterator[Member]:
-        for member in (waiting.pop(0) for _ in range(count)):
-            yield member._replace(fields=fields) if member.name.startswith(stem) else member
-
-    try:
-        for member in members:
-            if member.name.lower().endswith(".json"):
-                stem, fields = member.name[: -len("json")], {}
-                with suppress(ValueError, TypeError, RecursionError):
-                    fields = {**json.loads(member.contents)}  # type: ignore[arg-type]
-            else:
-                waiting.append(member)
-            is_known = member.name.startswith(stem)
-            yield from take(len(waiting) if is_known else len(waiting) - _MOST_RECORDINGS_IN_A_SAMPLE)
-    except Exception:
-        yield from take(len(waiting))
-        raise
-    yield from take(len(waiting))
+    stem, key, kept = "\0", None, {}
+    for member in members:
+        if member.name.lower().endswith(".json"):
+            stem, fields = member.name[: -len("json")], {}
+            with suppress(ValueError, TypeError, RecursionError):
+                fields = {**json.loads(member.contents)}
+            key = fields.get(settings.key_column)
+            kept = {name: fields[name] for name in settings.kept(list(fields)) if name in fields}
+        else:
+            waiting.append(member)
+        while len(waiting) > (0 if member.name.startswith(stem) else _MOST_RECORDINGS_IN_A_SAMPLE):
+            first = waiting.pop(0)
+            yield first._replace(key=key, kept=kept) if first.name.startswith(stem) else first
+    yield from waiting

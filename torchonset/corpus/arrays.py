@@ -1,27 +1,21 @@
 """Jobs that write to one folder at the same time, such as those of a Slurm array.
 
-Each leaves an empty, hidden file there, whose name holds digests of its settings and of its inputs. A job
+Each puts an empty, hidden file there, whose name holds digests of its settings and of its inputs. A job
 writes its own before it lists the others', so of two that start together, at least one sees the other.
 """
 
-import hashlib
 import logging
-import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from torchonset.corpus.inputs import Input, by_file
 from torchonset.errors import UsageError
 from torchonset.io.files.remote import list_folder, remove_file, replacing
-from torchonset.io.files.urls import Location, child, shown
+from torchonset.io.files.urls import Location, child, digest, shown
 
-_MARK = re.compile(
-    r"\.torchonset-job-(?P<job>\d+)-of-(?P<jobs>\d+)-(?P<recipe>\w+)-(?P<inputs>\w+)\.(?P<state>begun|done)"
-)
-
-_log = logging.getLogger("torchonset")
+_MARK = re.compile(r"\.torchonset-job-(?P<job>\d+)-of-(?P<jobs>\d+)-(?P<recipe>\w+)-(?P<inputs>\w+)")
 
 
 class Shard(NamedTuple):
@@ -41,58 +35,46 @@ class Shard(NamedTuple):
         """Give the job of each input. The files are dealt out in turn, each with all its stretches."""
         return [number % self.jobs for number, same in enumerate(by_file(inputs)) for _ in same]
 
-    def share(self, inputs: Sequence[Input]) -> list[Input]:
-        return [item for item, job in zip(inputs, self.jobs_of(inputs), strict=True) if job == self.job]
-
 
 @contextmanager
 def announced(
-    folder: Location, shard: Shard, inputs: Sequence[Input], recipe: str, force: bool
-) -> Iterator[list[str]]:
-    """Run a job in a folder. It is refused if another has begun there with another `recipe`, unless forced.
+    folder: Location, shard: Shard, inputs: list[Input], recipe: str, force: bool, fail: Callable[[str], None]
+) -> Iterator[None]:
+    """Run a job in a folder. It is refused if a job with another `recipe` has its mark there, unless forced.
 
-    Yields:
-        A list that gets a message at the end, if other jobs of the array saw other inputs.
+    Args:
+        fail: Gets a message at the end, if other jobs of the array saw other inputs.
     """
-    seen = hashlib.sha256(b"\0".join(os.fsencode(item.identity) for item in inputs)).hexdigest()[:12]
-    stem = f".torchonset-job-{shard.job}-of-{shard.jobs}-{recipe[:12]}-{seen}"
-    _touch(folder, f"{stem}.begun")
-    try:
-        marks = [mark for mark in _marks(folder) if mark[0] != f"{stem}.begun"]
-        if not force and any(mark["recipe"] != recipe[:12] and mark["state"] == "begun" for mark in marks):
+    seen = digest("\0".join(item.identity for item in inputs))
+    own = f".torchonset-job-{shard.job}-of-{shard.jobs}-{recipe}-{seen}"
+    with replacing(child(folder, own)):
+        pass
+    with ExitStack() as removals:
+        removals.callback(remove_file, child(folder, own))
+        marks = [mark for mark in _marks(folder) if mark[0] != own]
+        if not force and any(mark["recipe"] != recipe for mark in marks):
             raise UsageError(
-                f"{shown(folder)}: a job with another method or other settings is writing here,"
-                " or was killed; choose another folder, or give --force"
+                f"{shown(folder)}: a job with another method or other settings is writing here, or has;"
+                " choose another folder, or give --force"
             )
-        own = [mark for mark in marks if (int(mark["job"]), int(mark["jobs"])) == shard]
-        yield (complaints := [])
-        # A run that is no job of an array has seen to everything.
-        for mark in marks:
-            if mark in own or shard.jobs == 1 or mark["recipe"] != recipe[:12]:
-                remove_file(child(folder, mark[0]))
+        yield
+        # Only a job of an array leaves its mark. Any other run has seen to everything.
         if shard.jobs > 1:
-            _touch(folder, f"{stem}.done")
-    finally:
-        remove_file(child(folder, f"{stem}.begun"))
+            removals.pop_all()
+    earlier = [mark for mark in marks if (int(mark["job"]), int(mark["jobs"])) == shard]
+    for mark in marks:
+        if mark in earlier or shard.jobs == 1 or mark["recipe"] != recipe:
+            remove_file(child(folder, mark[0]))
     others = [mark for mark in _marks(folder) if int(mark["jobs"]) == shard.jobs > 1]
     agreeing = {mark["job"] for mark in others if mark["inputs"] == seen}
     if differing := {int(mark["job"]): mark["inputs"] for mark in others if mark["job"] not in agreeing}:
-        message = (
-            f"{shown(folder)}: {len(differing)} of the {shard.jobs} jobs, such as job {min(differing)},"
-            " saw other inputs, so some may be left undone;"
-            " when all have ended, run them again with --skip-existing"
+        # If they saw what this job did last time, the array was submitted again, and their turn is to come.
+        is_due = set(differing.values()) <= {mark["inputs"] for mark in earlier}
+        (logging.getLogger("torchonset").warning if is_due else fail)(
+            f"{shown(folder)}: {len(differing)} of the {shard.jobs} jobs, such as job {min(differing)}, saw"
+            " other inputs, so some may be undone; when all have ended, run them again with --skip-existing"
         )
-        # If the whole array was submitted again, the others may just not have had their turn yet.
-        if set(differing.values()) - {mark["inputs"] for mark in own if mark["state"] == "done"}:
-            complaints.append(message)
-        else:
-            _log.warning(message)
 
 
 def _marks(folder: Location) -> list[re.Match[str]]:
     return [match for name in list_folder(folder) if (match := _MARK.fullmatch(name))]
-
-
-def _touch(folder: Location, name: str) -> None:
-    with replacing(child(folder, name)):
-        pass

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import pyarrow as pa
 
 from torchonset.corpus.datasets import plain
-from torchonset.corpus.inputs import Input
 from torchonset.corpus.reading import as_text, cause_of
 from torchonset.corpus.tasks import Job
 from torchonset.families.classifier import answer
@@ -53,25 +52,17 @@ class Columns:
             types |= found if math.isinf(settings.every) else by_stretch
         return cls(pa.schema(types | {"error": pa.string()}), settings.every, confidence)
 
-    def table(self, results: Iterable[tuple[Input, Outcome]]) -> Any:
-        rows, kept = [], []
-        for source, outcome in results:
-            rows.append(self._row(source, outcome))
-            kept.append(outcome.key.kept or {})
-        table = pa.Table.from_pylist(rows, self.schema)
+    def table(self, outcomes: Sequence[Outcome]) -> Any:
+        table = pa.Table.from_pylist(list(map(self._row, outcomes)), self.schema)
+        kept = [outcome.key.kept or {} for outcome in outcomes]
         for name in dict.fromkeys(name for values in kept for name in values):
             free_name = f"source_{name}" if name in self.schema.names else name
             table = table.append_column(free_name, _array([values.get(name) for values in kept]))
         return table
 
-    def _row(self, source: Input, outcome: Outcome) -> dict[str, Any]:
+    def _row(self, outcome: Outcome) -> dict[str, Any]:
         item, onsets, families = outcome.key, outcome.onsets, outcome.classification
-        key = f"{item.key}#ch{item.channel}" if item.channel else item.key
-        row = {"channel": item.channel, "curve": outcome.curve, "error": cause_of(outcome, source)}
-        if onsets:
-            row |= vars(onsets) | {
-                _TABLE_NAMES.get(name, name): onsets.columns[name] for name in onsets.columns
-            }
+        row = {"channel": item.channel, "curve": outcome.curve, "error": cause_of(outcome)}
         if families:
             stretches = families.stretches
             cells: dict[str, list[Any]] = {
@@ -81,8 +72,12 @@ class Columns:
                 "probabilities": stretches,
             }
             row |= {name: each[0] if math.isinf(self.every) else each for name, each in cells.items()}
-            row |= {} if onsets else {"duration": families.duration, "sample_rate": families.sample_rate}
-        return row | {"key": as_text(key), "source": as_text(source.source)}
+            row |= {"duration": families.duration, "sample_rate": families.sample_rate}
+        if onsets:
+            found = {_TABLE_NAMES.get(name, name): column for name, column in onsets.columns.items()}
+            row = vars(onsets) | found | row | {"duration": onsets.duration}
+        key = f"{item.key}#ch{item.channel}" if item.channel else item.key
+        return row | {"key": as_text(key), "source": as_text(item.input.source)}
 
 
 def common_schema(schemas: Sequence[Any]) -> Any:
@@ -112,8 +107,5 @@ def _array(values: list[Any], kind: Any = None) -> Any:
     with suppress(pa.ArrowException, OverflowError, UnicodeError):
         if "struct<>" not in str((array := pa.array(values, kind)).type):
             return array
-    spelled = (
-        each if isinstance(each, str | None) else json.dumps(each, default=str) for each in map(plain, values)
-    )
-    texts = [each and as_text(each) for each in spelled]
-    return pa.array(texts, pa.string())
+    texts = (v if isinstance(v, str | None) else json.dumps(v, default=str) for v in map(plain, values))
+    return pa.array([text and as_text(text) for text in texts], pa.string())

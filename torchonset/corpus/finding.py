@@ -5,7 +5,7 @@ import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import islice
@@ -13,14 +13,14 @@ from pathlib import Path
 
 from braceexpand import braceexpand
 
-from torchonset.corpus.inputs import ARCHIVE_SUFFIXES, Input, message_of
+from torchonset.corpus.inputs import ARCHIVE_SUFFIXES, Input
 from torchonset.corpus.lists import listed_inputs
-from torchonset.corpus.manifests import MANIFEST_SUFFIXES, is_manifest, manifest_inputs
+from torchonset.corpus.manifests import MANIFEST_SUFFIXES, inputs_in
 from torchonset.corpus.settings import Settings
-from torchonset.errors import UsageError
+from torchonset.errors import ConfigError, UsageError
 from torchonset.io.annotations.manifest import is_manifest as has_header
 from torchonset.io.files.paths import AUDIO_SUFFIXES, find_files
-from torchonset.io.files.remote import FileStatus, list_folder, read_file, side_by_side, status_of
+from torchonset.io.files.remote import FileStatus, list_folder, message_of, read_file, side_by_side, status_of
 from torchonset.io.files.urls import Location, child, file_name, location_of, shown, split_url
 
 MOST_EXPANSIONS = 1_000_000
@@ -42,7 +42,7 @@ class Search:
     """Finds inputs, and notes on the way what it could not list and what it passed over.
 
     Attributes:
-        problems: A message for each folder that could not be listed.
+        problems: A message for each folder, list or manifest that could not be read.
         passed: How many files were passed over, by their suffix.
     """
 
@@ -57,29 +57,25 @@ class Search:
             known, matches = len(self.problems), self._matches(location)
             as_it_is = [Input(location, Path(file_name(location)))] if len(self.problems) == known else []
             for item in matches or as_it_is:
-                if _is_folder(item):
-                    yield from self._in_folder(item.location, item.name if matches else Path())
-                elif is_manifest(item, self.settings, alone=len(locations) == 1 and not matches):
-                    yield from manifest_inputs(item.location, self.settings)
-                else:
-                    yield item
+                with self._noting():
+                    if _is_folder(item):
+                        yield from self._in_folder(item.location, item.name if matches else Path())
+                    else:
+                        yield from inputs_in(item, self.settings, alone=len(locations) == 1 and not matches)
 
     def listed(self, named: str | os.PathLike[str]) -> Iterator[Input]:
         """Find the inputs in a list or a manifest. The name "-" stands for stdin."""
         location = None if named == "-" else location_of(named)
+        name = file_name(location).lower() if location else ""
         # A spreadsheet saves a plain list as CSV too.
-        is_plain = (
-            isinstance(location, Path)
-            and location.suffix.lower() in (".csv", ".tsv")
-            and not has_header(location)
-        )
-        if location and Input(location, Path()).has_suffix(MANIFEST_SUFFIXES) and not is_plain:
-            yield from manifest_inputs(location, self.settings)
-            return
-        for item in listed_inputs(read_file(location) if location else sys.stdin.buffer.read(), location):
-            yield from (
-                self._in_folder(item.location, item.name) if not item.error and _is_folder(item) else [item]
-            )
+        is_plain = isinstance(location, Path) and name.endswith((".csv", ".tsv")) and not has_header(location)
+        with self._noting():
+            if location and name.endswith(MANIFEST_SUFFIXES) and not is_plain:
+                yield from inputs_in(Input(location, Path()), self.settings, alone=True)
+                return
+            for item in listed_inputs(read_file(location) if location else sys.stdin.buffer.read(), location):
+                is_folder = not item.error and _is_folder(item)
+                yield from self._in_folder(item.location, item.name) if is_folder else [item]
 
     def _in_folder(self, folder: Location, name: Path) -> Iterator[Input]:
         suffixes = (*AUDIO_SUFFIXES, *(ARCHIVE_SUFFIXES if self.settings.archives else ()))
@@ -90,10 +86,8 @@ class Search:
         else:
             found = self._walk(folder, ["**", "*"], suffixes)
         for item in found:
-            if item.has_suffix(".parquet") and is_manifest(item, self.settings, alone=False):
-                yield from manifest_inputs(item.location, self.settings)
-            else:
-                yield replace(item, name=name / item.name)
+            with self._noting():
+                yield from inputs_in(replace(item, name=name / item.name), self.settings, alone=False)
 
     def _matches(self, pattern: Location) -> list[Input]:
         """Find the files and folders that a pattern stands for. A plain name stands for none."""
@@ -130,13 +124,19 @@ class Search:
         return [found[name] for name in sorted(found)]
 
     def _listing(self, folder: Location) -> dict[str, FileStatus]:
-        try:
+        with self._noting():
             return list_folder(folder)
-        except OSError as error:
-            self._note(error)
-            return {}
+        return {}
 
-    def _note(self, error: OSError) -> None:
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        """Let a folder, a list or a manifest that cannot be read cost only itself."""
+        try:
+            yield
+        except (OSError, ConfigError) as error:
+            self._note(error)
+
+    def _note(self, error: Exception) -> None:
         self.problems.append(message_of(error))
 
     def _pass_over(self, name: str) -> None:

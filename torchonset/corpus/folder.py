@@ -1,27 +1,55 @@
 """A file for each recording: where each goes, which are done already, and writing the rest."""
 
+import logging
 import os
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from torchonset.corpus.inputs import Input
-from torchonset.corpus.naming import belongs_to_another, output_names, with_digest
+from torchonset.corpus.inputs import Input, divide_inputs
+from torchonset.corpus.naming import belongs_to_another, output_names
 from torchonset.corpus.reading import Item
+from torchonset.corpus.run import Run
 from torchonset.corpus.summary import FIGURES, summary_row
-from torchonset.corpus.tasks import Output, Report, Skipped
+from torchonset.corpus.tasks import Output, Report, Skipped, Task
 from torchonset.errors import AnnotationError, TorchonsetError, UsageError
 from torchonset.inference.many import Outcome
 from torchonset.io.annotations import read_onsets
 from torchonset.io.files.atomic import make_folders
 from torchonset.io.files.ledger import records_of, state_of
 from torchonset.io.files.outputs import forced, write_output
-from torchonset.io.files.urls import split_url
+from torchonset.io.files.urls import digest, split_url
 from torchonset.io.formats import FORMATS, channel_name, render_onsets
+
+_log = logging.getLogger("torchonset")
+
+
+def write_files(run: Run, files: "Files", name: str | None) -> Iterator[dict[str, Any]]:
+    """Write a file for each recording, or the one of this `name`, and yield the rows for the summary."""
+    channel, own = 1 if run.job.settings.each_channel else None, run.share()
+    known = {item.identity: item for item in own}
+    inputs = [known.get(item.identity, item) for item in run.inputs]
+    files = replace(files, names={inputs[0].identity: name} if name else files.names_for(inputs, channel))
+    for item in own:
+        path = files.path(Item(item, channel=channel))
+        if files.summary and path.name == files.summary.name and path.resolve() == files.summary.resolve():
+            raise UsageError(f"{path}: is also the name of an output; choose another for the summary")
+        # A file beside its recording that no run recorded is likely a reference.
+        is_in_danger = item.is_local and not (run.resume or run.force or name) and path.is_file()
+        if is_in_danger and path.parent.resolve() == item.path.parent.resolve() and not records_of(path):
+            raise UsageError(
+                f"{path}: is not an earlier output and would be overwritten;"
+                " choose another folder, keep such files with --skip-existing, or give --force"
+            )
+    with run.announced(None if name else files.folder, "any"):
+        yield from run.results([Task(some, files.of(some)) for some in divide_inputs(own)])
+    for state, which in (("foreign", "no run here has recorded"), ("edited", "you edited")):
+        if example := run.total.examples.get(state):
+            _log.warning(f"keeping {run.total.counts[state]:,} that {which}, such as {example}")
 
 
 @dataclass(frozen=True)
@@ -31,9 +59,8 @@ class Files(Output):
     Attributes:
         recipe: The digest of the settings, which goes into the folder's ledger.
         resume: Keep the outputs that are current, that were edited, or that no run recorded.
-        summarise: Hand back a row of the summary for each recording.
+        summary: Where the run's summary goes. If it has one, a row is handed back for each recording.
         names: By the identity of each input, its output's path from `folder`.
-        crowded: The outputs of loose files that lie in the folder of an archive.
     """
 
     folder: Path
@@ -42,70 +69,50 @@ class Files(Output):
     recipe: str
     resume: bool
     force: bool
-    summarise: bool
+    summary: Path | None
     names: Mapping[str, str] = field(default_factory=dict)
-    crowded: frozenset[str] = frozenset()
     is_shared = False
 
-    def named(self, inputs: Sequence[Input], each_channel: bool, name: str | None) -> "Files":
-        """Name the outputs of all inputs, those of other jobs too, or give the only one this `name`."""
-        if name:
-            return replace(self, names={inputs[0].identity: name})
+    def names_for(self, inputs: Sequence[Input], channel: int | None) -> dict[str, str]:
+        """Name the outputs of all inputs, those of other jobs too. An archive gets a folder to itself."""
         make_folders(self.folder)
         # This also shows, before any work is done, whether the folder can be written.
         with tempfile.NamedTemporaryFile(dir=self.folder, prefix=".torchonset-") as probe:
             ignore_case = os.path.lexists(self.folder / Path(probe.name).name.upper())
-        is_taken = partial(self._is_taken, channel=1 if each_channel else None)
+        named = partial(output_names, ignore_case=ignore_case)
         files = [item for item in inputs if not item.is_archive]
-        names = output_names(files, FORMATS[self.format], is_taken, ignore_case=ignore_case)
         archives = [_without_compression(item) for item in inputs if item.is_archive]
-        folders = output_names(archives, "/", lambda *_: False, ignore_case=ignore_case)
-        starts = set(folders)
-        crowded = [
-            name for name in names if starts and any(f"{up}/" in starts for up in PurePosixPath(name).parents)
-        ]
-        by_input = {item.identity: name for item, name in zip(files + archives, names + folders, strict=True)}
-        return replace(self, names=by_input, crowded=frozenset(crowded))
+        names = named(files, FORMATS[self.format], partial(self._is_taken, channel=channel))
+        used = {f"{folder}/" for name in names if archives for folder in PurePosixPath(name).parents}
+        names += named(archives, "/", lambda folder, _: folder in used)
+        return {item.identity: name for item, name in zip(files + archives, names, strict=True)}
 
     def of(self, inputs: Sequence[Input]) -> "Files":
         """Give the same for the inputs of one task, which is less to send to a worker."""
         return replace(self, names={item.identity: self.names[item.identity] for item in inputs})
 
-    def path(self, source: Input, item: Item) -> Path:
-        name = self.names[source.identity]
+    def path(self, item: Item) -> Path:
+        name = self.names[item.input.identity]
         if item.member:
             stem, suffix = name + item.member, FORMATS[self.format]
-            is_taken = stem + suffix in self.crowded or self._is_taken(stem + suffix, source, item.channel)
-            name = (with_digest(stem, source.identity) if is_taken else stem) + suffix
+            is_taken = self._is_taken(stem + suffix, item.input, item.channel)
+            name = f"{stem}.{digest(item.input.identity, 8)}{suffix}" if is_taken else stem + suffix
         return self.folder / channel_name(name, item.channel)
 
-    def protect_annotations(self, inputs: Iterable[Input], each_channel: bool) -> None:
-        """Refuse to replace a file beside its recording that no run recorded, as it is likely a reference."""
-        for item in inputs:
-            output = self.path(item, Item(0, "", channel=1 if each_channel else None))
-            is_unrecorded = item.is_local and output.is_file() and not records_of(output)
-            if is_unrecorded and output.parent.resolve() == item.path.parent.resolve():
-                raise UsageError(
-                    f"{output}: is not an earlier output and would be overwritten;"
-                    " choose another folder, keep such files with --skip-existing, or give --force"
-                )
+    def keeps(self, item: Item) -> bool:
+        return self._kept_as(item) is not None
 
-    def keeps(self, source: Input, item: Item) -> bool:
-        return self._state(source, item) not in ("missing", "stale")
-
-    def write(self, inputs: Sequence[Input], outcomes: Iterable[Outcome], report: Report) -> None:
+    def write(self, outcomes: Iterable[Outcome], report: Report) -> None:
         for outcome in outcomes:
-            source, item = inputs[outcome.key.input], outcome.key
-            path, stored = self.path(source, item), {}
-            state = self._state(source, item) if isinstance(outcome.error, Skipped | None) else "missing"
-            if state not in ("missing", "stale"):
+            item, path, stored = outcome.key, self.path(outcome.key), {}
+            if isinstance(outcome.error, Skipped | None) and (state := self._kept_as(item)):
                 outcome = Outcome(item, outcome.selection, Skipped())
                 report.counts[state] += 1
                 report.examples.setdefault(state, str(path))
-                stored = _stored_figures(path) if self.summarise else {}
+                stored = _stored_figures(path) if self.summary else {}
             elif outcome.onsets:
                 origin = {name: getattr(outcome.onsets, name) for name in FIGURES}
-                origin |= self._origin(source) | {"input": source.identity}
+                origin |= self._origin(item.input) | {"input": item.input.identity}
                 try:
                     with forced(self.force), write_output(path, "onsets", origin) as file:
                         file.write(render_onsets(outcome.onsets, self.format, self.units))
@@ -113,14 +120,16 @@ class Files(Output):
                     failure = TorchonsetError(f"{item.key}: cannot write {path} ({error.strerror})")
                     outcome = Outcome(item, outcome.selection, failure)
             report.count(outcome)
-            report.results += [summary_row(source, outcome, path) | stored] if self.summarise else []
+            report.results += [summary_row(outcome, path) | stored] if self.summary else []
 
     def _origin(self, source: Input) -> dict[str, Any]:
         """Give what an output must have been made from to be current. The input's path may have changed."""
         return {"recipe": self.recipe, "size": source.status.size, "modified_ns": source.status.version}
 
-    def _state(self, source: Input, item: Item) -> str:
-        return state_of(self.path(source, item), "onsets", self._origin(source)) if self.resume else "missing"
+    def _kept_as(self, item: Item) -> str | None:
+        """Tell why the output of a recording is kept, if it is: as "current", "edited" or "foreign"."""
+        state = state_of(self.path(item), "onsets", self._origin(item.input)) if self.resume else "missing"
+        return None if state in ("missing", "stale") else state
 
     def _is_taken(self, name: str, item: Input, channel: int | None) -> bool:
         """Tell whether a name holds the output of another input."""

@@ -7,7 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from torchonset.io.files.remote import NO_SUCH_FILE, FileStatus, side_by_side, status_of
+from torchonset.io.files.remote import FileStatus, message_of, side_by_side, status_of
 from torchonset.io.files.urls import Location, file_name, shown
 from torchonset.io.selection import WHOLE, Selection
 
@@ -74,7 +74,7 @@ class Input:
 
     @property
     def is_archive(self) -> bool:
-        return self.audio is None and self.has_suffix(ARCHIVE_SUFFIXES)
+        return self.has_suffix(ARCHIVE_SUFFIXES)
 
     @property
     def size(self) -> int:
@@ -89,12 +89,6 @@ def absolute(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100
 
 
-def message_of(error: Exception) -> str:
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {NO_SUCH_FILE if isinstance(error, FileNotFoundError) else error.strerror}"
-    return str(error)
-
-
 def with_status(inputs: Sequence[Input]) -> list[Input]:
     """Look up the sizes and versions that are not known yet. An input that is not there gets its `error`."""
 
@@ -103,14 +97,14 @@ def with_status(inputs: Sequence[Input]) -> list[Input]:
             return {"status": status_of(location)}
         except OSError as error:
             return {"error": message_of(error)}
-        except ValueError as error:  # a NUL in a path
+        except ValueError as error:  # The path holds a NUL.
             return {"error": f"{shown(location)}: {error}"}
 
-    unknown = [item for item in inputs if item.status.version in (-1, "") and not (item.error or item.audio)]
-    urls = list({item.location for item in unknown if isinstance(item.location, str)})
-    found: dict[Location, dict[str, Any]] = dict(zip(urls, side_by_side(look_up, urls), strict=True))
-    found |= {item.location: look_up(item.location) for item in unknown if item.location not in found}
-    return [item if item.audio else replace(item, **found.get(item.location, {})) for item in inputs]
+    # A web server's listing gives no version, but a look-up may.
+    unknown = {item.location for item in inputs if item.status.version in (-1, "") and not item.error}
+    unknown -= {item.location for item in inputs if item.audio}
+    found = dict(zip(unknown, side_by_side(look_up, list(unknown)), strict=True))
+    return [replace(item, **found.get(item.location, {})) for item in inputs]
 
 
 def divide(

@@ -4,7 +4,6 @@ They are read as NeMo, Lhotse, Common Voice and Hugging Face write them.
 """
 
 import gzip
-import hashlib
 import json
 import re
 import zlib
@@ -24,7 +23,7 @@ from torchonset.io.annotations.manifest import split_manifest
 from torchonset.io.annotations.time_cells import value_of
 from torchonset.io.files.remote import FileStatus, exists, open_file, read_file
 from torchonset.io.files.text import decode_text
-from torchonset.io.files.urls import Location, child, file_name, parent, shown
+from torchonset.io.files.urls import Location, child, digest, file_name, parent, shown
 from torchonset.io.selection import Selection
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
@@ -33,20 +32,21 @@ MANIFEST_SUFFIXES = tuple(kind + gz for kind in (".csv", ".tsv", *_JSON_SUFFIXES
 Row = dict[str, Any]
 
 
-def is_manifest(item: Input, settings: Settings, *, alone: bool) -> bool:
-    """Tell whether a file names recordings, as a Parquet file does if it holds paths and no audio.
+def inputs_in(item: Input, settings: Settings, *, alone: bool) -> list[Input]:
+    """Give the recordings that a file names, or else the file. A Parquet file of paths alone names them.
 
     Args:
         alone: Whether it was named by itself. Opening each of many remote shards would take too long.
     """
+    is_manifest = item.has_suffix(MANIFEST_SUFFIXES)
     if item.has_suffix(".parquet") and (alone or item.is_local):
         # A file that cannot be read is reported when its turn comes.
         with suppress(OSError, ValueError), open_file(item.location) as file:
-            return datasets.holds_only_paths(file, settings)
-    return item.has_suffix(MANIFEST_SUFFIXES)
+            is_manifest = datasets.holds_only_paths(file, settings)
+    return _manifest_inputs(item.location, settings) if is_manifest else [item]
 
 
-def manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
+def _manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
     """Make an input of each row. A row that names no recording costs only itself."""
     label, folder = shown(manifest), parent(manifest)
     try:
@@ -74,7 +74,7 @@ def manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             item = replace(item, error=f"{place}: {error}")
         values = {name: row.get(name) for name in kept if not datasets.holds_audio(row.get(name))}
-        inputs.append(replace(item, key=datasets.key_of(row, key), kept=values or None))
+        inputs.append(replace(item, key=datasets.key_of(row.get(key) if key else None), kept=values or None))
     if inputs and all(item.error for item in inputs):
         raise ConfigError(f"{inputs[0].error}; no row can be used")
     return with_output_names(inputs)
@@ -125,7 +125,7 @@ def _row_input(row: Row, column: str | None, folders: Sequence[Location], line: 
     if cell is None and "sources" in row.get("recording", row):
         cell, channel = _lhotse_source(row)
     if datasets.holds_audio(cell):
-        status = FileStatus(0, hashlib.sha256(json.dumps(cell).encode()).hexdigest())
+        status = FileStatus(0, digest(json.dumps(cell)))
         item = replace(line, status=status, audio=cell_input(cell))
     elif isinstance(path := cell.get("path") if isinstance(cell, dict) else cell, str) and path.strip():
         item = locate(path, folders)

@@ -1,6 +1,5 @@
 """`detect_many`: the onsets of any number of recordings, from Python."""
 
-import os
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, fields, replace
@@ -13,16 +12,15 @@ import torch
 from numpy.typing import NDArray
 
 from torchonset.corpus.datasets import plain
-from torchonset.corpus.engines import in_order, run_tasks
+from torchonset.corpus.engines import run_tasks
 from torchonset.corpus.finding import Search, distinct
-from torchonset.corpus.inputs import Input, divide_inputs, message_of, with_status
+from torchonset.corpus.inputs import Input, absolute, divide_inputs, with_status
 from torchonset.corpus.settings import Settings, column_names
 from torchonset.corpus.tasks import Job, Task
 from torchonset.detector import Detector
-from torchonset.errors import ConfigError, TorchonsetError, UsageError
+from torchonset.errors import TorchonsetError, UsageError
 from torchonset.families.classifier import answer
 from torchonset.inference.inputs import AudioInput, as_samples, cell_input
-from torchonset.inference.many import Outcome
 from torchonset.inference.models import prepare_classifier, prepare_detector
 from torchonset.inference.settings import PickOptions
 from torchonset.io.audio.decode import is_open_file
@@ -110,30 +108,15 @@ def detect_many(
         mine 6.0
         gone.wav gone.wav: no such file
     """
-    picking = PickOptions(
-        **{each.name: options.pop(each.name) for each in fields(PickOptions) if each.name in options}
-    )
+    picks = {each.name: options.pop(each.name) for each in fields(PickOptions) if each.name in options}
     selection = Selection(start, end, None if channel == "each" else channel, slow)
-    settings = Settings(
-        picking,
-        selection,
-        channel == "each",
-        curve=curve,
-        keep=column_names(keep),
-        device=str(device),
-        **options,
-    )
+    options |= {"curve": curve, "keep": column_names(keep), "device": str(device)}
+    settings = Settings(PickOptions(**picks), selection, channel == "each", **options)
     # Each worker moves the models to its own device.
-    job = Job(
-        prepare_detector(method, checkpoint, "cpu"),
-        prepare_classifier(None, "cpu") if family else None,
-        settings,
-    )
-    inputs = (
-        item
-        for source in ([sources] if isinstance(sources, str | PathLike) else sources)
-        for item in _inputs(source, settings)
-    )
+    classifier = prepare_classifier(None, "cpu") if family else None
+    job = Job(prepare_detector(method, checkpoint, "cpu"), classifier, settings)
+    named = [sources] if isinstance(sources, str | PathLike) else sources
+    inputs = (item for source in named for item in _inputs(source, settings))
     # The inputs are looked up a group at a time, and then divided again by their sizes.
     sized = (item for some in divide_inputs(inputs) for item in with_status(some))
     return _results(job, map(Task, divide_inputs(sized)))
@@ -141,25 +124,12 @@ def detect_many(
 
 def _results(job: Job, tasks: Iterable[Task]) -> Generator[FileResult, None, None]:
     with closing(run_tasks(job, tasks)) as reports:
-        yield from (_file_result(*result) for report in in_order(reports) for result in report.results)
-
-
-def _file_result(source: Input, outcome: Outcome) -> FileResult:
-    item, found = outcome.key, outcome.classification and outcome.classification.stretches[0]
-    path = source.path if source.is_local and not item.member else None
-    onsets = outcome.onsets and replace(outcome.onsets, key=item.key)
-    more = (answer(found), found) if found else (None, None)
-    return FileResult(
-        path,
-        onsets,
-        outcome.error,
-        item.channel,
-        item.key,
-        source.source,
-        *more,
-        outcome.curve,
-        plain(item.kept or {}),
-    )
+        for outcome in (outcome for report in reports for outcome in report.results):
+            item, found = outcome.key, outcome.classification and outcome.classification.stretches[0]
+            path = item.input.path if item.input.is_local and not item.member else None
+            onsets = outcome.onsets and replace(outcome.onsets, key=item.key)
+            added = found and answer(found), found, outcome.curve, plain(item.kept or {})
+            yield FileResult(path, onsets, outcome.error, item.channel, item.key, item.input.source, *added)
 
 
 def _inputs(source: Any, settings: Settings) -> Iterator[Input]:
@@ -167,21 +137,17 @@ def _inputs(source: Any, settings: Settings) -> Iterator[Input]:
         yield Input(Path(), Path(), key=source[0], alias=str(source[0]), audio=_given_audio(source[1]))
         return
     if not isinstance(source, str | PathLike):
-        raise UsageError(
-            f"a source is a path, a URL or a pair of a key and its audio, not {type(source).__name__}"
-        )
+        kind = type(source).__name__
+        raise UsageError(f"a source is a path, a URL or a pair of a key and its audio, not {kind}")
     search = Search(settings)
-    try:
-        yield from distinct(search.inputs(source))
-    except (OSError, ConfigError) as error:
-        search.problems.append(message_of(error))
+    yield from distinct(search.inputs(source))
     yield from (Input(location_of(source), Path(), error=message) for message in search.problems)
 
 
 def _given_audio(audio: Any) -> AudioInput:
     """Copy the audio, as the caller may close the file or refill the buffer before its turn comes."""
     if isinstance(audio, str | PathLike) and not is_url(audio):
-        return AudioInput(Path(os.path.abspath(audio)))  # noqa: PTH100
+        return AudioInput(absolute(Path(audio)))
     if is_open_file(audio):
         with suppress(AttributeError, OSError):  # A pipe is read from where it stands.
             audio.seek(0)
@@ -189,12 +155,9 @@ def _given_audio(audio: Any) -> AudioInput:
     if isinstance(audio, bytes | bytearray | memoryview):
         return AudioInput(bytes(audio))
     if isinstance(audio, tuple | list) and len(audio) == 2:
-        samples = (
-            audio[0].detach().cpu().clone() if isinstance(audio[0], torch.Tensor) else np.array(audio[0])
-        )
-        return AudioInput(as_samples(samples, audio[1]), sample_rate=audio[1])
+        return AudioInput(as_samples(*audio).copy(), sample_rate=audio[1])
     if isinstance(audio, Mapping) or hasattr(audio, "get_all_samples"):
         return cell_input(audio)
     raise UsageError(
-        "the audio beside a key must be bytes, a binary file, a local path, (samples, rate) or an audio cell"
+        "beside a key, give bytes, a binary file, a local path, (samples, rate) or an audio cell"
     )

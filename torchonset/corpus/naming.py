@@ -1,6 +1,5 @@
 """A different output name for every input."""
 
-import hashlib
 import os
 import unicodedata
 from collections import Counter
@@ -9,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from torchonset.corpus.inputs import Input
-from torchonset.io.files.urls import is_url
+from torchonset.io.files.urls import digest, is_url
 
 
 def output_names(
@@ -41,14 +40,10 @@ def belongs_to_another(owner: str | None, item: Input) -> bool:
     return os.path.lexists(str(owner)) and os.path.realpath(str(owner)) != os.path.realpath(item.path)
 
 
-def with_digest(name: str, text: str) -> str:
-    return f"{name}.{hashlib.sha256(os.fsencode(text)).hexdigest()[:8]}"
-
-
 def _candidates(item: Input) -> Iterator[str]:
     """Yield take, take.wav, the same under more and more of the folders above it, and then with a digest."""
     full = Path(item.identity.replace(":", "_") if is_url(item.identity) else item.identity)
     depths = range(len(item.name.parts) + 1, 0 if ".." in full.parts else len(full.parts))
     for name in (item.name, *(Path(*full.parts[-depth:]) for depth in depths)):
         yield from (name.as_posix().removesuffix(name.suffix), name.as_posix())
-    yield from (with_digest(item.name.as_posix(), f"{attempt}{full}") for attempt in count())
+    yield from (f"{item.name.as_posix()}.{digest(f'{attempt}{full}', 8)}" for attempt in count())

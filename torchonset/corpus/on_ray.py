@@ -7,149 +7,125 @@ import logging
 import os
 import pickle
 import socket
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import cloudpickle
 import ray
+import torch
 
-from torchonset.corpus.local import run_locally
 from torchonset.corpus.settings import Settings
 from torchonset.corpus.tasks import Job, Output, Report, Task
-from torchonset.corpus.workers import NumberedReport, NumberedTask, usable_cores
+from torchonset.corpus.workers import Reports, Worker, usable_cores
 from torchonset.errors import UsageError, first_sentence
 
-_CPUS_OF_A_GPU = 9
-_LEAST_AHEAD = 16
-_CONNECT_SECONDS = 10
-_STORE_BYTES = 512 << 20
+# One core cannot decode as fast as a GPU analyses, so up to this many tasks share one.
+_MOST_TASKS_ON_A_GPU = 8
+_LEAST_AHEAD, _CONNECT_SECONDS, _STORE_BYTES = 16, 10, 512 << 20
 
-_log = logging.getLogger("torchonset")
+# Ray uses a process for many tasks, which then share the model.
+_unpickled = lru_cache(maxsize=1)(pickle.loads)
 
 
-def run_on_ray(job: Job, tasks: Iterable[Task]) -> Generator[NumberedReport, None, None]:
-    """Do tasks on a cluster, each node with the local engine. What goes to a local path is written here."""
-    numbered = enumerate(tasks)
-    for number, task in numbered:
-        if not task.is_finished:
-            break
-        yield number, job.with_settings(device="cpu").do(task)
-    else:
-        return
-    waiting, settings = chain([(number, task)], numbered), job.settings
-    with _connection(settings) as can_grow:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        cpus, gpus = plan_resources(nodes, settings, can_grow)
-        readers = max(cpus - 1, 1) if gpus else 0
-        job = job.with_settings(device="cuda" if gpus else "cpu", workers=readers)
-        # If Ray's own process dies, the second try is in a child of it, which finds the recording at fault.
-        jobs = [ray.put(cloudpickle.dumps(each)) for each in (job, job.with_settings(workers=readers or 1))]
-        call = ray.remote(num_cpus=cpus, num_gpus=gpus, max_calls=0)(_on_node)
-        running: dict[Any, tuple[list[NumberedTask], bool]] = {}
+def run_on_ray(job: Job, tasks: Iterable[Task]) -> Reports:
+    """Do tasks on a cluster. What goes to a local path is handed back, and written here."""
+    settings, waiting = job.settings, enumerate(tasks)
+    running: dict[Any, tuple[int, Task, bool]] = {}
+    with _connection(settings.address) as can_grow:
+        gpus = gpu_share([node["Resources"] for node in ray.nodes() if node["Alive"]], settings, can_grow)
+        sent = ray.put(cloudpickle.dumps(job.with_settings(device="cuda" if gpus else "cpu")))
+        call = ray.remote(num_cpus=settings.threads, num_gpus=gpus, max_calls=0)(_on_node)
 
-        def submit(some: list[NumberedTask], again: bool) -> None:
-            sent = [_for_a_node(task) for _, task in some]
-            running[call.options(max_retries=3 * again).remote(jobs[again], sent, Path.cwd())] = some, again
+        def submit(number: int, task: Task, again: bool) -> None:
+            result = call.options(max_retries=3 * again).remote(sent, task, Path.cwd(), again)
+            running[result] = number, task, again
 
         try:
             while True:
-                room = ray.cluster_resources().get("GPU" if gpus else "CPU", 0) // (gpus or cpus)
-                most = settings.workers or 2 * room + _LEAST_AHEAD
-                while len(running) < most and (some := list(islice(waiting, readers or 1))):
-                    submit(some, again=False)
+                most = settings.workers or 2 * int(ray.cluster_resources().get("CPU", 0)) + _LEAST_AHEAD
+                for number, task in islice(waiting, max(most - len(running), 0)):
+                    submit(number, task, again=False)
                 if not running:
                     return
-                for done in ray.wait(list(running), timeout=5)[0]:
-                    some, again = running.pop(done)
-                    if (reports := _reports_of(done, again)) is None:
-                        submit(some, again=True)
-                    yield from ((some[at][0], _written(some[at][1], report)) for at, report in reports or ())
+                for result in ray.wait(list(running), timeout=5)[0]:
+                    number, task, again = running.pop(result)
+                    if report := _report_of(result, task, again):
+                        yield number, report
+                    else:
+                        submit(number, task, again=True)
         finally:
             for unfinished in running:
                 ray.cancel(unfinished, force=True)
 
 
-def _reports_of(done: Any, is_last_try: bool) -> list[NumberedReport] | None:
-    """Fetch what a node gave, or None if its process was lost."""
+def _on_node(pickled: bytes, task: Task, folder: Path, again: bool) -> Report:
+    """Do a task in Ray's process or, after that has died, in a child, which finds the recording at fault."""
+    job = _unpickled(pickled)
+    torch.set_num_threads(job.settings.threads)
+    with suppress(OSError):  # The driver's folder matters only to inputs with relative paths.
+        os.chdir(folder)
+    if not task.output.is_shared:
+        # A node that does see the driver's folder still skips the recordings that are done.
+        (stand_in := Output()).keeps = task.output.keeps  # type: ignore[method-assign]
+        task = replace(task, output=stand_in)
+    if not again:
+        return job.do(task)
+    with closing(Worker(job)) as worker:
+        return worker.run(task)
+
+
+def _report_of(result: Any, task: Task, is_last_try: bool) -> Report | None:
+    """Fetch a node's report, and write what it handed back. There is none if its process was lost."""
     try:
-        return ray.get(done)
+        report = ray.get(result)
     except ray.exceptions.RayTaskError as error:
         raise error.cause from None
     except ray.exceptions.RayError as error:
         if is_last_try:
             raise OSError(f"Ray lost a task several times ({type(error).__name__})") from error
         return None
+    if not task.output.is_shared:
+        outcomes, report = report.results, Report(passed=report.passed)
+        task.output.write(outcomes, report)
+    return report
 
 
-def _for_a_node(task: Task) -> Task:
-    return task if task.output.is_shared else replace(task, output=_HandedBack(task.output))
-
-
-class _HandedBack(Output):
-    """Stands on a node for an output that the driver writes. A node that sees it skips what is there."""
-
-    def __init__(self, output: Output) -> None:
-        self.keeps = output.keeps  # type: ignore[method-assign]
-
-
-def _on_node(job: bytes, tasks: list[Task], folder: Path) -> list[NumberedReport]:
-    with suppress(OSError):  # The driver's folder matters only to inputs with relative paths.
-        os.chdir(folder)
-    return list(run_locally(_unpickled(job), tasks))
-
-
-# Ray uses a process for many tasks, which then share the model.
-_unpickled = lru_cache(maxsize=1)(pickle.loads)
-
-
-def _written(task: Task, report: Report) -> Report:
-    """Write the results that a node has handed back, if it could not."""
-    if task.output.is_shared:
-        return report
-    written = Report(passed=report.passed)
-    task.output.write(task.inputs, (outcome for _, outcome in report.results), written)
-    return written
-
-
-def plan_resources(
-    nodes: Sequence[Mapping[str, float]], settings: Settings, can_grow: bool
-) -> tuple[int, int]:
-    """Choose the CPUs and the GPUs of a task, on a cluster whose nodes have these resources."""
-    shares = [int(node.get("CPU", 0) // node["GPU"]) for node in nodes if node.get("GPU", 0) >= 1]
-    if settings.device == "cuda" or (shares and settings.device == "auto"):
-        needs, fits = (min(*shares or [2], _CPUS_OF_A_GPU), 1), bool(shares)
-    else:
-        needs, fits = (settings.threads, 0), any(node.get("CPU", 0) >= settings.threads for node in nodes)
-    if not fits:
-        lack = "no GPU" if needs[1] else f"no node with {needs[0]} CPUs" if needs[0] > 1 else "no CPU"
+def gpu_share(nodes: Sequence[Mapping[str, float]], settings: Settings, can_grow: bool) -> float:
+    """Choose the share of a GPU that a task takes, and check that some node can hold a task."""
+    cores = [node.get("CPU", 0) // settings.threads for node in nodes]
+    tasks = [count // node["GPU"] for count, node in zip(cores, nodes, strict=True) if node.get("GPU")]
+    on_gpu = settings.device == "cuda" or (bool(tasks) and settings.device == "auto")
+    if not (tasks if on_gpu else any(cores)):
+        lack = "the Ray cluster has no " + ("GPU" if on_gpu else f"node with {settings.threads} CPUs")
         if not can_grow:
-            raise UsageError(f"the Ray cluster has {lack}")
-        _log.warning(f"the Ray cluster has {lack} yet, so the run waits for more nodes")
-    return needs
+            raise UsageError(lack)
+        logging.getLogger("torchonset").warning(f"{lack} yet, so the run waits for more nodes")
+    return on_gpu / max(min([*tasks, _MOST_TASKS_ON_A_GPU]), 1)
 
 
 @contextmanager
-def _connection(settings: Settings) -> Iterator[bool]:
+def _connection(address: str | None) -> Iterator[bool]:
     """Connect, and tell whether the cluster may get more nodes. The caller's own connection is left open."""
-    is_private = not (ray.is_initialized() or settings.address)
-    quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    if ray.is_initialized():
+        yield True
+        return
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
     with ExitStack() as stack:
-        if not ray.is_initialized():
-            stack.callback(ray.shutdown)
-        if is_private:
+        stack.callback(ray.shutdown)
+        if address:
+            _join(address, options)
+        else:
             stack.enter_context(private_cluster())
             # Ray itself would take all the cores of the node, and a third of its memory.
-            size = {"num_cpus": usable_cores(), "object_store_memory": _STORE_BYTES}
-            ray.init("local", include_dashboard=False, **size, **quiet)
-        elif not ray.is_initialized():
-            _join(str(settings.address), quiet)
-        yield not is_private
+            options |= {"num_cpus": usable_cores(), "object_store_memory": _STORE_BYTES}
+            ray.init("local", include_dashboard=False, **options)
+        yield bool(address)
 
 
 @contextmanager

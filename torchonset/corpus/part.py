@@ -8,11 +8,13 @@ import hashlib
 import json
 import logging
 import os
+import pickle
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
-from itertools import chain, count, groupby
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -27,8 +29,8 @@ from torchonset.corpus.recipe import Recipe
 from torchonset.corpus.tasks import Output, Report
 from torchonset.errors import UsageError
 from torchonset.inference.many import Outcome
-from torchonset.io.files.remote import exists, open_file, replacing
-from torchonset.io.files.urls import Location, child, file_name, parent, shown, split_url
+from torchonset.io.files.remote import exists, open_file, remove_file, replacing
+from torchonset.io.files.urls import Location, child, digest, file_name, parent, shown, split_url
 from torchonset.stored.tables import upgraded_entries
 
 FORMAT, VERSION = "torchonset.table", 2
@@ -64,6 +66,14 @@ class Entry(NamedTuple):
     def good(self) -> int:
         return self.rows - self.failed
 
+    def with_row(self, failed: bool, is_final: bool) -> "Entry":
+        is_complete = self.is_complete and (is_final or not failed)
+        return self._replace(rows=self.rows + 1, failed=self.failed + failed, is_complete=is_complete)
+
+    def is_ahead_of(self, new: "Entry") -> bool:
+        """Tell whether a new try at the same input broke off before it had given as many rows."""
+        return not new.is_complete and new.version == self.version and new.good < self.good
+
 
 class Footer(NamedTuple):
     """What a part says of itself. `recipe` and `sha256` are digests, of its settings and of its rows."""
@@ -75,97 +85,78 @@ class Footer(NamedTuple):
 
 
 def input_id(item: Input) -> str:
-    return _digest(item.identity)[:20]
+    return digest(item.identity, 20)
 
 
 def entry_of(item: Input, folder: Location) -> Entry:
     """Describe an input, as yet without rows, for a table in `folder`."""
     about = [*item.status[:2], item.key, *([plain(item.kept)] if item.kept else [])]
-    relative = item.file
+    relative, name = item.file, item.source if item.is_local else split_url(item.source)[0]
     if item.is_local and isinstance(folder, Path):
         with suppress(ValueError):  # They lie on different drives.
             relative = os.path.relpath(item.file, folder)
-    name = item.source if item.is_local else split_url(item.source)[0]
-    texts = json.dumps(about, default=str), relative + item.tag, name + item.tag
-    version, *ids = (_digest(text)[:12] for text in texts)
-    return Entry(input_id(item), version, 0, 0, True, *ids)
-
-
-@dataclass(frozen=True)
-class Rows(Output):
-    """Makes the results of a task into entries and a table, and hands those back."""
-
-    columns: Columns
-    folder: Location = field(repr=False)
-
-    def write(self, inputs: Sequence[Input], outcomes: Iterable[Outcome], report: Report) -> None:
-        entries: list[Entry] = []
-
-        def results() -> Iterator[tuple[Input, Outcome]]:
-            for at, same in groupby(outcomes, lambda outcome: outcome.key.input):
-                rows, failed, is_complete = 0, 0, True
-                for outcome in same:
-                    report.count(outcome)
-                    rows, failed = rows + 1, failed + bool(outcome.error)
-                    is_complete &= not outcome.error or outcome.key.is_lasting
-                    yield inputs[at], outcome
-                entry = entry_of(inputs[at], self.folder)
-                entries.append(entry._replace(rows=rows, failed=failed, is_complete=is_complete))
-
-        table = self.columns.table(results())
-        report.results.append((entries, table))
+    version = digest(json.dumps(about, default=str))
+    return Entry(input_id(item), version, 0, 0, True, digest(relative + item.tag), digest(name + item.tag))
 
 
 @dataclass(frozen=True)
 class Part(Output):
-    """A file to write, in the place of any that is there.
+    """A file of rows. Those that it has already stay, unless they are dropped or done again.
 
     Attributes:
         is_alone: Whether it is a table by itself, and not one of a folder's parts.
-        seen: The ids in the file that is there, when the plan was made. Rows that were added since stay.
-        kept: By their ids in the file that is there, the entries whose rows stay, as they are to be listed.
-        earlier: The same for inputs that are done again. Their rows stay if the new try gets less far.
+        earlier: By their ids in the file that is there, how entries are to be listed now; None drops one.
         drops_rows: Whether the file that is there has good rows that neither stay nor are done again.
     """
 
     location: Location = field(repr=False)
-    rows: Rows
+    columns: Columns
     recipe: Recipe
     force: bool
     is_alone: bool
-    seen: frozenset[str] = frozenset()
-    kept: Mapping[str, Entry] = field(default_factory=dict)
-    earlier: Mapping[str, Entry] = field(default_factory=dict)
+    earlier: Mapping[str, Entry | None] = field(default_factory=dict)
     drops_rows: bool = False
 
     @property
     def is_shared(self) -> bool:  # type: ignore[override]
         return isinstance(self.location, str)
 
-    def write(self, inputs: Sequence[Input], outcomes: Iterable[Outcome], report: Report) -> None:
-        self.rows.write(inputs, outcomes, report)
-        entries, table = report.results.pop()
-        self.save(entries, [table], [table.schema])
+    def write(self, outcomes: Iterable[Outcome], report: Report) -> None:
+        """Write the file. New rows wait on the disk until the types of all their columns are known."""
+        entries: dict[str, Entry] = {}
+        schemas = []
+        with tempfile.TemporaryFile() as waiting:
+            for some in divide(outcomes, lambda outcome: getattr(outcome.curve, "nbytes", 0)):
+                for outcome in some:
+                    report.count(outcome)
+                    item, name = outcome.key, input_id(outcome.key.input)
+                    entry = entries.get(name) or entry_of(item.input, parent(self.location))
+                    entries[name] = entry.with_row(bool(outcome.error), item.is_final)
+                pickle.dump(table := self.columns.table(some), waiting)
+                schemas.append(table.schema)
+            waiting.seek(0)
+            self.save(entries, (pickle.load(waiting) for _ in schemas), schemas)
 
-    def save(self, entries: list[Entry], tables: Iterable[Any], schemas: Sequence[Any]) -> None:
-        """Write the rows that stay, and then those of `tables`, which `entries` list."""
+    def save(self, entries: dict[str, Entry], tables: Iterable[Any], schemas: Sequence[Any]) -> None:
+        """Write the rows that stay, and then those of `tables`, which `entries` list. No rows, no file."""
         # Another job may have written the file since the plan was made, so its footer is read again.
         footer = read_footer(self.location)
         there = footer.inputs if footer and footer.recipe == self.recipe.digest else []
-        tries = {entry.id: entry for entry in entries}
-        staying = {each.id: each for each in there if each.id not in self.seen and each.id not in tries}
-        for name, old in self.earlier.items():
-            new = tries[old.id]
-            if not new.is_complete and new.version == old.version and new.good < old.good:
-                staying[name] = old
-        staying |= self.kept
-        listed = [staying[each.id]._replace(rows=each.rows) for each in there if each.id in staying]
-        new_ids = tries.keys() - {entry.id for entry in listed}
-        old_rows = _rows_of(_batches(self.location), there, staying) if listed else ()
-        schemas = [*schemas, self.rows.columns.schema, *([footer.schema] if listed and footer else [])]
-        listed += [entry for entry in entries if entry.id in new_ids]
+        planned = ((entry, self.earlier.get(entry.id, entry)) for entry in there)
+        staying = {
+            entry.id: old._replace(rows=entry.rows)
+            for entry, old in planned
+            if old and (old.id not in entries or old.is_ahead_of(entries[old.id]))
+        }
+        new = entries.keys() - {entry.id for entry in staying.values()}
+        listed = [*staying.values(), *(entry for entry in entries.values() if entry.id in new)]
+        if not listed:
+            self.back_up()
+            return remove_file(self.location)
+        old_rows = _rows_of(_batches(self.location), there, staying) if staying else ()
+        rows = chain(old_rows, _rows_of(tables, entries.values(), new))
+        schemas = [*schemas, self.columns.schema, *([footer.schema] if staying and footer else [])]
         with replacing(self.location) as file:
-            rows = chain(old_rows, _rows_of(tables, entries, new_ids))
             _write(file, rows, common_schema(schemas), listed, self.recipe)
             self.back_up()
 
@@ -174,11 +165,9 @@ class Part(Output):
 
         Among parts the copy is hidden, or readers would take it for more of the table.
         """
-        if self.force or not exists(self.location):
+        if self.force or not exists(self.location) or (not self.drops_rows and is_unedited(self.location)):
             return
-        if (is_own := is_unedited(self.location)) and not self.drops_rows:
-            return
-        reason = "has rows that this run does not give" if is_own else "is not an unedited output"
+        reason = "has rows that this run does not give" if self.drops_rows else "is not an unedited output"
         stem = ("" if self.is_alone else ".") + file_name(self.location)
         names = (f"{stem}.backup" + (f"-{number}" if number > 1 else "") for number in count(1))
         name = next(name for name in names if not exists(child(parent(self.location), name)))
@@ -188,16 +177,14 @@ class Part(Output):
 
 
 def _write(file: BinaryIO, tables: Iterable[Any], schema: Any, entries: list[Entry], recipe: Recipe) -> None:
-    about, digest = {"format": FORMAT, "version": VERSION, **asdict(recipe)}, hashlib.sha256()
+    about, checksum = json.dumps({"format": FORMAT, "version": VERSION, **asdict(recipe)}), hashlib.sha256()
     rows = (conformed(table, schema) for table in tables if len(table))
-    with pq.ParquetWriter(
-        file, schema.with_metadata({_SCHEMA_KEY: json.dumps(about)}), compression="zstd"
-    ) as writer:
+    with pq.ParquetWriter(file, schema.with_metadata({_SCHEMA_KEY: about}), compression="zstd") as writer:
         for some in divide(rows, lambda table: table.nbytes, (_BATCH_ROWS, _ROW_GROUP_BYTES)):
             writer.write_table(table := pa.concat_tables(some))
-            _add_rows(digest, table)
+            _add_rows(checksum, table)
         listed = entries if len(entries) <= _MOST_ENTRIES else []
-        footer = {"recipe": recipe.digest, "sha256": digest.hexdigest(), "inputs": listed}
+        footer = {"recipe": recipe.digest, "sha256": checksum.hexdigest(), "inputs": listed}
         writer.add_key_value_metadata({_FOOTER_KEY: json.dumps(footer, separators=(",", ":"))})
 
 
@@ -220,10 +207,10 @@ def is_unedited(location: Location) -> bool:
     """Tell whether torchonset wrote these very rows. It reads them all."""
     with _unless_damaged():
         if footer := read_footer(location):
-            digest = hashlib.sha256()
+            checksum = hashlib.sha256()
             for table in _batches(location):
-                _add_rows(digest, table)
-            return digest.hexdigest() == footer.sha256
+                _add_rows(checksum, table)
+            return checksum.hexdigest() == footer.sha256
     return False
 
 
@@ -244,7 +231,7 @@ def _batches(location: Location) -> Iterator[Any]:
             yield pa.Table.from_batches([batch])
 
 
-def _rows_of(tables: Iterable[Any], entries: Sequence[Entry], wanted: Any) -> Iterator[Any]:
+def _rows_of(tables: Iterable[Any], entries: Iterable[Entry], wanted: Any) -> Iterator[Any]:
     """Keep the rows of the `wanted` ids, in tables that together hold the rows of `entries`."""
     mask = np.array([entry.id in wanted for entry in entries for _ in range(entry.rows)], bool)
     for table in tables:
@@ -252,11 +239,6 @@ def _rows_of(tables: Iterable[Any], entries: Sequence[Entry], wanted: Any) -> It
         yield table if own.all() else table.filter(own)
 
 
-def _add_rows(digest: Any, table: Any) -> None:
+def _add_rows(checksum: Any, table: Any) -> None:
     for batch in table.to_batches(_BATCH_ROWS):
-        for row in batch.to_pylist():
-            digest.update(json.dumps(row, default=str).encode())
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+        checksum.update("".join(json.dumps(row, default=str) for row in batch.to_pylist()).encode())

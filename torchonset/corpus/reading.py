@@ -1,21 +1,18 @@
 """From the inputs of a task to groups of recordings that are ready to decode, each with its key."""
 
 import io
-import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, count, groupby
+from itertools import groupby
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
-
 from torchonset.corpus.archives import Member, tar_members, with_json_fields, zip_members
-from torchonset.corpus.datasets import key_of, parquet_keys, parquet_members
+from torchonset.corpus.datasets import key_of, parquet_members
 from torchonset.corpus.finding import passed_over_as
 from torchonset.corpus.inputs import TAR_SUFFIXES, Input, by_file, divide, message_of
 from torchonset.corpus.settings import Settings
@@ -23,8 +20,6 @@ from torchonset.errors import AudioError, UsageError, first_sentence
 from torchonset.inference.inputs import AudioInput, select
 from torchonset.io.files import remote
 from torchonset.io.files.paths import has_audio_suffix, without_audio_suffix
-
-_log = logging.getLogger("torchonset")
 
 # The stretches or channels of one recording, which are decoded together. The key of each is its `Item`.
 Bundle = list[AudioInput]
@@ -34,20 +29,20 @@ class Item(NamedTuple):
     """Which recording a result is of.
 
     Attributes:
-        input: The position of its file or archive among the inputs of its task.
+        input: Its file, or the archive that holds it.
         key: Its name in tables and messages.
         member: For a member of an archive, the relative path of its output, without a suffix.
         channel: Set when each channel was asked for.
         kept: The values that are carried over from the input.
-        is_lasting: Whether an error of this recording would come again, as that of a member's contents does.
+        is_final: Whether an error of this recording would come again, as that of a member's contents does.
     """
 
-    input: int
-    key: Any
+    input: Input
+    key: Any = ""
     member: str | None = None
     channel: int | None = None
     kept: dict[str, Any] | None = None
-    is_lasting: bool = False
+    is_final: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,14 +65,14 @@ def read_groups(inputs: Sequence[Input], settings: Settings, passed: Counter[str
     if inputs[0].is_archive and not inputs[0].error:
         yield from divide(_read_archive(inputs[0], settings, passed), lambda bundle: bundle[0].size())
         return
-    numbers = count()
     for files in divide(by_file(inputs), lambda same: same[0].size):
-        read = ([_read_file(item, next(numbers), settings) for item in same] for same in files)
+        read = ((audio for item in same for audio in _read_file(item, settings)) for same in files)
         # A stretch that is known to fail leaves its bundle, which must have one source.
-        yield [list(bundle) for same in read for _, bundle in groupby(chain(*same), _failure)]
+        yield [list(bundle) for same in read for _, bundle in groupby(same, failure_of)]
 
 
-def _failure(audio: AudioInput) -> AudioError | None:
+def failure_of(audio: AudioInput) -> AudioError | None:
+    """Give the error of a recording that is known to fail before it is decoded."""
     return audio.source if isinstance(audio.source, AudioError) else None
 
 
@@ -98,36 +93,21 @@ def fetched(group: list[Bundle]) -> list[Bundle]:
     return remote.side_by_side(fetch, group) if is_remote else group
 
 
-def keys_are_distinct(inputs: Sequence[Input], settings: Settings) -> bool:
-    """Tell whether no value of the key column stands in two inputs. It opens every Parquet file."""
-
-    def hashes(item: Input) -> Any:
-        # A file that cannot be read is reported when its turn comes.
-        with suppress(OSError, ValueError), remote.open_file(item.location) as file:
-            return np.unique([hash(key) for key in parquet_keys(file, settings)]).astype(np.int64)
-        return np.zeros(0, np.int64)
-
-    own = np.array([hash(item.key or item.source + item.tag) for item in inputs], np.int64)
-    tables = [item for item in inputs if item.has_suffix(".parquet") and len(inputs) > 1]
-    joined = np.concatenate([own, *remote.side_by_side(hashes, tables)])
-    if repeats := len(joined) - len(np.unique(joined)):
-        _log.warning(f"the values of {settings.key_column!r} are not unique, so keys start with their file")
-    return not repeats
+def _read_file(item: Input, settings: Settings) -> Bundle:
+    label, source = item.source + item.tag, AudioError(item.error) if item.error else item.location
+    key = item.key if item.key is not None and settings.own_keys else label
+    audio = AudioInput(_RemoteAudio(item) if isinstance(source, str) else source)
+    name = None if isinstance(source, Path) and not (item.tag or item.audio) else label
+    if item.audio and not item.error:
+        # The input comes back with the result, which need not carry the audio.
+        audio, item = item.audio, replace(item, audio=None)
+    return _selected(replace(audio, name=name, key=Item(item, key, kept=item.kept)), settings)
 
 
-def _read_file(item: Input, number: int, settings: Settings) -> Bundle:
-    key = item.key if item.key is not None and settings.own_keys else item.source + item.tag
-    source = AudioError(item.error) if item.error else item.location
-    audio = item.audio or AudioInput(_RemoteAudio(item) if isinstance(source, str) else source)
-    name = None if isinstance(source, Path) and not (item.tag or item.audio) else item.source + item.tag
-    audio = replace(audio, name=name, key=Item(number, key, kept=item.kept))
-    return _selected(audio, item, settings)
-
-
-def _selected(audio: AudioInput, item: Input, settings: Settings) -> Bundle:
+def _selected(audio: AudioInput, settings: Settings) -> Bundle:
     """Narrow a recording to what both the run's options and the manifest's row select."""
-    ours, its = settings.selection, item.stretch
-    if _failure(audio):
+    ours, its = settings.selection, audio.key.input.stretch
+    if failure_of(audio):
         return [audio]
     start, end = max(ours.start, its.start), min(filter(None, (ours.end, its.end)), default=None)
     if end is not None and end <= start:
@@ -145,18 +125,14 @@ def _read_archive(archive: Input, settings: Settings, passed: Counter[str]) -> I
     keys, names = Counter[str](), Counter[str]()
     try:
         for member in _members(archive, settings, passed):
-            if key := key_of(member.fields, None if member.is_key else settings.key_column):
-                member = member._replace(name=key, is_key=True)
-            name = _distinct(member.name.removeprefix("./"), keys)
+            own_key = key_of(member.key)
+            name = _distinct(own_key or member.name.removeprefix("./"), keys)
             label = f"{source}/{name}"
-            kept = {field: member.fields.get(field) for field in settings.kept(list(member.fields))}
-            key = name if member.is_key and settings.own_keys else label
-            item = Item(0, key, _output_name(name, names), kept=kept, is_lasting=True)
-            contents, rate = (
-                member.contents if isinstance(member.contents, tuple) else (member.contents, None)
-            )
-            found = AudioError(f"{label}: {contents}") if isinstance(contents, str) else contents
-            yield _selected(AudioInput(found, sample_rate=rate, name=label, key=item), archive, settings)
+            key = name if own_key and settings.own_keys else label
+            item = Item(archive, key, _output_name(name, names), kept=member.kept, is_final=True)
+            found = member.contents
+            found = AudioError(f"{label}: {found}") if isinstance(found, str) else found
+            yield _selected(AudioInput(found, sample_rate=member.rate, name=label, key=item), settings)
             so_far, cause = so_far + 1, ""
     except UsageError:
         raise
@@ -165,7 +141,7 @@ def _read_archive(archive: Input, settings: Settings, passed: Counter[str]) -> I
         cause = str(error) if isinstance(error, AudioError) else getattr(error, "strerror", None) or damage
         cause += f"; nothing after its first {so_far:,} recordings was read" if so_far else ""
     if cause:
-        yield [AudioInput(AudioError(f"{source}: {cause}"), key=Item(0, source))]
+        yield [AudioInput(AudioError(f"{source}: {cause}"), key=Item(archive, source))]
 
 
 def _members(archive: Input, settings: Settings, passed: Counter[str]) -> Iterator[Member]:
@@ -177,14 +153,15 @@ def _members(archive: Input, settings: Settings, passed: Counter[str]) -> Iterat
         passed.update([] if wanted else [kind])
         return wanted
 
-    described: Callable[..., Iterator[Member]] = with_json_fields if needs_json else iter
-    if archive.has_suffix(TAR_SUFFIXES):
-        opener = partial(remote.open_file, archive.location, archive.status.size)
-        yield from described(tar_members(opener, is_wanted))
-        return
-    with _open(archive) as file:
-        is_zip = archive.has_suffix(".zip")
-        yield from described(zip_members(file, is_wanted)) if is_zip else parquet_members(file, settings)
+    with ExitStack() as stack:
+        if archive.has_suffix(TAR_SUFFIXES):
+            members = tar_members(partial(remote.open_file, archive.location, archive.status.size), is_wanted)
+        elif archive.has_suffix(".zip"):
+            members = zip_members(stack.enter_context(_open(archive)), is_wanted)
+        else:
+            yield from parquet_members(stack.enter_context(_open(archive)), settings)
+            return
+        yield from with_json_fields(members, settings) if needs_json else members
 
 
 def _open(item: Input) -> BinaryIO:
@@ -212,11 +189,11 @@ def _output_name(member: str, uses: Counter[str]) -> str:
     return name + _distinct(name.casefold(), uses).removeprefix(name.casefold())
 
 
-def cause_of(outcome: Any, source: Input) -> str | None:
+def cause_of(outcome: Any) -> str | None:
     """Give an outcome's error without the name that it starts with, which stands in a column of its own."""
     if not outcome.error:
         return None
-    message, key = str(outcome.error), outcome.key.key
+    message, key, source = str(outcome.error), outcome.key.key, outcome.key.input
     for name in (key, source.source + source.tag, source.source, f"{source.source}/{key}"):
         message = message.removeprefix(f"{name}: ")
     return as_text(message)

@@ -65,11 +65,8 @@ def recipe_of(job: Job, checkpoint: Path | None = None, table: Path | None = Non
 
 
 def _options(settings: Settings) -> dict[str, Any]:
-    options = (
-        vars(settings.picking)
-        | vars(settings.selection)
-        | {name: getattr(settings, name) for name in _SHAPING}
-    )
+    options = vars(settings.picking) | vars(settings.selection)
+    options |= {name: getattr(settings, name) for name in _SHAPING}
     return options | ({"channel": "each"} if settings.each_channel else {})
 
 

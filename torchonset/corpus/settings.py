@@ -1,7 +1,9 @@
 """The options of a run over many recordings."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torchonset.errors import UsageError, import_extra
 from torchonset.inference.settings import PickOptions
@@ -57,12 +59,16 @@ class Settings:
                 raise UsageError(f"Ray assigns the devices, so choose auto, cpu or cuda, not {self.device}")
             import_extra("ray", "ray")
 
+    @property
+    def batching(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("batch_size", "mixed_precision", "compile")}
+
     def kept(self, columns: list[str]) -> list[str]:
         """Give the names to keep, of an input that has these columns."""
         return columns if self.keep == ("all",) else list(self.keep)
 
 
-def column_names(given: str | list[str] | tuple[str, ...] | None) -> tuple[str, ...]:
+def column_names(given: str | Sequence[str] | None) -> tuple[str, ...]:
     """Split "id,caption" into its names."""
     names = given.split(",") if isinstance(given, str) else given or ()
     return tuple(dict.fromkeys(filter(None, map(str.strip, names))))

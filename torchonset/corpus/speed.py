@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -16,8 +16,8 @@ import torch
 
 from torchonset.core.devices import device_of
 from torchonset.core.phrase import SAMPLE_RATE, synthesise_phrase
+from torchonset.corpus.engines import reader_count, run_tasks
 from torchonset.corpus.inputs import Input, with_status
-from torchonset.corpus.local import reader_count, run_locally
 from torchonset.corpus.settings import Settings
 from torchonset.corpus.tasks import Job, Task
 from torchonset.detector import Detector
@@ -50,11 +50,8 @@ class Speed(NamedTuple):
         """Name the stage that limits a machine, and say how many workers keep its device busy."""
         on_cpu = device.type == "cpu"
         decoders = 1 if on_cpu else reader_count(cores)
-        rates = {
-            "decoding": decoders * self.decoding,
-            "main process": self.main_process,
-            "device": self.device,
-        }
+        rates = {"decoding": decoders * self.decoding, "main process": self.main_process}
+        rates["device"] = self.device
         workers = cores if on_cpu else math.ceil(min(self.device, self.main_process) / self.decoding)
         return min(rates, key=rates.__getitem__), workers
 
@@ -62,9 +59,8 @@ class Speed(NamedTuple):
 @contextmanager
 def minute_of_music() -> Iterator[Path]:
     """Give a temporary 16-bit stereo FLAC file at 48 kHz."""
-    samples = np.resize(
-        conform(synthesise_phrase()[0], SAMPLE_RATE, _FILE_RATE).samples, _FILE_SECONDS * _FILE_RATE
-    )
+    phrase = conform(synthesise_phrase()[0], SAMPLE_RATE, _FILE_RATE).samples
+    samples = np.resize(phrase, _FILE_SECONDS * _FILE_RATE)
     with TemporaryDirectory() as folder:
         path = Path(folder, "minute.flac")
         soundfile.write(path, np.stack([samples, 0.8 * samples], 1), _FILE_RATE)
@@ -76,9 +72,7 @@ def measure_speed(
 ) -> Speed:
     """Time runs over `copies` of a file. Each figure is the best of `repeats`, after a run to warm up."""
 
-    def seconds(
-        work: Callable[[], Iterable[object]], clock: Callable[[], float] = time.perf_counter
-    ) -> float:
+    def seconds(work: Callable[[], Iterable[Any]], clock: Callable[[], float] = time.perf_counter) -> float:
         taken = []
         for _ in range(1 + repeats):
             started = clock()
@@ -93,20 +87,15 @@ def measure_speed(
     device, files = device_of(detector), [AudioInput(path)] * copies
     # On a CPU, decoding in this process keeps the figure to the threads that were asked for.
     workers = 0 if device.type == "cpu" else reader_count(cores)
-    job = Job(
-        detector,
-        None,
-        replace(settings, device=str(device), workers=workers, threads=torch.get_num_threads()),
-    )
-    analyser, tasks = job.analyser, [Task(with_status([Input(path, path)]))] * copies
-    batching = {name: getattr(settings, name) for name in ("batch_size", "mixed_precision", "compile")}
-    stage = routing_stage(detector, **batching) or LocalStage(detector, **batching)
-    audio = load_audio(path, detector.sample_rate)
+    settings = replace(settings, device=str(device), workers=workers, threads=torch.get_num_threads())
+    job, tasks = Job(detector, None, settings), [Task(with_status([Input(path, path)]))] * copies
+    stage = routing_stage(detector, **settings.batching) or LocalStage(detector, **settings.batching)
+    analyser, audio = job.analyser, load_audio(path, detector.sample_rate)
     parcels = list(analyser.packer.pack(files))
     fed = seconds(lambda: analyser.outcomes(parcels), time.process_time)
     times = (
         seconds(lambda: analyser.run([AudioInput(audio)] * copies)),
-        seconds(lambda: run_locally(job, tasks)),
+        seconds(lambda: run_tasks(job, tasks)),
         seconds(lambda: analyser.packer.pack(files), time.process_time),
         # A difference under a hundredth cannot be told from the noise.
         max(fed - seconds(local_stage, time.process_time), fed / 100),

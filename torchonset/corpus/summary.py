@@ -4,10 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from torchonset.corpus.inputs import Input, divide
+from torchonset.corpus.inputs import divide
 from torchonset.corpus.reading import as_text, cause_of
 from torchonset.corpus.tasks import Skipped
 from torchonset.errors import import_extra
@@ -24,12 +25,12 @@ _ROW_GROUP = 2048
 _PLAIN_START = re.compile(r"[^\W\d]|[/\\]|\.\.?[/\\]")
 
 
-def summary_row(source: Input, outcome: Outcome, output: Path | None = None) -> dict[str, Any]:
-    item, onsets = outcome.key, outcome.onsets
+def summary_row(outcome: Outcome, output: Path | None = None) -> dict[str, Any]:
+    item, source, onsets = outcome.key, outcome.key.input, outcome.onsets
     is_file = source.is_local and not (item.member or source.tag)
     row = {"path": source.path if is_file else item.key, "channel": item.channel}
     if not isinstance(outcome.error, Skipped | None):
-        return row | {"error": cause_of(outcome, source)}
+        return row | {"error": cause_of(outcome)}
     if onsets:
         # The times are as precise as the output files, from which a resumed run reads them back.
         row |= {"onsets": len(onsets.times), "times": onsets.times.round(6)}
@@ -43,22 +44,16 @@ def write_summary(path: Path, rows: Iterable[dict[str, Any]], each_channel: bool
     with write_output(path, "table") as file:
         if path.suffix.lower() == ".csv":
             # Excel needs the byte-order mark to read UTF-8. A cell cannot hold a long file's times.
+            names = [name for name in columns if name != "times"]
             with io.TextIOWrapper(file, "utf-8-sig", newline="") as text:
-                table, names = (
-                    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC),
-                    [each for each in columns if each != "times"],
-                )
-                table.writerow(names)
-                table.writerows([_csv_cell(row.get(name)) for name in names] for row in rows)
+                cells = ([_csv_cell(row.get(name)) for name in names] for row in rows)
+                csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(chain([names], cells))
             return
         arrow, parquet = import_extra("pyarrow", "parquet"), import_extra("pyarrow.parquet", "parquet")
         string, whole, real = arrow.string(), arrow.int64(), arrow.float64()
         types = (string, string, string, whole, real, whole, string, string, arrow.list_(real), whole)
+        texts = (row | {key: as_text(row[key]) for key in ("path", "output") if row.get(key)} for row in rows)
         with parquet.ParquetWriter(file, schema := arrow.schema(zip(columns, types, strict=False))) as writer:
-            texts = (
-                {key: as_text(cell) if isinstance(cell, Path | str) else cell for key, cell in row.items()}
-                for row in rows
-            )
             for group in divide(texts, len, (_ROW_GROUP, 1 << 30)):
                 writer.write_table(arrow.Table.from_pylist(group, schema))
 

@@ -10,7 +10,7 @@ from typing import Any
 from torchonset.core.devices import resolve_device
 from torchonset.core.placement import placed
 from torchonset.corpus.inputs import Input
-from torchonset.corpus.reading import Bundle, Item, fetched, read_groups
+from torchonset.corpus.reading import Bundle, Item, failure_of, fetched, read_groups
 from torchonset.corpus.settings import Settings
 from torchonset.detector import Detector
 from torchonset.errors import AudioError
@@ -48,24 +48,24 @@ class Report:
             self.errors.append(str(outcome.error))
         else:
             found: Any = outcome.onsets or outcome.classification
-            self.counts.update({"done": 1, "seconds": found.duration - outcome.selection.start})
+            self.counts.update(done=1, seconds=found.duration - outcome.selection.start)
             self.counts.update({"onsets": len(found.times)} if outcome.onsets else {})
 
 
 class Output:
-    """Where the results of a task go. This one hands them back, each with its input."""
+    """Where the outcomes of a task go. This one hands them back. The key of each is its `Item`."""
 
     # Whether every node of a cluster can write it. A local path need not be the same place on all.
     is_shared = True
 
-    def keeps(self, source: Input, item: Item) -> bool:
+    def keeps(self, item: Item) -> bool:
         """Tell whether the result of a recording is there already."""
         return False
 
-    def write(self, inputs: Sequence[Input], outcomes: Iterable[Outcome], report: Report) -> None:
+    def write(self, outcomes: Iterable[Outcome], report: Report) -> None:
         for outcome in outcomes:
             report.count(outcome)
-            report.results.append((inputs[outcome.key.input], outcome))
+            report.results.append(outcome)
 
 
 @dataclass(frozen=True)
@@ -73,19 +73,19 @@ class Task:
     """An archive or a run of files, and where its results go.
 
     Attributes:
-        crashed: The positions of the recordings that crashed a process, each with the cause.
         note: After a crash, a file that gets the position of each recording before it is decoded.
+        crashes: The cause of each further crash, by what `note` held then. That is empty between groups.
     """
 
     inputs: Sequence[Input]
     output: Output = field(default_factory=Output)
-    crashed: dict[int, str] = field(default_factory=dict)
     note: Path | None = None
+    crashes: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_finished(self) -> bool:
         """Whether it is known, without reading anything, that all its results are there already."""
-        return all(not each.is_archive and self.output.keeps(each, Item(0, "")) for each in self.inputs)
+        return all(not each.is_archive and self.output.keeps(Item(each)) for each in self.inputs)
 
     def groups(self, settings: Settings, passed: Counter[str]) -> Iterator[Iterator[Bundle]]:
         """Read the recordings, in the groups that are analysed together.
@@ -94,33 +94,27 @@ class Task:
         that is partly done is analysed whole again, so on a CPU the results are the same to the last bit
         with any workers, on either engine, and after a restart.
         """
-        first = 0
-        for group in read_groups(self.inputs, settings, passed):
-            unfailed = (
-                each.key for bundle in group for each in bundle if not isinstance(each.source, AudioError)
-            )
-            if all(self.output.keeps(self.inputs[item.input], item) for item in unfailed):
-                group = [_settled(bundle, Skipped()) for bundle in group]
+        inputs, first = self.inputs, 0
+        if "" in self.crashes:
+            cause = f"its worker died twice ({self.crashes['']}), perhaps for lack of memory"
+            inputs = [replace(item, error=f"{item.source}: {cause}") for item in inputs]
+        for group in read_groups(inputs, settings, passed):
+            if all(failure_of(each) or self.output.keeps(each.key) for bundle in group for each in bundle):
+                group = [[replace(each, source=failure_of(each) or Skipped()) for each in b] for b in group]
             yield self._noted(fetched(group), first)
             first += len(group)
             if self.note:
                 self.note.write_text("")
 
     def _noted(self, group: list[Bundle], first: int) -> Iterator[Bundle]:
+        """Note each recording before it is decoded, and fail those that crashed their decoder."""
         for position, bundle in enumerate(group, first):
-            if position in self.crashed:
-                bundle = [replace(each, key=each.key._replace(is_lasting=False)) for each in bundle]
-                bundle = _settled(
-                    bundle, AudioError(f"{bundle[0]}: crashed its decoder ({self.crashed[position]})")
-                )
+            if cause := self.crashes.get(str(position)):
+                error = AudioError(f"{bundle[0]}: crashed its decoder ({cause})")
+                bundle = [replace(one, source=error, key=one.key._replace(is_final=False)) for one in bundle]
             elif self.note:
                 self.note.write_text(str(position))
             yield bundle
-
-
-def _settled(bundle: Bundle, error: AudioError) -> Bundle:
-    """Let a bundle have this error as its result, unless it has one."""
-    return [each if isinstance(each.source, AudioError) else replace(each, source=error) for each in bundle]
 
 
 @dataclass(frozen=True)
@@ -142,24 +136,17 @@ class Job:
     def analyser(self) -> Analyser:
         """The models on this process's device."""
         settings = self.settings
-        return Analyser(
-            self.detector and placed(self.detector, settings.device),
-            settings.picking,
-            classifier=self.classifier and placed(self.classifier, settings.device),
-            every=settings.every,
-            curve_rate=settings.curve,
-            batch_size=settings.batch_size,
-            mixed_precision=settings.mixed_precision,
-            compile=settings.compile,
-        )
+        detector = self.detector and placed(self.detector, settings.device)
+        classifier = self.classifier and placed(self.classifier, settings.device)
+        more = {"every": settings.every, "curve_rate": settings.curve, **settings.batching}
+        return Analyser(detector, settings.picking, classifier=classifier, **more)
 
     def with_settings(self, **changes: Any) -> "Job":
         return replace(self, settings=replace(self.settings, **changes))
 
     def do(self, task: Task) -> Report:
         report = Report()
-        groups = task.groups(self.settings, report.passed)
-        task.output.write(task.inputs, self._outcomes(groups), report)
+        task.output.write(self._outcomes(task.groups(self.settings, report.passed)), report)
         return report
 
     def _outcomes(self, groups: Iterable[Iterable[Bundle]]) -> Iterator[Outcome]:

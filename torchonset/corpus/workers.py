@@ -10,14 +10,13 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import cloudpickle
 import loky
@@ -26,9 +25,8 @@ import torch
 from torchonset.corpus.tasks import Job, Report, Task
 from torchonset.errors import TorchonsetError
 
-# A task or a report, with the number of the task in its run.
-NumberedTask = tuple[int, Task]
-NumberedReport = tuple[int, Report]
+# What an engine yields: each report as soon as it is ready, with the number of its task.
+Reports = Generator[tuple[int, Report], None, None]
 
 # In a worker, the job that it was started for.
 _job: Job
@@ -40,22 +38,18 @@ def usable_cores() -> int:
     return min(loky.cpu_count(), int(granted) if granted.isdecimal() else sys.maxsize)
 
 
-def run_in_workers(job: Job, tasks: Iterator[NumberedTask], count: int) -> Iterator[NumberedReport]:
-    """Do the tasks in `count` processes, and yield each report when it is ready.
-
-    This process does them itself if it may have no children, or if the model cannot be sent to them.
-    """
+def run_in_workers(job: Job, tasks: Iterator[tuple[int, Task]], count: int) -> Reports:
+    """Do the tasks in `count` processes, or in this one if it may have none or the model cannot be sent."""
     # A fork starts at once and shares torch's memory. It is safe if no other thread can be holding a lock,
-    # and if the child computes on the CPU with one thread.
-    settings = job.settings
-    is_plain = settings.threads == 1 and settings.device == "cpu" and not settings.compile
+    # and if the child computes with one thread.
+    is_plain = job.settings.threads == 1 and not job.settings.compile
     fork = sys.platform == "linux" and threading.active_count() == 1 and is_plain
     if multiprocessing.current_process().daemon or not (fork or _can_be_sent(job)):
         yield from ((number, job.do(task)) for number, task in tasks)
         return
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
 
-    def run(number: int, task: Task) -> NumberedReport:
+    def run(number: int, task: Task) -> tuple[int, Report]:
         worker = idle.get()
         try:
             return number, worker.run(task)
@@ -65,20 +59,18 @@ def run_in_workers(job: Job, tasks: Iterator[NumberedTask], count: int) -> Itera
     with ThreadPoolExecutor(count) as threads, ExitStack() as stack:
         for _ in range(count):
             idle.put(stack.enter_context(closing(Worker(job, fork))))
-        running: set[Any] = set()
-        while True:
-            running |= {threads.submit(run, *each) for each in islice(tasks, 2 * count - len(running))}
-            if not running:
-                return
+        running = {threads.submit(run, *each) for each in islice(tasks, 2 * count)}
+        while running:
             done, running = wait(running, return_when=FIRST_COMPLETED)
             yield from (future.result() for future in done)
+            running |= {threads.submit(run, *each) for each in islice(tasks, len(done))}
 
 
 class Worker:
     """A process that holds a job's models. It has a pool to itself, since a crash breaks a whole pool."""
 
     def __init__(self, job: Job, fork: bool = False) -> None:
-        self._job, self._is_closed, self._lock = job, False, threading.Lock()
+        self._job, self._is_closed = job, False
         self._start(fork)
 
     def run(self, task: Task) -> Report:
@@ -86,50 +78,37 @@ class Worker:
         if isinstance(result := self._attempt(task), Report):
             return result
         with TemporaryDirectory() as folder:
-            task = replace(task, note=(note := Path(folder, "decoding")), crashed={})
-            while not all(item.error for item in task.inputs):
+            task = replace(task, note=(note := Path(folder, "decoding")), crashes={})
+            note.touch()
+            while isinstance(result := self._attempt(task), str):
+                if (position := note.read_text()) in task.crashes:
+                    raise TorchonsetError(f"worker processes keep dying ({result}); --workers 0 starts none")
+                task.crashes[position] = result
                 note.write_text("")
-                if isinstance(result := self._attempt(task), Report):
-                    return result
-                if position := note.read_text():
-                    task.crashed[int(position)] = result
-                else:
-                    cause = f"its worker died twice ({result}), perhaps for lack of memory"
-                    failed = [replace(item, error=f"{item.source}: {cause}") for item in task.inputs]
-                    task = replace(task, inputs=failed)
-        if isinstance(result := self._attempt(replace(task, note=None)), Report):
-            return result
-        raise TorchonsetError(f"worker processes keep dying ({result}); --workers 0 starts none")
+        return result
 
     def close(self) -> None:
-        with self._lock:
-            self._is_closed = True
-            # An idle process that was not forked takes a while to end, and is not waited for.
-            is_busy = not self._last.done()
-            self._pool.shutdown(wait=is_busy or self._is_fork, kill_workers=is_busy)
+        self._is_closed = True
+        self._pool.shutdown(kill_workers=not self._last.done())
 
     def _start(self, fork: bool) -> None:
         # Pickled here, the model goes whole, also if its class comes from a notebook.
-        job = self._job if fork else cloudpickle.dumps(replace(self._job))
+        arguments = self._job if fork else cloudpickle.dumps(replace(self._job)), os.getpid()
         context = multiprocessing.get_context("fork") if fork else None
-        self._pool = loky.ProcessPoolExecutor(
-            1, context=context, initializer=_prepare, initargs=(job, os.getpid())
-        )
-        self._last, self._is_fork = self._pool.submit(int), fork
+        self._pool = loky.ProcessPoolExecutor(1, context=context, initializer=_prepare, initargs=arguments)
+        self._last = self._pool.submit(int)
         if fork:
             self._last.result()  # This pool's threads are then at rest when the next worker is forked.
 
     def _attempt(self, task: Task) -> Report | str:
         """Give the task's report, or else how the process died."""
         try:
-            with self._lock:
-                self._last = self._pool.submit(_do, task)
+            self._last = self._pool.submit(_do, task)
             return self._last.result()
         except loky.process_executor.TerminatedWorkerError as death:
-            with self._lock:
-                if self._is_closed:
-                    raise
-                self._start(fork=False)
+            if self._is_closed:
+                raise
+            self._start(fork=False)
             # The message holds the exit code, as in "{SIGSEGV(-11)}".
             return next(iter(re.findall(r"\w+(?=\(-\d+\))|EXIT\(\d+\)", str(death))), "no cause known")
 
@@ -143,9 +122,9 @@ def _can_be_sent(job: Job) -> bool:
 def _prepare(job: Job | bytes, parent: int) -> None:
     global _job
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    # Ctrl-C reaches every process of the group, and the parent answers it for all.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # Ctrl-C and a scheduler's signal reach every process of the group, and the parent answers them for all.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
     _job = pickle.loads(job) if isinstance(job, bytes) else job
     torch.set_num_threads(_job.settings.threads)
 

@@ -50,9 +50,8 @@ def command(
     width = max(len("method"), *(len(detector.name) for detector in detectors))
     if not as_json:
         report("; ".join(f"{key} {value}" for key, value in setup.items()))
-        print(
-            f"{'method':{width}}", *(f"{key.replace('_', ' '):>12}" for key in Speed._fields), " limited by"
-        )
+        titles = (f"{key.replace('_', ' '):>12}" for key in Speed._fields)
+        print(f"{'method':{width}}", *titles, " limited by")
     speeds, limits = {}, {}
     with minute_of_music() as path:
         for detector in detectors:
@@ -62,11 +61,7 @@ def command(
             limits[detector.name] = {"stage": stage, "workers_to_fill_device": workers}
             if not as_json:
                 figures = (f"{value:11,.0f}x" for value in speed)
-                print(
-                    f"{detector.name:{width}}",
-                    *figures,
-                    f" {stage}; --workers {workers} fills the device",
-                    flush=True,
-                )
+                advice = f" {stage}; --workers {workers} fills the device"
+                print(f"{detector.name:{width}}", *figures, advice, flush=True)
     if as_json:
         print(json.dumps({**setup, "times_real_time": speeds, "limits": limits}))

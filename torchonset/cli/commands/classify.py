@@ -16,14 +16,10 @@ def command(
     *,
     paths: options.AudioPaths = None,
     output: Annotated[
-        str | None,
-        typer.Option(
-            "--output", "-o", metavar="PATH", help="Write a Parquet table: to a folder, a file or a URL."
-        ),
+        str | None, typer.Option("--output", "-o", metavar="PATH", help="A Parquet file, folder or URL.")
     ] = None,
     format: Annotated[
-        str | None,
-        typer.Option("--format", "-f", metavar="NAME", help="parquet, the only format of --output."),
+        str | None, typer.Option("--format", "-f", metavar="NAME", help="parquet, the format of --output.")
     ] = None,
     corpus: Corpus,
     every: Annotated[
@@ -58,13 +54,11 @@ def command(
     Prints a line for each: its path, the family and its probability, with tabs between.
     Sounds of no family, such as noise or speech, get unsure. With --channel each, the channel comes last.
     """
-    if format not in (None, PARQUET) or (output not in (None, "-") and as_json):
-        raise UsageError(
-            "classify writes --output as parquet; for JSON lines, give --json and redirect stdout"
-        )
-    folder, file, is_table = destination = choose_destination(
-        output, format if output in (None, "-") else PARQUET, False
-    )
+    is_printed = output in (None, "-")
+    if format not in (None, PARQUET) or (as_json and not is_printed):
+        raise UsageError("classify writes --output as parquet; for JSON, give --json and redirect stdout")
+    destination = choose_destination(output, format if is_printed else PARQUET, False)
+    folder, file, is_table = destination
     command = CorpusCommand(paths or [], corpus, part, running, every=every or math.inf)
     command.check(destination, skip_existing, None, checkpoint)
 
@@ -78,20 +72,15 @@ def command(
     job = Job(None, prepare_classifier(checkpoint, "cpu"), command.settings)
     with command.run(job, skip_existing, force, quiet or not is_table, bool(folder)) as run:
         if is_table:
-            run.to_table(
-                folder or file or "",
-                not folder,
-                recipe_of(job, checkpoint, confidence=confidence),
-                confidence,
-            )
-            return
-        for _, outcome in run.results():
+            from torchonset.corpus.table import write_table
+
+            recipe = recipe_of(job, checkpoint, confidence=confidence)
+            return write_table(run, folder or file or "", not folder, recipe, confidence)
+        for outcome in run.outcomes():
             for index, found in enumerate(outcome.classification.stretches if outcome.classification else ()):
                 start, item = every and outcome.selection.start + index * every, outcome.key
-                print(
-                    _line(item.key, answer(found, confidence), found, start, item.channel, as_json),
-                    flush=True,
-                )
+                line = _line(item.key, answer(found, confidence), found, start, item.channel, as_json)
+                print(line, flush=True)
 
 
 def _line(

@@ -17,32 +17,20 @@ from torchonset.io.files.outputs import forced, write_stdout
 from torchonset.io.formats import DEFAULT_FORMAT, TABLE, check_format, format_of, render_onsets
 
 _FORMATS = ", ".join([*TABLE, PARQUET])
+_OUTPUT_HELP = "A folder, a .parquet file or a URL; for one input, any file."
 
 
 def command(
     *,
     paths: options.AudioPaths = None,
-    output: Annotated[
-        str | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="A folder, a .parquet file or a URL; for one input, any file.",
-        ),
-    ] = None,
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="PATH", help=_OUTPUT_HELP)] = None,
     corpus: Corpus,
     model: groups.Model,
     finding: groups.Finding,
     notes: Annotated[
-        bool,
-        typer.Option(
-            "--notes", help="Add each note's end, level and pitch; as CSV, unless -f says otherwise."
-        ),
+        bool, typer.Option("--notes", help="Add each note's end, level and pitch; by default as CSV.")
     ] = False,
-    family: Annotated[
-        bool, typer.Option("--family", help="Add the classifier's columns to the table.")
-    ] = False,
+    family: Annotated[bool, typer.Option("--family", help="Add the family's columns to a table.")] = False,
     curve: Annotated[
         float | None, typer.Option(metavar="RATE", help="Add the strength, at so many frames a second.")
     ] = None,
@@ -66,30 +54,24 @@ def command(
     with -f parquet too, out/ gets one table with a row for each recording.
     A recording that fails is reported, and the others are still written.
     """
-    command = CorpusCommand(
-        paths or [], corpus, part, running, picking=finding.options(notes=notes), curve=curve
-    )
+    picking = finding.options(notes=notes)
+    command = CorpusCommand(paths or [], corpus, part, running, picking=picking, curve=curve)
     settings, single = command.settings, command.is_single
     folder, file, is_table = destination = choose_destination(output, format, single)
     if not (folder or file or single or summary):
         raise UsageError("give one file, or several files and folders with --output FOLDER")
     if is_table and (summary or units != "seconds"):
-        raise UsageError(
-            "a Parquet table is in seconds, and is its own summary; leave out --units and --summary"
-        )
+        raise UsageError("a Parquet table is in seconds and its own summary; drop --units and --summary")
     if (family or curve) and not is_table:
-        raise UsageError(
-            "--family and --curve add columns to a table; give --output a name that ends in .parquet"
-        )
-    format = (
-        PARQUET if is_table else _checked_format(format or (file and format_of(file)), units, notes, quiet)
-    )
+        raise UsageError("--family and --curve add columns to a table; give --output NAME.parquet")
+    format = format or (format_of(file) if file and not is_table else None)
+    format = PARQUET if is_table else _checked_format(format, units, notes, quiet)
     if settings.each_channel and single and not (folder or file) and not TABLE[format].add_channel:
         raise UsageError(f"the {format} format holds one channel; for each, give --output")
     summary = summary and _checked_summary(summary, *command.shard)
     command.check(destination, skip_existing, summary, model.checkpoint, model.table)
 
-    from torchonset.corpus.folder import Files
+    from torchonset.corpus.folder import Files, write_files
     from torchonset.corpus.recipe import recipe_of
     from torchonset.corpus.summary import summary_row, write_summary
     from torchonset.corpus.tasks import Job
@@ -103,19 +85,15 @@ def command(
     describe = partial(recipe_of, job, model.checkpoint, model.table, paper=model.paper)
     with forced(force), command.run(job, skip_existing, force, quiet or single, bool(folder)) as run:
         if is_table:
-            run.to_table(folder or file or "", not folder, describe())
-            return
+            from torchonset.corpus.table import write_table
+
+            return write_table(run, folder or file or "", not folder, describe())
         if folder or file:
             place, name = (Path(folder), None) if folder else (Path(file or "").parent, Path(file or "").name)
             recipe = describe(format=format, units=units).digest
-            rows = run.to_files(
-                Files(place, format, units, recipe, skip_existing, force, bool(summary)), name, summary
-            )
+            rows = write_files(run, Files(place, format, units, recipe, skip_existing, force, summary), name)
         else:
-            rows = (
-                summary_row(*_printed(result, format, units) if single else result)
-                for result in run.results()
-            )
+            rows = (summary_row(_printed(each, format, units) if single else each) for each in run.outcomes())
         write_summary(summary, rows, settings.each_channel) if summary else deque(rows, maxlen=0)
 
 
@@ -136,13 +114,11 @@ def _checked_summary(path: Path, job: int, jobs: int) -> Path:
     return path.with_stem(f"{path.stem}-{job}-of-{jobs}") if jobs > 1 else path
 
 
-def _printed(result: Any, format: str, units: str) -> Any:
-    """Print the onsets of a result, and give it back."""
-    _, outcome = result
+def _printed(outcome: Any, format: str, units: str) -> Any:
+    """Print the onsets of an outcome, and give it back."""
     if outcome.onsets:
         data, add_channel = render_onsets(outcome.onsets, format, units), TABLE[format].add_channel
-        has_column = outcome.key.channel and add_channel
-        write_stdout(
-            add_channel(data.decode(), outcome.key.channel).encode() if has_column else data, "onsets"
-        )
-    return result
+        if outcome.key.channel and add_channel:
+            data = add_channel(data.decode(), outcome.key.channel).encode()
+        write_stdout(data, "onsets")
+    return outcome

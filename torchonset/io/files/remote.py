@@ -6,10 +6,8 @@ A request that fails is retried. Every failure is an OSError whose `filename` an
 import errno
 import io
 import os
-import secrets
-import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -58,10 +56,18 @@ class FileStatus(NamedTuple):
     is_tagged: bool = False
 
 
-def side_by_side(request: Callable[[Any], Value], items: Iterable[Any]) -> list[Value]:
-    """Make a request for each item, so that they wait for the network together."""
+def message_of(error: BaseException) -> str:
+    """Word an error for a user, with the name of its file if it has one."""
+    if not (isinstance(error, OSError) and error.strerror):
+        return str(error)
+    cause = NO_SUCH_FILE if isinstance(error, FileNotFoundError) else error.strerror
+    return f"{error.filename}: {cause}" if error.filename else cause
+
+
+def side_by_side(request: Callable[[Any], Value], items: Sequence[Any]) -> list[Value]:
+    """Make a request for each item, so that they wait for the network together. Local paths need not."""
     with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as threads:
-        return list(threads.map(request, items))
+        return list((map if all(isinstance(each, Path) for each in items) else threads.map)(request, items))
 
 
 def status_of(location: Location) -> FileStatus:
@@ -115,23 +121,17 @@ def replacing(location: Location) -> Iterator[BinaryIO]:
 
     def upload(system: Any, path: str) -> None:
         if store_of(str(location)).partition(":")[0] in _OBJECT_STORES:
-            system.pipe_file(path, data)
-            return
-        folder = path.rpartition("/")[0]
-        system.makedirs(folder, exist_ok=True)
-        system.pipe_file(temporary := f"{folder}/.torchonset-{secrets.token_hex(8)}.upload", data)
+            return system.pipe_file(path, buffer.getvalue())
+        system.makedirs(folder := path.rpartition("/")[0], exist_ok=True)
+        system.pipe_file(temporary := f"{folder}/.torchonset-{os.urandom(8).hex()}.part", buffer.getvalue())
         system.mv(temporary, path)
 
-    with (
-        atomic_write(location, durable=True)
-        if isinstance(location, Path)
-        else tempfile.TemporaryFile() as file
-    ):
-        yield file
-        if isinstance(location, str):
-            file.seek(0)
-            data = file.read()
-            _retried(location, upload)
+    if isinstance(location, Path):
+        with atomic_write(location, durable=True) as file:
+            yield file
+    else:
+        yield (buffer := io.BytesIO())
+        _retried(location, upload)
 
 
 def remove_file(location: Location) -> None:
@@ -150,9 +150,8 @@ def _file_system(url: str) -> tuple[Any, str]:
     scheme = url.partition("://")[0].lower()
     if scheme.startswith("http"):
         # By default, aiohttp ignores proxies, and ends any download after five minutes.
-        timeout = import_extra("aiohttp", "remote").ClientTimeout(
-            sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS
-        )
+        aiohttp = import_extra("aiohttp", "remote")
+        timeout = aiohttp.ClientTimeout(sock_connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
         options["client_kwargs"] = {"trust_env": True, "timeout": timeout}
     elif store_of(url) in _public_buckets:
         options["anon"] = True
@@ -200,10 +199,8 @@ def _explained(error: Exception, url: str) -> tuple[OSError, bool]:
     # Over HTTP, every failure of a look-up comes as a FileNotFoundError.
     cause = error.__cause__ if store_of(url).startswith("http") and error.__cause__ else error
     text = without_secrets(str(getattr(cause, "strerror", None) or cause), url) or type(cause).__name__
-    s3_answer = getattr(error.__cause__, "response", None) if url.startswith("s3") else None
-    code = getattr(cause, "status", None) or (s3_answer or {}).get("ResponseMetadata", {}).get(
-        "HTTPStatusCode"
-    )
+    s3_answer = (getattr(error.__cause__, "response", None) if url.startswith("s3") else None) or {}
+    code = getattr(cause, "status", None) or s3_answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
     kind, store = type(cause).__name__, store_of(url)
     refused = isinstance(code, int) and 400 <= code < 500 and code not in (408, 429)
     denied = isinstance(cause, PermissionError) or code in (401, 403) or "Credential" in kind
@@ -262,39 +259,31 @@ class _RemoteFile(io.RawIOBase):
 
     def close(self) -> None:
         """Close the file, and raise the failure of any read again: a decoder may take it for the end."""
-        failure, self._failure = self._failure, None
-        self._drop()
+        # fsspec closes its files when they are dropped.
+        failure, self._failure, self._file = self._failure, None, None
         super().close()
         if failure:
             raise failure
 
     def _read(self, system: Any, path: str, count: int) -> bytes:
-        try:
-            if self._file is None or self._file.tell() != self._position:
-                self._drop()
-                self._connect(system, path)
-            data = self._file.read(count)
-            if not data and self._position < self._size:
-                raise ConnectionError("it ended before the file did")
-            return data
-        except Exception:
-            self._drop()
-            raise
-
-    def _connect(self, system: Any, path: str) -> None:
-        if not self._url.lower().startswith("http"):
-            self._file = system.open(path, "rb", cache_type="none")
-            self._file.seek(self._position)
-            return
-        headers = {"Range": f"bytes={self._position}-"} if self._position else {}
-        self._file = system.open(path, "rb", block_size=0, size=max(self._size, 1), headers=headers)
-        if self._file.r.status == 206:
-            self._file.loc = self._position
-        # A server without byte ranges sends the file from its start.
-        while (behind := self._position - self._file.tell()) and self._file.read(min(behind, _BLOCK_BYTES)):
-            pass
-
-    def _drop(self) -> None:
+        # A file that fails is not put back, so the next try connects anew.
         file, self._file = self._file, None
-        with suppress(Exception):
-            file.close()
+        if file is None or file.tell() != self._position:
+            file = self._connect(system, path)
+        data = file.read(count)
+        if not data and self._position < self._size:
+            raise ConnectionError("it ended before the file did")
+        self._file = file
+        return data
+
+    def _connect(self, system: Any, path: str) -> Any:
+        if not self._url.lower().startswith("http"):
+            (file := system.open(path, "rb", cache_type="none")).seek(self._position)
+            return file
+        headers = {"Range": f"bytes={self._position}-"} if self._position else {}
+        file = system.open(path, "rb", block_size=0, size=max(self._size, 1), headers=headers)
+        file.loc = self._position if file.r.status == 206 else 0
+        # A server without byte ranges sends the file from its start.
+        while (behind := self._position - file.tell()) and file.read(min(behind, _BLOCK_BYTES)):
+            pass
+        return file

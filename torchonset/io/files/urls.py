@@ -41,7 +41,12 @@ def shown(location: Location) -> str:
     url = _LOGIN.sub("://", location)
     if not (match := _QUERY.search(url)):
         return url
-    return f"{url[: match.start(1)]}?{hashlib.sha256(os.fsencode(match[1][1:])).hexdigest()[:12]}"
+    return f"{url[: match.start(1)]}?{digest(match[1][1:])}"
+
+
+def digest(text: str, length: int = 12) -> str:
+    """Give a short, lasting stand-in for a text, in hexadecimal digits."""
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:length]
 
 
 def split_url(url: str) -> tuple[str, str]:

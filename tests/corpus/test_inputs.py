@@ -18,7 +18,7 @@ import soundfile
 import torch
 from corpus_support import clip_bytes, contents, table_rows, times_by_clip, write_archive, write_loose
 
-from torchonset.corpus import archives, datasets, detect_many, inputs
+from torchonset.corpus import archives, detect_many, inputs
 from torchonset.errors import UsageError
 
 CLIPS = clip_bytes(5)
@@ -117,6 +117,21 @@ def test_a_bad_line_of_json_costs_only_itself(run):
     )
 
 
+def test_a_file_that_is_no_manifest_costs_only_itself(run):
+    write_loose(".", CLIPS | {"clip000.json": b'{"caption": "a"}', "notes.csv": b"a,b\n1,2\n"})
+    printed = run("detect clip000.json clip000.wav notes.csv -o all.parquet", 1).err
+    assert [line.split(": ")[2] for line in printed.splitlines()[:-1]] == ["clip000.json:1", "notes.csv"]
+    assert list(table_rows("all.parquet")) == ["clip000.wav"]
+
+
+def test_an_archive_and_a_folder_of_its_name_do_not_share_outputs(run):
+    write_loose("in/s", clip_bytes(1))
+    write_archive("in/s.tar", {"clip000.wav": CLIPS[NAMES[1]]})
+    for done in ("2 done", "0 done"):
+        assert run("detect in --archives -o out --skip-existing").err.startswith(done)
+    assert sorted(contents("out")) == ["s.tar/clip000.onsets", "s/clip000.onsets"]
+
+
 def test_parquet_columns_are_found_or_chosen(run):
     def write(name, **columns):
         pyarrow.parquet.write_table(pyarrow.table(columns), name)
@@ -156,8 +171,7 @@ def test_keys_are_unique(run):
 
 @pytest.mark.parametrize("name", ["s.tar", "s.zip", "s.parquet"])
 def test_a_bad_member_costs_its_row(run, monkeypatch, name):
-    for module in (archives, datasets):
-        monkeypatch.setattr(module, "MAX_MEMBER_BYTES", 1 << 20)
+    monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 1 << 20)
     members = [
         *clip_bytes(1).items(),
         ("text.wav", b"text" * 99),

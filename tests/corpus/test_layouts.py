@@ -230,6 +230,14 @@ def test_fields_that_differ_between_shards_make_one_table(run, output):
     ]
 
 
+@pytest.mark.parametrize("named", ["'in/*.tar'", "loose"])
+def test_a_name_to_keep_that_no_input_has_is_reported(run, named):
+    write_corpus("webdataset")
+    write_loose("loose", CLIPS)
+    assert "--keep captoin: is in none" in run(f"detect {named} --keep captoin -o all.parquet").err
+    assert "--keep" not in run("detect 'in/*.tar' --keep caption -o other.parquet").err
+
+
 def test_each_caption_of_a_file_has_its_row_and_a_changed_one_is_not_left_stale(run):
     write_loose(".", CLIPS)
     for second in ("b", "c"):

@@ -130,7 +130,7 @@ def test_tasks_share_a_gpu_if_there_is_one_and_fit_on_one_node():
     assert share({"CPU": 16, "GPU": 4}) == 1 / 4 and share({"CPU": 16, "GPU": 4}, threads=2) == 1 / 2
     assert share({"CPU": 16, "GPU": 4}, device="cpu") == share({"CPU": 16}) == 0
     assert share({}, device="cuda", can_grow=True) == share({"CPU": 64, "GPU": 1}) == 1 / 8
-    with pytest.raises(UsageError, match="no node with 4 CPUs"):
+    with pytest.raises(UsageError, match="no node with 4 or more CPUs"):
         share({"CPU": 2}, {"CPU": 2}, threads=4)
     with pytest.raises(UsageError, match="no GPU"):
         share({"CPU": 16}, device="cuda")

@@ -6,6 +6,7 @@ Every recording that is ever written has a length of its own, so a row's `durati
 import io
 import itertools
 import random
+import re
 import shutil
 from pathlib import Path
 
@@ -27,7 +28,8 @@ class Project:
     Both are rows as `{key: samples}`, with None for an error.
     """
 
-    def __init__(self, seed, output, monkeypatch):
+    def __init__(self, seed, output, monkeypatch, capsys):
+        self.capsys = capsys
         self.random, self.output, self.monkeypatch = random.Random(seed), output, monkeypatch
         self.lengths, self.moves = itertools.count(800), itertools.count()
         self.now, self.away, self.table = {}, set(), {}
@@ -71,29 +73,27 @@ class Project:
             )
         return by_input
 
+    def command(self, named, *options):
+        return ["detect", *named, "-m", "hfc", "-f", "parquet", "-o", self.output, "--workers", "0", *options]
+
+    def other_method(self):
+        """A folder refuses it. One file would be replaced, which another test covers."""
+        if self.table and self.output == "out":
+            shard = self.random.choice(["0/1", "0/2", "2/3"])
+            assert main(self.command(sorted(self.now), "-m", "superflux", "--shard", shard)) == 2
+            assert self.rows() == self.table
+
     def detect(self, is_killed=False):
         named = self.random.sample(sorted(self.now), self.random.randint(1, len(self.now)))
         is_folder = self.output == "out"
         jobs = self.random.choice([1, 1, 2, 3]) if is_folder else 1
         options = ["--skip-existing"] if not is_folder or self.random.random() < 0.7 else []
-        words = [
-            "detect",
-            *named,
-            "-m",
-            "hfc",
-            "-f",
-            "parquet",
-            "-o",
-            self.output,
-            "--workers",
-            "0",
-            "-q",
-            *options,
-        ]
+        words = self.command(named, *options)
         good = {name: rows for name, rows in self.table.items() if any(rows.values())}
         after = good | {
             name: good.get(name, {name: None}) if name in self.away else self.now[name] for name in named
         }
+        self.capsys.readouterr()
         with self.monkeypatch.context() as patch:
             if is_killed:
                 self.kill_soon(patch)
@@ -106,6 +106,11 @@ class Project:
             assert all(found.get(name) in (self.table.get(name), after.get(name)) for name in NAMES)
         else:
             assert found == after
+            # Resuming analyses just what is new or changed.
+            due = [name for name in named if name not in self.away]
+            due = [name for name in due if not options or self.now[name] != self.table.get(name)]
+            done = re.findall(r"(\d+) done", self.capsys.readouterr().err)
+            assert sum(map(int, done)) == sum(bool(each) for name in due for each in self.now[name].values())
             # The jobs of an array also fail if an earlier array had other inputs.
             fails = any(name in self.away or not any(self.now[name].values()) for name in named)
             assert max(codes) == fails or (jobs > 1 and max(codes) == 1)
@@ -128,17 +133,18 @@ class Project:
 
 @pytest.mark.parametrize("output", ["out", "all.parquet"])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_table_is_what_the_model_says(tmp_path, monkeypatch, seed, output):
+def test_the_table_is_what_the_model_says(tmp_path, monkeypatch, capsys, seed, output):
     monkeypatch.setattr(table, "PART_FILES", 2)
     (tmp_path / "project").mkdir()
     monkeypatch.chdir(tmp_path / "project")
-    project = Project(seed, output, monkeypatch)
+    project = Project(seed, output, monkeypatch, capsys)
     steps = {
         project.change: 5,
         project.detect: 4,
         project.killed_run: 2,
         project.take_away_or_bring_back: 2,
         project.move: 1,
+        project.other_method: 1,
     }
     for step in [
         *[project.change] * 6,

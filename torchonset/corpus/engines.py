@@ -39,7 +39,8 @@ def reader_count(cores: int) -> int:
 def _run_locally(job: Job, tasks: Iterable[Task]) -> Reports:
     settings, numbered = job.settings, enumerate(tasks)
     device = str(checked_device(job.detector or job.classifier, settings.device))  # type: ignore[arg-type]
-    job, earlier_threads = job.with_settings(device=device), torch.get_num_threads()
+    job = job if device == settings.device else job.with_settings(device=device)
+    earlier_threads = torch.get_num_threads()
     torch.set_num_threads(settings.threads)
     try:
         if settings.workers == 0:

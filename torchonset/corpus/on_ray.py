@@ -102,7 +102,7 @@ def gpu_share(nodes: Sequence[Mapping[str, float]], settings: Settings, can_grow
     tasks = [count // node["GPU"] for count, node in zip(cores, nodes, strict=True) if node.get("GPU")]
     on_gpu = settings.device == "cuda" or (bool(tasks) and settings.device == "auto")
     if not (tasks if on_gpu else any(cores)):
-        lack = "the Ray cluster has no " + ("GPU" if on_gpu else f"node with {settings.threads} CPUs")
+        lack = "the Ray cluster has no " + ("GPU" if on_gpu else f"node with {settings.threads} or more CPUs")
         if not can_grow:
             raise UsageError(lack)
         logging.getLogger("torchonset").warning(f"{lack} yet, so the run waits for more nodes")

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 from datetime import date
 from pathlib import Path
 
@@ -192,6 +193,25 @@ def test_pandas_merges_the_table_with_the_original_on_its_integer_id(run, layout
     )
     results = detect_many(named.strip("'"), method="hfc", keep=["id", "caption"], workers=0)
     assert [result.kept for result in results] == about
+
+
+def test_the_manuals_three_corpora_go_to_one_table_that_merges_with_each(run):
+    pytest.importorskip("pandas")
+    page = (Path(__file__).parents[2] / "docs" / "corpora.md").read_text()
+    command, code = re.search(r"torchonset (detect 'webdataset.*?)```.*?```py\n(.*?)```", page, re.S).groups()
+    (one, two, three), cells = CLIPS, [{"bytes": data, "path": name} for name, data in CLIPS.items()]
+    write_archive("webdataset/shard-000.tar", {"1.json": b'{"id": 1}', "1.wav": CLIPS[one]})
+    Path("huggingface").mkdir()
+    pq.write_table(
+        pa.table({"id": [2], "caption": ["a"], "audio": cells[1:2]}), "huggingface/train-0.parquet"
+    )
+    write_loose("nemo", CLIPS)
+    write_lines("nemo/train_manifest.json", [{"id": 3, "audio_filepath": three, "duration": 0.9}])
+    run(command.replace("\\\n", "").replace("099", "000"))
+    exec(code, names := {})
+    assert [list(each["id"]) for each in names["merged"]] == [[1], [2], [3]]
+    found = [list(each["times"][0]) for each in names["merged"]]
+    assert found == [expected(f"nemo/{name}") for name in (one, two, three)]
 
 
 def test_kept_columns_have_their_types_and_never_hide_our_own(run):

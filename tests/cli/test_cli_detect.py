@@ -84,7 +84,9 @@ def test_folders_are_mirrored_and_failures_reported(detect):
 
 def test_an_output_that_cannot_be_written_costs_only_itself(detect):
     Path("out/a.onsets").mkdir(parents=True)
-    assert "corpus/a.wav: cannot write out/a.onsets" in detect("corpus -o out", 1).err
+    write_clip(f"corpus/{'x' * 251}.wav")  # With a longer suffix, its name is too long.
+    printed = detect("corpus -o out", 1).err
+    assert "corpus/a.wav: cannot write out/a.onsets" in printed and "x.wav: cannot write" in printed
     assert written() == ["deep/b é.onsets"]
 
 
@@ -95,6 +97,7 @@ def test_an_output_that_cannot_be_written_costs_only_itself(detect):
         ("corpus", 2, "--output FOLDER"),
         ("corpus -o all.csv", 2, "need a folder"),
         ("take.flac -o take.flac", 2, "name of a recording"),
+        ("take.flac -o corpus/a.wav/", 2, "not a folder"),
         ("take.flac --skip-existing", 2, "needs --output"),
         ("corpus -o out -m nope", 2, "unknown method"),
         ("corpus -o out --table t.yaml", 2, "takes no 'table'"),

@@ -145,6 +145,12 @@ def test_two_manifests_add_their_stretches_of_one_file_and_a_bad_row_costs_only_
     ]
 
 
+def test_stretches_in_columns_of_other_names_are_not_taken_for_the_whole_file_in_silence(run):
+    write_clip("take.flac", 2)
+    Path("m.csv").write_text("audio,from,to\ntake.flac,0,1\ntake.flac,1,2\n")
+    assert "call their columns start and end" in run("detect m.csv -o all.parquet").err
+
+
 def test_a_cut_takes_its_channel(run):
     soundfile.write("two.wav", np.outer(PHRASE[:88200], [0, 1]), SAMPLE_RATE)
     write_lines(

@@ -28,7 +28,9 @@ def choose_destination(output: str | None, format: str | None, single: bool) -> 
             raise UsageError("a Parquet table needs --output: a folder, or a name that ends in .parquet")
         return Destination()
     location, path = location_of(output), Path(output)
-    is_folder = path.is_dir() or (output.endswith(("/", "\\")) and not path.exists())
+    is_folder = path.is_dir() or output.endswith(("/", "\\"))
+    if is_folder and path.is_file():
+        raise UsageError(f"{path}: is a file, and not a folder")
     named_table = file_name(location).lower().endswith(f".{PARQUET}") and not is_folder
     if is_url(output) and format not in (None, PARQUET):
         raise UsageError(f"{shown(location)}: only Parquet tables can go to a URL; give --format parquet")

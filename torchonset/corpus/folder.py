@@ -34,12 +34,13 @@ def write_files(run: Run, files: "Files", name: str | None) -> Iterator[dict[str
     known = {item.identity: item for item in own}
     inputs = [known.get(item.identity, item) for item in run.inputs]
     files = replace(files, names={inputs[0].identity: name} if name else files.names_for(inputs, channel))
+    is_careful = not (run.resume or run.force or name)
     for item in own:
         path = files.path(Item(item, channel=channel))
         if files.summary and path.name == files.summary.name and path.resolve() == files.summary.resolve():
             raise UsageError(f"{path}: is also the name of an output; choose another for the summary")
         # A file beside its recording that no run recorded is likely a reference.
-        is_in_danger = item.is_local and not (run.resume or run.force or name) and path.is_file()
+        is_in_danger = item.is_local and is_careful and os.path.isfile(path)  # noqa: PTH113
         if is_in_danger and path.parent.resolve() == item.path.parent.resolve() and not records_of(path):
             raise UsageError(
                 f"{path}: is not an earlier output and would be overwritten;"

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing, suppress
@@ -62,8 +63,10 @@ def _load(job: Job, tasks: dict[int, Task], workers: int) -> Reports:
     with suppress(OSError):
         as_bytes = shutil.disk_usage("/dev/shm").free < workers * _SHARED_BYTES_OF_A_WORKER
     reading = _Reading(list(tasks.items()), job.settings, job.analyser.packer, as_bytes)
-    pin = job.settings.device.startswith("cuda")
-    loader = DataLoader(reading, None, num_workers=workers, pin_memory=pin, in_order=False)
+    # Within a worker of joblib or loky, the default way to start a process is one that torch cannot use.
+    options: dict[str, Any] = {"multiprocessing_context": "fork" if sys.platform == "linux" else "spawn"}
+    options |= {"num_workers": workers, "pin_memory": job.settings.device.startswith("cuda")}
+    loader = DataLoader(reading, None, in_order=False, **options)
     for outcome in job.analyser.outcomes(map(pickle.loads, loader) if as_bytes else loader):
         number, key = outcome.key
         if isinstance(key, Counter):

@@ -5,6 +5,7 @@ They are read as NeMo, Lhotse, Common Voice and Hugging Face write them.
 
 import gzip
 import json
+import logging
 import re
 import zlib
 from collections.abc import Iterator, Sequence
@@ -58,7 +59,7 @@ def _manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
     spelled = {name.casefold(): name for name in columns}
     asked = (settings.key_column or "", *settings.kept(columns))
     key, *kept = (name if name in columns else spelled.get(name.casefold(), name) for name in asked)
-    if missing := [name for name in (key, *kept) if name and name not in columns]:
+    if missing := [name for name in (key, *kept) if name and rows and name not in columns]:
         raise ConfigError(f"{label}: has no column {missing[0]!r}, but {', '.join(columns)}")
     # Common Voice keeps its audio in clips/. NeMo and Lhotse write paths from the folder that they ran in.
     folders = [folder, child(folder, "clips"), *([] if column or isinstance(folder, str) else [Path()])]
@@ -77,6 +78,11 @@ def _manifest_inputs(manifest: Location, settings: Settings) -> list[Input]:
         inputs.append(replace(item, key=datasets.key_of(row.get(key) if key else None), kept=values or None))
     if inputs and all(item.error for item in inputs):
         raise ConfigError(f"{inputs[0].error}; no row can be used")
+    if repeats := len(inputs) - len({item.identity for item in inputs}):
+        logging.getLogger("torchonset").warning(
+            f"{label}: {repeats:,} rows name the same audio as an earlier one;"
+            " if they are stretches of it, call their columns start and end, or offset and duration"
+        )
     return with_output_names(inputs)
 
 

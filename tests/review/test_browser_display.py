@@ -30,6 +30,11 @@ CONTRAST = """(count) => {
     const ratio = luminance(text.color) / luminance(row.backgroundColor);
     return Math.max(ratio, 1 / ratio);
 }"""
+# The buttons that are not whole, as they leave their part of the page or their text does not fit.
+CUT_OFF = """[...document.querySelectorAll("button")].filter((each) => {
+    const [own, part] = [each, each.closest("#stage, body")].map((one) => one.getBoundingClientRect());
+    return own.width && (own.left < part.left || own.right > part.right || each.scrollWidth > own.width);
+}).map((each) => each.innerText)"""
 
 
 def test_the_page_recovers_from_a_lost_connection(browse, peaks, training):
@@ -125,6 +130,11 @@ def test_a_small_window_shows_whole_names_and_keeps_the_picture_clear(browse, fo
     hint = tab["banner"].bounding_box()
     assert picture == tab["picture"].bounding_box() and picture["height"] > 220
     assert picture["y"] + picture["height"] < hint["y"] < 520 - hint["height"]
+    assert tab.page.evaluate(CUT_OFF) == [] and tab["saved"].bounding_box()["width"] > 90
+    (folder / "z0.txt").write_text("1.3 m from the mic")
+    short.click()
+    expect(tab["keep"]).to_be_visible()
+    assert tab.page.evaluate(CUT_OFF) == []
 
 
 def test_the_threshold_of_superflux_is_well_above_the_floor(browse, tab):

@@ -12,10 +12,9 @@ from torchonset.corpus.naming import belongs_to_another, output_names
 from torchonset.errors import AudioError
 from torchonset.io.annotations.choice import personal_annotations
 from torchonset.io.annotations.layouts import reviewed_recording
-from torchonset.io.audio import audio_info
+from torchonset.io.audio import Selection, audio_info
 from torchonset.io.files.ledger import digest_of
 from torchonset.io.files.paths import find_audio, has_audio_suffix, without_audio_suffix
-from torchonset.io.selection import Selection
 
 _SUFFIX = ".onsets"
 
@@ -104,9 +103,8 @@ def review_files(inputs: Sequence[Input], output: Path | None, selection: Select
 def why_unwritable(folder: Path) -> str:
     """Give a message if nothing can be saved in `folder`, which need not exist yet, and otherwise ""."""
     existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
-    if os.access(existing, os.W_OK):
-        return ""
-    return f"{existing} is read-only, so nothing can be saved. Start again with -o and another folder."
+    message = f"{existing} is read-only, so nothing can be saved. Start again with -o and another folder."
+    return "" if os.access(existing, os.W_OK) else message
 
 
 def _stems_in(folder: Path) -> list[str]:

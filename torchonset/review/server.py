@@ -1,7 +1,6 @@
 """The routes of the page, on loopback and behind a token."""
 
 import mimetypes
-import os
 import secrets
 import socket
 from typing import Any
@@ -41,9 +40,7 @@ def create_app(session: Session, port: int, token: str) -> Flask:
     def while_waited_for() -> Progress:
         return session.while_wanted(request.environ.get("waitress.client_disconnected", bool))
 
-    @app.get(f"/{token}/")
-    def page() -> Response:
-        return app.send_static_file("index.html")
+    app.add_url_rule(f"/{token}/", "page", lambda: app.send_static_file("index.html"))
 
     @app.get(f"/{token}/status")
     def status() -> dict[str, Any]:
@@ -90,6 +87,8 @@ def create_app(session: Session, port: int, token: str) -> Flask:
 
 
 def _guard(app: Flask, host: str, token: str) -> None:
+    """Refuse requests that do not come from the page, and keep other sites from reading the replies."""
+
     @app.before_request
     def admit() -> None:
         # Another Host is a name that was pointed at this machine; another Origin is another site's page.
@@ -119,8 +118,9 @@ def listen(port: int) -> socket.socket:
     try:
         return socket.create_server((HOST, port))
     except OSError as error:
-        cause = os.strerror(error.errno or 0)
-        raise UsageError(f"cannot listen on port {port}: {cause}; choose another with --port") from error
+        raise UsageError(
+            f"cannot listen on port {port}: {error.strerror}; choose another with --port"
+        ) from error
 
 
 def make_server(session: Session, listening: socket.socket) -> tuple[Any, str]:

@@ -16,8 +16,7 @@ from torchonset.errors import UsageError
 from torchonset.evaluation.scoring import DEFAULT_MERGE, DEFAULT_WINDOW
 from torchonset.inference.analysis import analyse_file
 from torchonset.io.annotations import Labels, write_labels
-from torchonset.io.audio import AudioReader
-from torchonset.io.selection import WHOLE, Selection
+from torchonset.io.audio import AudioReader, Selection
 from torchonset.review.model import Model
 
 _LEAST_ONSETS, _HELD_SHARE = 5, 0.2
@@ -105,7 +104,7 @@ def write_manifest(stretches: Sequence[Stretch], folder: Path) -> Path:
 
 def _as_plain_file(stretch: Stretch, path: Path) -> Stretch:
     """Copy one channel or a slowed stretch to `path`, as training reads the mix at its own speed."""
-    if replace(stretch.part, start=0.0, end=None) == WHOLE:
+    if stretch.part.channel is None and stretch.part.slow == 1:
         return stretch
     with soundfile.SoundFile(path, "w", _COPY_RATE, 1, "FLOAT") as file:
         for block in AudioReader(stretch.audio, _COPY_RATE, stretch.part):

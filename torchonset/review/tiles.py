@@ -20,8 +20,7 @@ from scipy import fft
 
 from torchonset.errors import UsageError
 from torchonset.inference.analysis import Analysis
-from torchonset.io.audio import AudioReader, load_audio
-from torchonset.io.selection import Selection
+from torchonset.io.audio import AudioReader, Selection, load_audio
 
 COLUMNS, BANDS = 512, 192
 PLAYBACK_RATE = 44_100

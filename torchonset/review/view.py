@@ -10,10 +10,8 @@ from torchonset.review.files import ReviewFile, why_unwritable
 from torchonset.review.model import Detection
 from torchonset.review.store import Saved
 
-_Pair = tuple[dict[str, Any], dict[str, Any]]
 
-
-def describe(file: ReviewFile, saved: Saved, detection: Detection, peaks: Peaks, by: str) -> _Pair:
+def describe(file: ReviewFile, saved: Saved, detection: Detection, peaks: Peaks, by: str) -> tuple[Any, Any]:
     """Give the file's line in the list, and all that the page draws once the file is open.
 
     `by` is the identity of the model that found the onsets in `peaks`.

@@ -203,9 +203,9 @@ function drawOnsets(pen, at, editor) {
   }
 }
 
-/** Write each class beside its line, in the first row that has room. Where none has, it is left out. */
+/** Write each class beside its line, in the first row at the top of the spectrogram that has room, if any has. */
 function drawClasses(pen, at, editor) {
-  const rights = Array(Math.max(Math.floor((at.spectrum - at.top) / 15), 1)).fill(-Infinity);
+  const rights = Array(Math.max(Math.floor((at.strength - at.spectrum) / 25), 1)).fill(-Infinity);
   const times = editor.names.length && !at.isCrowded ? [editor.onsets, editor.saved.doubtful] : [];
   const inView = new Set(times.flatMap((each) => [...between(each, editor.start, editor.end)]));
   for (const time of [...inView].sort((a, b) => a - b)) {
@@ -213,7 +213,7 @@ function drawClasses(pen, at, editor) {
     for (const name of editor.classes.get(time) ?? []) {
       const row = rights.findIndex((right) => right < x);
       if (row < 0) break;
-      label(pen, name, x, at.top + 11 + 15 * row, colours.text);
+      label(pen, name, x, at.spectrum + 13 + 15 * row, colours.text);
       rights[row] = x + pen.measureText(name).width + 6;
     }
   }

@@ -24,7 +24,9 @@ function describe(file) {
   const state = file.state === "edited" && file.checked ? `${length(file.checked)} checked` : file.state;
   const differences = file.differences ? ` · ${file.differences} differ` : "";
   const badge = file.state === "checked" ? "✓" : file.doubtful ? `${file.doubtful} ?` : "";
-  return [`${clock(file.duration)} · ${state}${differences}${isForeign(file) ? `\nlabels from ${file.source}` : ""}`, badge];
+  // The labels' name mostly repeats the recording's, so the end of a long one is enough.
+  const source = isForeign(file) ? `\nlabels from ${file.source.replace(/^.{2,}(.{14})$/u, "…$1")}` : "";
+  return [`${clock(file.duration)} · ${state}${differences}${source}`, badge];
 }
 
 export function showFiles({ files, model }, current) {

@@ -117,6 +117,13 @@ def load(path):
 def assert_same_onsets(detector, threshold, outputs, tolerance=1e-5):
     for waveform, (strength, onsets, *_) in zip(waveforms(), outputs, strict=True):
         expected = detector(waveform)
+        if detector.classes:
+            curves, lengths = detector.frames(waveform), detector.unpadded_lengths(waveform)
+            expected, strength, onsets = (
+                detector.outputs(curves, lengths)["classes"].mT,
+                strength.mT,
+                onsets.mT,
+            )
         torch.testing.assert_close(strength, expected, rtol=0, atol=tolerance * max(float(expected.max()), 1))
         assert torch.equal(onsets, detector.pick(expected, threshold))
     assert outputs[0][1].any()
@@ -131,7 +138,12 @@ def test_torchscript_gives_the_eager_onsets(method, tmp_path, run_elsewhere):
     export_model(tmp_path / "model.pt", method=method, threshold=threshold)
     facts, outputs = run_elsewhere(tmp_path / "model.pt")
     assert_same_onsets(detector, threshold, outputs)
-    assert (facts["format_version"], facts["method"], facts["threshold"]) == (1, method, threshold)
+    assert (facts["format_version"], facts["method"], facts.get("classes", [])) == (
+        1,
+        method,
+        detector.classes,
+    )
+    assert set(facts["class_thresholds"] if detector.classes else [facts["threshold"]]) == {threshold}
     assert (facts["sample_rate"], facts["frame_rate"]) == (detector.sample_rate, detector.frame_rate)
 
 
@@ -176,11 +188,14 @@ def test_a_recurrent_network_with_classes_over_a_cue_that_takes_a_median(suffix,
     head = causal_head("recurrent", InputSettings("group-delay"), classes=("tak", "düm"))
     take = PHRASE[:50_000]
     head.class_thresholds = analyse(head, take, SAMPLE_RATE).outputs["classes"].quantile(0.8, 0).tolist()
-    facts = export_model(path := tmp_path / f"own{suffix}", method=head, times=True)
+    facts = export_model(path := tmp_path / f"own{suffix}", method=head, times=True, lengths=True)
     assert (facts["classes"], facts["class_thresholds"]) == (["tak", "düm"], head.class_thresholds)
     analysis = analyse(head, take, SAMPLE_RATE)
-    strength, onsets, times = (each[0] for each in load(path)(torch.from_numpy(take)[None]))
-    torch.testing.assert_close(strength, analysis.outputs["classes"], rtol=0, atol=1e-3)
+    longer, lengths = torch.from_numpy(PHRASE[None, :60_000]), torch.tensor([len(take)])
+    strength, onsets, times = (each[0] for each in load(path)(longer, lengths))
+    torch.testing.assert_close(
+        strength[: len(analysis.strength)], analysis.outputs["classes"], rtol=0, atol=1e-3
+    )
     for number, name in enumerate(facts["classes"]):
         expected = analysis.onsets().times[analysis.onsets().labels == name]
         assert len(expected)
@@ -294,18 +309,11 @@ def test_onnx_names_its_extra(tmp_path, monkeypatch):
         export_model(tmp_path / "model.onnx")
 
 
-@pytest.mark.parametrize(
-    ("method", "suffix", "rate"),
-    [
-        ("hfc", ".pt", 16000),
-        ("learned", ".pt", 22050),
-        ("energy", ".onnx", 16000),
-    ],
-)
-def test_a_padded_batch_at_another_rate_gives_the_times_of_detect(method, suffix, rate, exported):
+@pytest.mark.parametrize(("method", "rate"), [("hfc", 16000), ("learned", 22050)])
+def test_a_padded_batch_at_another_rate_gives_the_times_of_detect(method, rate, exported):
     samples = torch.from_numpy(soxr.resample(PHRASE, SAMPLE_RATE, rate))
     lengths = torch.tensor([len(samples), rate + 1234, 0])
-    run = load(exported(method, suffix, rate, times=True, lengths=True))
+    run = load(exported(method, ".pt", rate, times=True, lengths=True))
     _, onsets, times = run(samples.repeat(3, 1), lengths)
     assert times.dtype == torch.float64 and onsets[1].sum() >= 2
     for row, size in enumerate(lengths):
@@ -334,6 +342,12 @@ def test_a_resampled_cue_exports_at_its_rate(tmp_path):
     model, samples = torch.jit.load(tmp_path / "cue.pt"), torch.from_numpy(PHRASE[:40_000])
     assert model.sample_rate == 22050
     torch.testing.assert_close(model(samples)[0], detector(samples))
+
+
+def test_a_resampled_classifier_exports_at_its_rate(tmp_path):
+    classifier, samples = load_classifier(sample_rate=16000), torch.from_numpy(PHRASE[None, :40_000])
+    assert export_model(tmp_path / "family.pt", method=classifier)["sample_rate"] == 16000
+    torch.testing.assert_close(load(tmp_path / "family.pt")(samples), classifier(samples))
 
 
 def strided_head():

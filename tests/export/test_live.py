@@ -27,6 +27,8 @@ from torchonset.io.audio import load_audio
 pytestmark = pytest.mark.slow
 
 ROOT, RATE = Path(__file__).parents[2], 48000
+# ONNX is made from the graph that a `.pt2` file holds, so that format needs only the smaller model.
+CASES = [("learned-online", ".pt"), ("learned-online", ".onnx"), ("superflux", ".pt2")]
 RUNTIME = ROOT / ".venv" / "web" / "node_modules"
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 # Keeps what the page's audio thread hands over, since a busy machine may drop some of the recording.
@@ -57,8 +59,8 @@ def live_onsets(samples, rate=RATE, **options):
 
 
 @cache
-def onsets_of_take():
-    found = live_onsets(take())
+def onsets_of_take(method):
+    found = live_onsets(take(), method=method)
     assert len(found) >= 4
     return found
 
@@ -83,17 +85,17 @@ def run_file(path, samples, sizes, state=None):
     return [torch.cat(parts).numpy() for parts in zip(*found, [onsets, *classes], strict=True)]
 
 
-@pytest.mark.parametrize("suffix", EXPORT_FORMATS)
+@pytest.mark.parametrize(("method", "suffix"), CASES)
 @pytest.mark.parametrize("sizes", [[4800], [128, 1, 0, 480, 7001], [10**6]], ids=str)
-def test_blocks_of_any_size_give_the_onsets_of_a_stream(suffix, sizes, exported):
-    (found,) = run_file(exported("learned-online", suffix, RATE, stream=True), take(), sizes)
+def test_blocks_of_any_size_give_the_onsets_of_a_stream(method, suffix, sizes, exported):
+    (found,) = run_file(exported(method, suffix, RATE, stream=True), take(), sizes)
     assert found.dtype == np.float64
-    np.testing.assert_allclose(found, onsets_of_take(), rtol=0, atol=1e-5)
+    np.testing.assert_allclose(found, onsets_of_take(method), rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("suffix", EXPORT_FORMATS)
-def test_times_stay_exact_after_a_month(suffix, exported):
-    path, month = exported("learned-online", suffix, RATE, stream=True), 30 * 86_400
+@pytest.mark.parametrize(("method", "suffix"), CASES)
+def test_times_stay_exact_after_a_month(method, suffix, exported):
+    path, month = exported(method, suffix, RATE, stream=True), 30 * 86_400
     size = json.loads(Path(f"{path}.json").read_text())["state_size"]
     state = EXPORT_FORMATS[suffix].load(path.read_bytes())(torch.zeros(RATE), torch.zeros(size))[1].clone()
     (early,) = run_file(path, take(), [12_345], state.clone())
@@ -185,8 +187,8 @@ def test_the_page_marks_a_dropped_file(page):
         }"""
     )
     page.dispatch_event("body", "drop", {"dataTransfer": files})
-    wait_for_status(page, f"take.wav: {len(onsets_of_take())} onsets")
-    np.testing.assert_allclose(shown_onsets(page), onsets_of_take(), rtol=0, atol=1e-3)
+    wait_for_status(page, f"take.wav: {len(onsets_of_take('learned-online'))} onsets")
+    np.testing.assert_allclose(shown_onsets(page), onsets_of_take("learned-online"), rtol=0, atol=1e-3)
 
 
 def test_the_page_marks_the_microphone(page):
@@ -200,5 +202,5 @@ def test_the_page_marks_the_microphone(page):
     expected = live_onsets(heard)[: len(found)]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3)
     # The microphone played the recording: the gaps between its onsets are there, dropouts aside.
-    misses = np.abs(np.diff(onsets_of_take())[:, None] - np.diff(found)).min(1)
+    misses = np.abs(np.diff(onsets_of_take("learned-online"))[:, None] - np.diff(found)).min(1)
     assert np.mean(misses < 0.005) >= 0.5

@@ -98,9 +98,8 @@ def export_model(
         else:
             options: dict[str, Any] = {"table": table} if table else {}
             detector = own_copy(prepare_detector(method, checkpoint, "cpu", **options))
-            graph = DetectorGraph(
-                Resampled(detector, _rate(sample_rate, detector)), threshold, times, lengths
-            )
+            resampled = Resampled(detector, _rate(sample_rate, detector))
+            graph = DetectorGraph(resampled, threshold, times, lengths)
         graph.eval().requires_grad_(False)
         try:
             with quiet_exporters(), torch.no_grad():

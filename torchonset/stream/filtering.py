@@ -50,9 +50,7 @@ class OnsetFilter:
         """Return the onset if it is to be reported. One that is not yet loud enough waits."""
         self._waiting.pop(number, None)
         # The newest sound is left out, as it may belong to an onset that is not yet found.
-        first = max(
-            round((time - _EARLIEST_SOUND / self._slow) * self._rate) - self._received, -len(self._recent)
-        )
+        first = round((time - _EARLIEST_SOUND / self._slow) * self._rate) - self._received
         if np.abs(self._recent[first : -self._lag]).max(initial=0) < self._least_peak:
             self._waiting[number] = time
         elif time - self._given.get(number, -math.inf) >= self._min_gap:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchonset.core.placement import own_copy
 from torchonset.core.precision import float32_by_default
@@ -70,15 +71,13 @@ class OnsetStream:
         min_level: float | None = None,
     ) -> None:
         self._options = PickOptions(threshold, min_gap=min_gap, min_level=min_level)
-        self._selection = Selection(channel=channel, slow=slow)
+        selection, self._channel, self._slow = Selection(channel=channel, slow=slow), channel, slow
         if not (float(sample_rate).is_integer() and float(channels).is_integer()):
-            raise UsageError(
-                f"sample rate and channels must be whole numbers, not {sample_rate} and {channels}"
-            )
+            raise UsageError(f"the rate and channels must be whole numbers, not {sample_rate} and {channels}")
         self.sample_rate, self.channels = int(sample_rate), int(channels)
         try:
             check_limits(AudioInfo(self.sample_rate, self.channels), slow)
-            self._selection.check_channel(self.channels)
+            selection.check_channel(self.channels)
         except AudioError as error:
             raise UsageError(str(error)) from None
         self.detector = causal_detector(method, checkpoint)
@@ -87,10 +86,9 @@ class OnsetStream:
         self.reset()
 
     def _build_step(self) -> None:
-        with torch.inference_mode(False), float32_by_default(), torch.device("cpu"):
-            self._step = StreamStep(
-                self.detector, self.sample_rate, self._options.threshold, self._selection.slow
-            )
+        # The step outlives the call, so it takes on none of the modes that the caller is in.
+        with _disable_current_modes(), torch.inference_mode(False), float32_by_default(), torch.device("cpu"):
+            self._step = StreamStep(self.detector, self.sample_rate, self._options.threshold, self._slow)
             # A user's module may branch on its input, which a trace would not follow.
             packages = {type(module).__module__.partition(".")[0] for module in self.detector.modules()}
             self._run: Callable[..., tuple[Tensor, ...]] = self._step
@@ -112,11 +110,9 @@ class OnsetStream:
         """Forget all audio, and start again at time zero."""
         self.labels: list[str] = []
         self._state = np.zeros(self._step.state_size, np.float32)
-        self._pending = np.zeros((0, 1 if self._selection.channel else self.channels), np.float32)
+        self._pending = np.zeros((0, 1 if self._channel else self.channels), np.float32)
         self._mix = Downmixer(self._pending.shape[1])
-        self._filter = OnsetFilter(
-            self._options, self.sample_rate, self._step.samples_for(1), self._selection.slow
-        )
+        self._filter = OnsetFilter(self._options, self.sample_rate, self._step.samples_for(1), self._slow)
         self._frames = self._used = 0
         self._finished = False
 
@@ -169,7 +165,7 @@ class OnsetStream:
         if rows.dtype.name.endswith("int64"):
             # A file's range is judged from all of it; a block's would change with the block.
             raise AudioError("int64 samples have no usual full scale; pass int16, int32 or floats")
-        channel, rate = self._selection.channel, min(self.sample_rate, MAX_SAMPLE_RATE)
+        channel, rate = self._channel, min(self.sample_rate, MAX_SAMPLE_RATE)
         rows = rows[channel - 1 : channel] if channel else rows
         try:
             return np.stack([conform(row, rate, rate).samples for row in rows], 1)

@@ -71,12 +71,10 @@ def open_pipe(
     else:
         size = math.inf
     pieces = itertools.chain([start], _read(source, size))
+    if encoding is None:
+        pieces, encoding = _refusing_floats(pieces), "s16le"
     channels = 1 if channels is None else channels
-    return (
-        rate,
-        channels,
-        _blocks(pieces if encoding else _refusing_floats(pieces), encoding or "s16le", channels),
-    )
+    return rate, channels, _blocks(pieces, encoding, channels)
 
 
 def _read_header(source: io.BufferedIOBase) -> tuple[dict[str, Any], float]:

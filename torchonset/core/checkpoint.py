@@ -72,6 +72,11 @@ def write_checkpoint(path: str | PathLike[str], checkpoint: Checkpoint) -> None:
         file.write(save(weights, {"torchonset": json.dumps(header)}))
 
 
+def with_tuples(settings: dict[str, Any]) -> dict[str, Any]:
+    """Turn the lists of JSON back into tuples, so that stored settings equal those of a config."""
+    return {key: tuple(each) if isinstance(each, list) else each for key, each in settings.items()}
+
+
 def read_checkpoint(path: str | PathLike[str], kind: str | None = None) -> Checkpoint:
     """Read and verify a checkpoint, which must be of `kind` if that is given."""
     if not Path(path).is_file():
@@ -165,4 +170,4 @@ def _check_context(model: nn.Module) -> None:
         if isinstance(module, Framewise):
             seconds = (module.reach_before + module.reach_after + module.hop) / module.sample_rate
             if seconds > MAX_CONTEXT_SECONDS:
-                raise ValueError(f"a context of {seconds:.0f} s is over the limit of {MAX_CONTEXT_SECONDS} s")
+                raise ValueError(f"its context is over the limit of {MAX_CONTEXT_SECONDS} s")

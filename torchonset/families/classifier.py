@@ -8,7 +8,7 @@ from typing import Any, overload
 import torch
 from torch import Tensor, nn
 
-from torchonset.core.checkpoint import Checkpoint, load_model, write_checkpoint
+from torchonset.core.checkpoint import Checkpoint, load_model, with_tuples, write_checkpoint
 from torchonset.core.framewise import SAMPLE_RATE, Framewise, as_batch, in_type, length_mask
 from torchonset.core.resampling import Resampler
 from torchonset.core.resources import shipped_checkpoint
@@ -58,14 +58,6 @@ class ClassifierSettings:
             raise ConfigError("attacks must be 0 or more")
         if self.knee <= 0 or self.pool < 1:
             raise ConfigError("knee must be above 0, and pool 1 or more")
-
-
-def stored_settings(stored: Mapping[str, Any]) -> ClassifierSettings:
-    """Return the settings that a checkpoint or a config holds."""
-    values: dict[str, Any] = {
-        key: tuple(each) if isinstance(each, list) else each for key, each in stored.items()
-    }
-    return ClassifierSettings(**values)
 
 
 class FamilyClassifier(Framewise):
@@ -214,7 +206,7 @@ def classifier_settings(classifier: FamilyClassifier) -> dict[str, Any]:
 
 def build_classifier(settings: dict[str, Any]) -> FamilyClassifier:
     """Build an untrained classifier from stored settings."""
-    model = stored_settings(settings["model"])
+    model = ClassifierSettings(**with_tuples(settings["model"]))
     return FamilyClassifier(model, tuple(settings["classes"]), temperature=settings["temperature"])
 
 

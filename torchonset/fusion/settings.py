@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchonset.core.checkpoint import with_tuples
 from torchonset.errors import ConfigError
 from torchonset.fusion.inputs import InputSettings
 from torchonset.networks.convolutional import StemShape
@@ -64,8 +65,8 @@ class HeadSettings:
     @classmethod
     def from_dict(cls, settings: dict[str, Any]) -> "HeadSettings":
         # A stored input that names no revision is from before there were any.
-        inputs = tuple(InputSettings(**item).pinned(1) for item in settings["inputs"])
-        return cls(**{**settings, "inputs": inputs})
+        inputs = tuple(InputSettings(**with_tuples(item)).pinned(1) for item in settings["inputs"])
+        return cls(**{**with_tuples(settings), "inputs": inputs})
 
     def outputs(self) -> dict[str, int]:
         """Return the number of channels of each output that the network must give.

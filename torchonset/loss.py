@@ -22,6 +22,7 @@ from torchonset.fusion.decision import DecisionFusion
 from torchonset.methods import create_detector
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.flux import RelativeRise
+from torchonset.strength.noise import NoiseGate
 from torchonset.strength.picking import CurveSettings
 
 # Against onset times, the compressed strength should reach twice the threshold at each, and stay under half
@@ -156,6 +157,10 @@ class _Term(nn.Module):
         super().__init__()
         if not detector.threshold > 0:
             raise UsageError(f"{detector.name} needs a threshold above 0, which sets the scale of the loss")
+        # An untrained model's output is often noise, in which a closed gate would pass no gradient.
+        for module in detector.modules():
+            if isinstance(module, NoiseGate):
+                module.ripple = 0.0
         self.detector, self.weight = detector, weight
         self.smooth = hann_smoother(4 * tolerance, detector.frame_rate)
         self.reach = max(round(tolerance * detector.frame_rate), 1)
@@ -204,11 +209,9 @@ def _padded_times(onsets: Any, shape: torch.Size, sample_rate: int) -> Tensor:
             isinstance(each, list | tuple) or np.ndim(each) for each in times
         ):
             return [row for each in times for row in rows(each)]
-        values = (
-            torch.as_tensor(times, dtype=None if isinstance(times, Tensor) else torch.float64)
-            .detach()
-            .cpu()
-            .double()
+        # Moved first, as MPS has no float64.
+        values = torch.as_tensor(
+            times.detach().cpu() if isinstance(times, Tensor) else times, dtype=torch.float64
         )
         return list(values.reshape(math.prod(values.shape[:-1]), values.size(-1) if values.dim() else 1))
 

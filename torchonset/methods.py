@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from importlib.metadata import entry_points
 from os import PathLike
 from typing import Any
@@ -18,7 +19,7 @@ from torchonset.fusion.decision import DecisionFusion
 from torchonset.fusion.head import load_head
 from torchonset.fusion.inputs import INPUTS
 from torchonset.recipes import bello, benetos, boeck, holzapfel, zhu
-from torchonset.recipes.entries import Method, Plugin, RegisteredMethod, as_build, registered_in
+from torchonset.recipes.entries import Method, RegisteredMethod, as_build, load_plugin, registered_in
 from torchonset.stored.methods import first_revision, has_changed
 from torchonset.strength.curve import FRAME_RATE
 from torchonset.strength.revision import REVISION
@@ -156,15 +157,15 @@ def register_method(name: str, build: Callable[..., Detector] | Detector, *, sum
         raise UsageError(
             f"{name!r} cannot name a method: it is taken, or has more than letters, digits, - and _"
         )
-    METHODS[name] = RegisteredMethod(as_build(build), summary or "registered by this program", name=name)
+    function = as_build(build)
+    METHODS[name] = RegisteredMethod(lambda: function, summary or "registered by this program", name=name)
 
 
 def _add_plugins() -> None:
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         if _is_free(entry.name):
-            METHODS.setdefault(
-                entry.name, RegisteredMethod(Plugin(entry), f"from {entry.value}", name=entry.name)
-            )
+            plugin = RegisteredMethod(partial(load_plugin, entry), f"from {entry.value}", name=entry.name)
+            METHODS.setdefault(entry.name, plugin)
 
 
 _add_plugins()

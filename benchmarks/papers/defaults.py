@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import support
 
 # isort: split
+import numpy as np
+
 from papers import variants
-from papers.printed import BELLO, BENETOS, EFFECT_HEADINGS, HOLZAPFEL, Tables, effects
-from papers.scoring import HELD_OUT, TUNING, load, peaks
+from papers.printed import BELLO, BENETOS, EFFECT_HEADINGS, HOLZAPFEL, Tables, effects, figure
+from papers.scoring import HELD_OUT, TUNING, Recording, load, peaks
 from torchonset import create_detector
 from torchonset.features.energy import HighFrequencyContent
 from torchonset.features.prediction import PhaseDeviation
@@ -17,6 +20,7 @@ from torchonset.fusion.decision import DecisionFusion
 from torchonset.methods import METHODS
 from torchonset.recipes import bello, benetos, holzapfel
 from torchonset.strength.envelope import Total
+from torchonset.strength.noise import NoiseGate
 
 # The recordings that each paper scores a method on, and its F.
 PUBLISHED = {
@@ -172,6 +176,32 @@ def departure_tables(data: Path) -> Tables:
             undone["equal weights"] = _revoted(name, weights=None)
         rows += effects(load(data, "holzapfel", folds=HELD_OUT), name, create_detector(name), undone)
     yield "departures", EFFECT_HEADINGS, rows
+
+
+def steady_noise(tilt: float, decibels: int, seed: int) -> Recording:
+    """Make ten seconds at this RMS level, whose magnitudes fall with the frequency to the power `tilt`."""
+    size = 10 * support.RATE
+    spectrum = np.fft.rfft(np.random.default_rng(seed).standard_normal(size))
+    samples = np.fft.irfft(spectrum * np.fft.rfftfreq(size, 1 / support.RATE).clip(20) ** -tilt)
+    samples = samples * 10 ** (decibels / 20) / samples.std()
+    return Recording(f"noise_{tilt}_{decibels}", samples.astype(np.float32), np.zeros(0))
+
+
+def noise_tables(data: Path) -> Tables:
+    """For docs/methods.md: what the noise gate removes from white and pink hiss and from brown rumble."""
+    cases = enumerate(product((0, 0.5, 1), (-80, -60, -40, -15)), 1)
+    noises = [steady_noise(tilt, decibels, seed) for seed, (tilt, decibels) in cases]
+    music, rows = [*load(data, "holzapfel", "bello"), *load(data, "boeck", folds="5")], []
+    for name in (name for name, method in METHODS.items() if method.rule_based):
+        gated, plain, figures = create_detector(name), create_detector(name), []
+        for gate in (module for module in plain.modules() if isinstance(module, NoiseGate)):
+            gate.ripple = 0.0
+        for detector in (gated, plain):
+            counts = [(heights >= detector.threshold).sum() for *_, heights in peaks(detector, noises).items]
+            score = peaks(detector, music).at(detector.threshold)
+            figures.append((max(counts[:8]), max(counts[8:]), figure(score.f_measure)))
+        rows.append([f"`{name}`", *(f"{a} ({b})" for a, b in zip(*figures, strict=True))])
+    yield "noise", ["method", "onsets in hiss", "onsets in rumble", "F"], rows
 
 
 def choice_tables(data: Path) -> Tables:

@@ -36,7 +36,6 @@ SPACES = {
         "novelty.graded": (True, False),
         "novelty.level": (0.0, 0.05, 0.1, 0.15),
         "novelty.span": (0.05, 0.08, 0.12),
-        "novelty.median": (0.0, 0.02, 0.04),
     },
     "phase-deviation": {
         "feature.window": (0.0232, 0.0464),

@@ -7,7 +7,7 @@ from sounds import RATE, errors, held_note, placed
 
 from torchonset import TorchonsetError, create_detector, detect
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.core.picking import Baseline, PeakPicker, backtrack_peaks, peak_positions
+from torchonset.core.picking import PeakPicker, backtrack_peaks, peak_positions
 from torchonset.methods import METHODS
 
 PHRASE, TRUTH = synthesise_phrase()
@@ -59,10 +59,12 @@ def test_vibrato_and_tremolo_fool_flux_most_and_complexflux_least():
 def test_a_median_baseline_follows_a_swell_and_a_fixed_one_does_not():
     curve = torch.linspace(0, 5, 200)
     curve[[50, 150]] += 1
-    median, fixed = (Baseline(100, kind=kind)(curve[:, None])[:, 0] for kind in ("median", "fixed"))
+    median, fixed = (
+        create_detector("hfc", frame_rate=100, baseline=kind).baseline.subtract(curve[:, None])[:, 0]
+        for kind in ("median", "fixed")
+    )
     assert (median > 0.5).nonzero()[:, 0].tolist() == [50, 150]
     assert torch.equal(fixed, curve)
-    assert create_detector("hfc", baseline="fixed").baseline.kind == "fixed"
 
 
 def test_the_picker_takes_the_first_of_a_plateau_and_the_higher_of_two_neighbours():

@@ -1,48 +1,10 @@
-"""Strength to onsets: baselines, normalisation, peak picking and the times of the peaks."""
+"""From strength to onsets: normalisation, peak picking and the times of the peaks."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchonset.core.filters import delay, hann_smoother, moving_max, moving_mean, moving_median, safe_sqrt
-from torchonset.errors import UsageError
-
-
-class Baseline(nn.Module):
-    """Smooth curves, then subtract their adaptive threshold (Bello 2005, section IV).
-
-    `kind` is "median" (Bello 2005, eq. 21), "mean" (Böck 2013, section 2.3; Zhu 2014, eq. 2) or
-    "fixed", which subtracts nothing. `before` and `after` are the window in seconds.
-    Shape: `(..., frames, curves)`, in and out.
-    """
-
-    def __init__(
-        self,
-        frame_rate: float,
-        *,
-        kind: str = "median",
-        smoothing: float = 0.0,
-        before: float = 0.1,
-        after: float = 0.1,
-    ) -> None:
-        super().__init__()
-        if kind not in ("median", "mean", "fixed"):
-            raise UsageError(f"baseline must be 'median', 'mean' or 'fixed', not {kind!r}")
-        self.kind = kind
-        self.smooth = hann_smoother(smoothing, frame_rate)
-        self.mean = moving_mean(round(before * frame_rate), round(after * frame_rate))
-        self.before = self.smooth.before + self.mean.before
-        self.after = self.smooth.after + self.mean.after
-
-    def forward(self, curves: Tensor) -> Tensor:
-        return self.subtract(self.smooth(curves))
-
-    def subtract(self, curves: Tensor) -> Tensor:
-        if self.kind == "median":
-            return curves - moving_median(curves, self.mean.before, self.mean.after)
-        if self.kind == "mean":
-            return curves - self.mean(curves)
-        return curves
+from torchonset.core.filters import delay, moving_max, safe_sqrt
 
 
 def masked_mean(curves: Tensor, valid: Tensor) -> Tensor:

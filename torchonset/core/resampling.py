@@ -50,11 +50,8 @@ class Resampler(nn.Module):
         self.input_rate = checked_rate(input_rate) if slow == 1 else input_rate
         ratio = Fraction(checked_rate(output_rate), self.input_rate) * Fraction(slow)
         ratio = ratio.limit_denominator(int(math.sqrt(_LARGEST_KERNEL / ratio)))
-        self.up, self.down, self.output_rate = (
-            ratio.numerator,
-            ratio.denominator,
-            float(ratio * self.input_rate),
-        )
+        self.up, self.down = ratio.as_integer_ratio()
+        self.output_rate = float(ratio * self.input_rate)
         # Input samples that an output sample reads on each side.
         self.reach, kernel = 0, torch.ones(1, 1, 1)
         if ratio != 1:

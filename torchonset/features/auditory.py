@@ -100,7 +100,7 @@ class AuditorySpectrogram(Feature):
     """128 constant-Q channels, 24 an octave: `(..., time)` -> `(..., frames, 128)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         min_frequency: The centre of the lowest channel. The default range, 185 Hz to 7 kHz, is the model's
             for 16 kHz audio.

@@ -13,7 +13,6 @@ class RmsEnvelope(WindowedFeature):
     """The root of the local energy (eq. 2): `(..., time)` -> `(..., frames, 1)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         emphasis: This share of each sample is taken from the next, which favours high frequencies.
@@ -26,15 +25,8 @@ class RmsEnvelope(WindowedFeature):
 
     taper: Tensor
 
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.0232,
-        emphasis: float = 0.0,
-    ) -> None:
-        super().__init__(sample_rate, frame_rate, window, sample_rate / 2)
+    def __init__(self, frame_rate: float = 175.0, *, window: float = 0.0232, emphasis: float = 0.0) -> None:
+        super().__init__(SAMPLE_RATE, frame_rate, window, SAMPLE_RATE / 2)
         self.set_reach(self.reach_before + 1, self.reach_after)
         self.register_buffer("taper", self.hann().unsqueeze(1), persistent=False)
         self.channels, self.emphasis = 1, emphasis
@@ -48,7 +40,6 @@ class HighFrequencyContent(FourierFeature):
     """The root of the energy weighted by frequency (eq. 4): `(..., time)` -> `(..., frames, 1)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         slope: The weight is the frequency in kilohertz to this power.
@@ -60,15 +51,8 @@ class HighFrequencyContent(FourierFeature):
 
     weights: Tensor
 
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.0232,
-        slope: float = 1.0,
-    ) -> None:
-        super().__init__(sample_rate, frame_rate, window, sample_rate / 2)
+    def __init__(self, frame_rate: float = 175.0, *, window: float = 0.0232, slope: float = 1.0) -> None:
+        super().__init__(SAMPLE_RATE, frame_rate, window, SAMPLE_RATE / 2)
         kilohertz = torch.arange(self.bins).unsqueeze(1) * self.bin_width / 1000
         self.register_buffer("weights", kilohertz**slope, persistent=False)
         self.channels = 1
@@ -97,7 +81,6 @@ class RegularityModulus(WindowedFeature):
     """The Haar regularity modulus (eq. 12), averaged under a window: `(..., time)` -> `(..., frames, 1)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         scales: The number of wavelet scales, from the finest.
@@ -111,17 +94,11 @@ class RegularityModulus(WindowedFeature):
     taper: Tensor
 
     def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.0232,
-        scales: int = 7,
-        exponent: float = 0.0,
+        self, frame_rate: float = 175.0, *, window: float = 0.0232, scales: int = 7, exponent: float = 0.0
     ) -> None:
         # A whole number of the largest wavelets fits the window.
-        size = max(round(window * sample_rate / 2**scales), 2) * 2**scales
-        super().__init__(sample_rate, frame_rate, size / sample_rate, sample_rate / 2)
+        size = max(round(window * SAMPLE_RATE / 2**scales), 2) * 2**scales
+        super().__init__(SAMPLE_RATE, frame_rate, size / SAMPLE_RATE, SAMPLE_RATE / 2)
         self.register_buffer("taper", self.hann().reshape(-1, 2).sum(1, keepdim=True), persistent=False)
         # The other half of the exponent makes the wavelets orthonormal.
         self.gains = [2 ** (scale * (exponent - 0.5)) for scale in range(1, scales + 1)]

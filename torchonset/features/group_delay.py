@@ -5,7 +5,6 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchonset.core.filters import moving_median
 from torchonset.core.framewise import SAMPLE_RATE
 from torchonset.features.filterbanks import Filterbank, warped_filterbank
 from torchonset.features.stft import FourierFeature, power
@@ -17,7 +16,7 @@ class GroupDelay(FourierFeature):
     Shape: `(..., time)` -> `(..., frames, bins)`. Silence gives 0.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         max_frequency: The highest frequency that is kept, in hertz.
@@ -65,7 +64,7 @@ class BandGroupDelay(GroupDelay):
     Bands more than 70 dB under the frame's strongest fade to 0.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         bands: The number of bands.
@@ -120,7 +119,7 @@ class PhaseSlope(GroupDelay):
     Shape: `(..., time)` -> `(..., frames, bands)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         max_frequency: The highest frequency that is kept, in hertz.
@@ -162,9 +161,7 @@ class PhaseSlope(GroupDelay):
         if self.neighbours == 4:
             delays = _median_of_nine(delays)
         elif self.neighbours > 0:
-            delays = moving_median(delays, self.neighbours, self.neighbours)[
-                :, self.neighbours : -self.neighbours
-            ]
+            delays = delays.unfold(1, 2 * self.neighbours + 1, 1).median(-1).values
         bands = [delays[..., start:stop] for start, stop in self.spans]
         centres = [band.mean(-1) if self.soft else band.median(-1).values for band in bands]
         return torch.stack(centres, -1) / -self.limit

@@ -60,7 +60,7 @@ class HarmonicPitch(Feature):
     """Pitch in hertz, and its salience: `(..., time)` -> `(..., frames, 2)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         min_frequency: The lowest pitch, in hertz.
         harmonics: The numbers of the harmonics that are multiplied.

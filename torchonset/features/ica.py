@@ -1,7 +1,6 @@
 """Surprise under a conditional ICA model (Bello 2005, section III-B.2; Zhu 2014, section II-B.5)."""
 
 from os import PathLike
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -70,7 +69,7 @@ class IcaSurprise(WindowedFeature):
 
 
 def load_ica(frame_rate: float, path: str | PathLike[str] | None = None) -> IcaSurprise:
-    """The feature with the bases in a checkpoint, or with the shipped ones.
+    """Build the feature with the bases in a checkpoint, or with the shipped ones.
 
     Args:
         frame_rate: Frames per second.
@@ -80,8 +79,5 @@ def load_ica(frame_rate: float, path: str | PathLike[str] | None = None) -> IcaS
         >>> load_ica(175)(torch.zeros(2, 44100)).shape
         torch.Size([2, 176, 1])
     """
-
-    def build(settings: dict[str, Any]) -> IcaSurprise:
-        return IcaSurprise(frame_rate, **settings)
-
-    return load_model(path or shipped_checkpoint("ica"), "ica", build)
+    path = path or shipped_checkpoint("ica")
+    return load_model(path, "ica", lambda settings: IcaSurprise(frame_rate, **settings))

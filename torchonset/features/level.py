@@ -8,22 +8,20 @@ from torchonset.core.framewise import Feature
 
 
 class RelativeLevel(nn.Module):
-    """Divide band powers by their mean over the surrounding `before` and `after` seconds.
+    """Divide band powers by their mean from 0.4 s before each frame to `after` seconds after it.
 
-    The result does not change with gain, until the total power nears `silence` (in dB below a
-    full-scale sine). Shape: `(..., frames, bands)`, in and out.
+    The result does not change with gain, until the total power nears 85 dB below a full-scale sine.
+    Shape: `(..., frames, bands)`, in and out.
     """
 
-    def __init__(
-        self, frame_rate: float, *, before: float = 0.4, after: float = 0.1, silence: float = 85.0
-    ) -> None:
+    def __init__(self, frame_rate: float, *, after: float = 0.1) -> None:
         super().__init__()
-        self.before, self.after = round(before * frame_rate), round(after * frame_rate)
+        self.before, self.after = round(0.4 * frame_rate), round(after * frame_rate)
         rise = torch.hann_window(2 * self.before + 2)[1 : self.before + 2]
         fall = torch.hann_window(2 * self.after + 2)[self.after + 2 :]
         taps = torch.cat([rise, fall])
         self.average = FrameFilter(taps / taps.sum(), self.after)
-        self.floor = 10 ** (-silence / 10)
+        self.floor = 10 ** (-85 / 10)
 
     def forward(self, power: Tensor) -> Tensor:
         return power / (self.average(power.sum(-1, keepdim=True)) + self.floor)

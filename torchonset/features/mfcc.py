@@ -25,7 +25,7 @@ class MFCC(BandSpectrogram):
     """Mel cepstra: `(..., time)` -> `(..., frames, coefficients)`. Only coefficient 0 changes with gain.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         coefficients: The number of coefficients.
         window: The length of the analysis window, in seconds.

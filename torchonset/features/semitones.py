@@ -5,21 +5,15 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.core.filters import safe_sqrt
-from torchonset.core.framewise import SAMPLE_RATE
 from torchonset.features.filterbanks import Filterbank, octave_filterbank
 from torchonset.features.stft import FourierFeature, power
 
 
 class OctaveSpectrogram(FourierFeature):
-    """Magnitudes in bands on equal-tempered pitches: `(..., time)` -> `(..., frames, bands)`.
+    """Magnitudes in quarter-tone bands from 30 Hz to 17 kHz: `(..., time)` -> `(..., frames, bands)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
         frame_rate: Frames per second.
-        window: The length of the analysis window, in seconds.
-        bands_per_octave: How many bands an octave has.
-        min_frequency: The lowest frequency that is kept, in hertz.
-        max_frequency: The highest frequency that is kept, in hertz.
         add_powers: Add up the bins' powers, which saves a root for each bin. The paper adds their
             magnitudes.
 
@@ -28,28 +22,14 @@ class OctaveSpectrogram(FourierFeature):
         torch.Size([2, 176, 140])
     """
 
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.04644,
-        bands_per_octave: int = 24,
-        min_frequency: float = 30.0,
-        max_frequency: float = 17000.0,
-        add_powers: bool = False,
-    ) -> None:
-        super().__init__(sample_rate, frame_rate, window, max_frequency)
-        weights = octave_filterbank(
-            self.bins, self.bin_width, bands_per_octave, min_frequency, self.max_frequency
-        )
+    def __init__(self, frame_rate: float = 175.0, *, add_powers: bool = False) -> None:
+        super().__init__(frame_rate=frame_rate, max_frequency=17000.0)
+        weights = octave_filterbank(self.bins, self.bin_width, 24, 30.0, self.max_frequency)
         self.spans = [(int(bins[0]), int(bins[-1])) for bins in (band.nonzero() for band in weights.T)]
-        self.add_powers = add_powers
-        # Scaled by the band's width, so that both forms agree on a flat spectrum.
-        self.filterbank = Filterbank(
-            (weights * weights.sum(0)).repeat_interleave(2, 0) if add_powers else weights
-        )
-        self.channels = weights.size(1)
+        self.add_powers, self.channels = add_powers, weights.size(1)
+        if add_powers:  # scaled by the band's width, so that both forms agree on a flat spectrum
+            weights = (weights * weights.sum(0)).repeat_interleave(2, 0)
+        self.filterbank = Filterbank(weights)
 
     def interior(self, segment: Tensor) -> Tensor:
         spectrum = self.spectrum(segment)
@@ -64,13 +44,6 @@ class LocalGroupDelay(OctaveSpectrogram):
 
     Shape: `(..., time)` -> `(..., frames, 2 * bands)`.
 
-    Args:
-        sample_rate: Of the waveform, in hertz.
-        frame_rate: Frames per second.
-        window: The length of the analysis window, in seconds.
-        bands_per_octave: How many bands an octave has.
-        max_frequency: The highest frequency that is kept, in hertz.
-
     Example:
         >>> LocalGroupDelay()(torch.zeros(2, 44100)).shape
         torch.Size([2, 176, 280])
@@ -78,22 +51,8 @@ class LocalGroupDelay(OctaveSpectrogram):
 
     lookup: Tensor
 
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.04644,
-        bands_per_octave: int = 24,
-        max_frequency: float = 17000.0,
-    ) -> None:
-        super().__init__(
-            sample_rate,
-            frame_rate,
-            window=window,
-            bands_per_octave=bands_per_octave,
-            max_frequency=max_frequency,
-        )
+    def __init__(self, frame_rate: float = 175.0) -> None:
+        super().__init__(frame_rate)
         self.widen(1)
         self.channels *= 2
         # The extreme over a band is that of two runs of 2**level pairs of bins that together cover it.
@@ -102,9 +61,8 @@ class LocalGroupDelay(OctaveSpectrogram):
         level = (last - first + 1).log2().floor().long()
         self.levels = int(level.max())
         starts = torch.tensor([0] + [self.bins - 2**n for n in range(self.levels)]).cumsum(0)[level]
-        self.register_buffer(
-            "lookup", torch.cat([starts + first, starts + last + 1 - 2**level]), persistent=False
-        )
+        lookup = torch.cat([starts + first, starts + last + 1 - 2**level])
+        self.register_buffer("lookup", lookup, persistent=False)
 
     def interior(self, segment: Tensor) -> Tensor:
         # Time zero at the window's centre, where a steady tone has no delay.

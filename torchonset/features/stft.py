@@ -27,14 +27,14 @@ class FourierFeature(WindowedFeature):
     """A feature of the Hann-windowed STFT, scaled so that a unit sine has magnitude 1.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         max_frequency: The highest frequency that is kept, in hertz.
         lookahead: The window ends this many seconds after its frame; by default it is centred.
 
     Example:
-        >>> FourierFeature(44100, 175, 0.04644, 22050).bins
+        >>> FourierFeature().bins
         1025
     """
 
@@ -42,10 +42,10 @@ class FourierFeature(WindowedFeature):
 
     def __init__(
         self,
-        sample_rate: int,
-        frame_rate: float,
-        window: float,
-        max_frequency: float,
+        sample_rate: int = SAMPLE_RATE,
+        frame_rate: float = 175.0,
+        window: float = 0.04644,
+        max_frequency: float = 22050.0,
         lookahead: float | None = None,
     ) -> None:
         super().__init__(sample_rate, frame_rate, window, max_frequency, lookahead)
@@ -56,7 +56,7 @@ class FourierFeature(WindowedFeature):
         self.register_buffer("taper", self.hann(), persistent=False)
 
     def transform(self, tapered: Tensor) -> Tensor:
-        """`(..., size)` -> `(..., bins, 2)`. Real pairs, as complex tensors are slow and do not export."""
+        """Map `(..., size)` to `(..., bins, 2)`: real pairs, as complex tensors are slow and never export."""
         return torch.view_as_real(torch.fft.rfft(tapered, n=self.fft_size))[..., : self.bins, :]
 
     def spectrum(self, segment: Tensor) -> Tensor:
@@ -67,25 +67,16 @@ class Spectrogram(FourierFeature):
     """STFT magnitudes, 1 for a unit sine: `(..., time)` -> `(..., frames, bins)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         max_frequency: The highest frequency that is kept, in hertz.
+        lookahead: The window ends this many seconds after its frame; by default it is centred.
 
     Example:
         >>> Spectrogram()(torch.zeros(2, 44100)).shape
         torch.Size([2, 176, 1025])
     """
-
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.04644,
-        max_frequency: float = 22050.0,
-    ) -> None:
-        super().__init__(sample_rate, frame_rate, window, max_frequency)
 
     def interior(self, segment: Tensor) -> Tensor:
         return safe_sqrt(power(self.spectrum(segment)))
@@ -95,7 +86,7 @@ class BandSpectrogram(FourierFeature):
     """Power in triangular bands: `(..., time)` -> `(..., frames, bands)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         bands: The number of bands.
@@ -123,7 +114,7 @@ class BandSpectrogram(FourierFeature):
     ) -> None:
         super().__init__(sample_rate, frame_rate, window, max_frequency, lookahead)
         weights = warped_filterbank(self.bins, self.bin_width, bands, min_frequency, self.max_frequency, knee)
-        # Each row twice: the product then also adds the real and imaginary squares.
+        # Each row stands twice, so that the product also adds the real and imaginary squares.
         self.filterbank = Filterbank(weights.repeat_interleave(2, 0))
         self.channels = bands
 

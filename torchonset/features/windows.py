@@ -19,7 +19,7 @@ class Decimator(nn.Module):
     Shape: `(batch, n * hop)` -> `(batch, n * hop // factor)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         hop: Samples from one frame to the next.
         max_frequency: The highest frequency that is kept, in hertz.
 
@@ -66,7 +66,7 @@ class WindowedFeature(Feature):
     """The base of features that are computed from windows of the audio.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         max_frequency: The highest frequency that is kept, in hertz.
@@ -113,7 +113,6 @@ class WindowedFeature(Feature):
     def hann(self) -> Tensor:
         """A Hann taper whose top lies on the frame, scaled so that a unit sine has magnitude 1."""
         rise = self.size - self.ahead
-        taper = torch.cat(
-            [torch.hann_window(2 * rise)[:rise], torch.hann_window(2 * self.ahead)[self.ahead :]]
-        )
+        halves = torch.hann_window(2 * rise)[:rise], torch.hann_window(2 * self.ahead)[self.ahead :]
+        taper = torch.cat(halves)
         return 2 * taper / taper.sum()

@@ -1,6 +1,7 @@
 """YIN pitch estimation (de Cheveigné and Kawahara 2002)."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torchonset.core.framewise import SAMPLE_RATE
 from torchonset.features.stft import power
 from torchonset.features.windows import WindowedFeature
 
+_PITCHES_PER_OCTAVE = 48
+
 
 class Yin(WindowedFeature):
     """Pitch in hertz, aperiodicity from 0 to 1, and the power around the frame's centre.
@@ -17,7 +20,7 @@ class Yin(WindowedFeature):
     Shape: `(..., time)` -> `(..., frames, 3)`.
 
     Args:
-        sample_rate: Of the waveform, in hertz.
+        sample_rate: The waveform's sample rate, in hertz.
         frame_rate: Frames per second.
         window: The length of the analysis window, in seconds.
         min_frequency: The lowest pitch, in hertz.
@@ -82,9 +85,8 @@ class Yin(WindowedFeature):
             period = (weights * (lags + shift).log()).sum(-1, keepdim=True).exp()
             aperiodicity = (weights * depth).sum(-1, keepdim=True)
         else:
-            best = (depth.clamp(min=self.tolerance) + (middle > torch.minimum(left, right))).argmin(
-                -1, keepdim=True
-            )
+            is_no_dip = middle > torch.minimum(left, right)
+            best = (depth.clamp(min=self.tolerance) + is_no_dip).argmin(-1, keepdim=True)
             period, aperiodicity = best + self.shortest + shift.gather(-1, best), depth.gather(-1, best)
         return torch.cat([self.rate / period, aperiodicity, self.central_power(windows)], -1)
 
@@ -92,15 +94,11 @@ class Yin(WindowedFeature):
 class YinPitches(Yin):
     """YIN's difference function as a share for each pitch, adding up to 1; then the frame's amplitude.
 
-    Shape: `(..., time)` -> `(..., frames, pitches + 1)`, from the lowest pitch up.
+    Shape: `(..., time)` -> `(..., frames, pitches + 1)`, from the lowest pitch up, with 48 in an octave.
 
     Args:
-        sample_rate: Of the waveform.
-        frame_rate: Frames per second.
-        window: The length of the analysis window, in seconds.
-        resolution: Pitches in an octave.
         temperature: A dip that is shallower by this much gets `1 / e` of the share.
-        tilt: How much shallower a dip counts for each octave down, so that the period beats its multiples.
+        options: As for `Yin`.
 
     Example:
         >>> pitches = YinPitches()
@@ -114,28 +112,19 @@ class YinPitches(Yin):
     handicaps: Tensor
     pooling: Tensor
 
-    def __init__(
-        self,
-        sample_rate: int = SAMPLE_RATE,
-        frame_rate: float = 175.0,
-        *,
-        window: float = 0.046,
-        resolution: int = 48,
-        temperature: float = 0.1,
-        tilt: float = 0.1,
-    ) -> None:
-        super().__init__(sample_rate, frame_rate, window=window)
+    def __init__(self, *, temperature: float = 0.1, **options: Any) -> None:
+        super().__init__(**options)
         octaves = self.lags[self.shortest - 1 :].log2()
-        places = resolution * (octaves[-1] - octaves)
+        places = _PITCHES_PER_OCTAVE * (octaves[-1] - octaves)
         # Short lags lie several pitches apart; the pitches between them would stay empty.
         pitches = places.round().unique()
         pooling = (-(places.unsqueeze(1) - pitches).square()).softmax(-1)
         self.register_buffer("pooling", pooling * (pooling > 1e-6), persistent=False)
-        self.register_buffer("handicaps", tilt * octaves, persistent=False)
-        self.register_buffer(
-            "frequencies", self.rate / self.longest * 2 ** (pitches / resolution), persistent=False
-        )
-        self.temperature, self.tilt, self.channels = temperature, tilt, len(pitches) + 1
+        # A dip counts as shallower for each octave down, so that the period beats its multiples.
+        self.register_buffer("handicaps", 0.1 * octaves, persistent=False)
+        frequencies = self.rate / self.longest * 2 ** (pitches / _PITCHES_PER_OCTAVE)
+        self.register_buffer("frequencies", frequencies, persistent=False)
+        self.temperature, self.channels = temperature, len(pitches) + 1
 
     def interior(self, segment: Tensor) -> Tensor:
         windows = self.windows(segment)

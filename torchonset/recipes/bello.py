@@ -12,7 +12,7 @@ from torchonset.features.energy import (
 from torchonset.features.ica import load_ica
 from torchonset.features.prediction import BinDeviations, ComplexDeviation, PhaseDeviation
 from torchonset.features.stft import Spectrogram
-from torchonset.recipes.recipe import Forms, Recipe
+from torchonset.recipes.recipe import Forms, Recipe, unscaled
 from torchonset.strength.curve import CurveDetector
 from torchonset.strength.envelope import Total, TotalRise
 from torchonset.strength.flux import Flux
@@ -27,7 +27,7 @@ LOG_ENERGY = Forms(
     Recipe(
         partial(RmsEnvelope, emphasis=0.97),
         partial(TotalRise, span=0.006, depth=10),
-        CurveSettings(0.131, smoothing=0.025, lag=-0.0114, before=0.05, normalise="max"),
+        CurveSettings(0.131, smoothing=0.025, lag=-0.0114, before=0.05, normalise="max", ripple=5.0),
     ),
     Recipe(
         partial(RmsEnvelope, window=0.0464), partial(TotalRise, depth=60), _PRINTED(0.0445, smoothing=0.015)
@@ -38,7 +38,7 @@ HFC = Forms(
     Recipe(
         HighFrequencyMagnitude,
         partial(TotalRise, span=0.011, depth=50),
-        CurveSettings(1.13, smoothing=0.055, lag=-0.0057, before=0.25, gain=2.6),
+        CurveSettings(1.13, smoothing=0.055, lag=-0.0057, before=0.25, gain=2.6, ripple=2.3),
     ),
     Recipe(HighFrequencyContent, partial(Total, squared=True), _PRINTED(0.0437, smoothing=0.04)),
 )
@@ -47,7 +47,7 @@ SPECTRAL_DIFFERENCE = Forms(
     Recipe(
         partial(Spectrogram, window=0.0232, max_frequency=9000),
         partial(Flux, squared=True, depth=50, span=0.011),
-        CurveSettings(0.655, smoothing=0.055, lag=-0.0057, before=0.15, gain=1.85),
+        CurveSettings(0.655, smoothing=0.055, lag=-0.0057, before=0.15, gain=1.85, ripple=0.65),
     ),
     Recipe(
         partial(Spectrogram, window=0.0232), partial(Flux, squared=True), _PRINTED(0.0402, smoothing=0.06)
@@ -59,7 +59,7 @@ PHASE_DEVIATION = Forms(
     Recipe(
         partial(BinDeviations, max_frequency=18000),
         partial(DeviationRise, past=0.017),
-        CurveSettings(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.98),
+        CurveSettings(0.761, smoothing=0.04, lag=-0.0114, after=0.05, gain=1.98, ripple=0.28),
     ),
     Recipe(
         partial(PhaseDeviation, window=0.0464, span=0.0),
@@ -73,7 +73,7 @@ COMPLEX_DOMAIN = Forms(
     Recipe(
         partial(ComplexDeviation, max_frequency=4600, exponent=0.5, rectified=True),
         Total,
-        CurveSettings(0.963, smoothing=0.055, lag=-0.0114, before=0.15, spacing=0.045, gain=1.2),
+        CurveSettings(0.963, smoothing=0.055, lag=-0.0114, before=0.15, spacing=0.045, gain=1.2, ripple=0.28),
     ),
     Recipe(
         partial(ComplexDeviation, window=0.0232, span=0.0),
@@ -87,16 +87,16 @@ WAVELET = Forms(
     Recipe(
         partial(RegularityModulus, exponent=-2, scales=3),
         partial(TotalRise, span=0.023, depth=20),
-        CurveSettings(
-            0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, normalise="none", gain=0.92
-        ),
+        unscaled(0.168, smoothing=0.025, lag=0.0057, before=0.25, after=0.2, gain=0.92),
     ),
     Recipe(partial(RegularityModulus, scales=3), Total, _PRINTED(0.0919, smoothing=0.015)),
 )
 
 ICA = Forms(
     Recipe(
-        load_ica, partial(TotalRise, span=0.017), CurveSettings(0.639, smoothing=0.04, before=0.25, gain=1.05)
+        load_ica,
+        partial(TotalRise, span=0.017),
+        CurveSettings(0.639, smoothing=0.04, before=0.25, gain=1.05, ripple=3.6),
     ),
     Recipe(load_ica, Total, _PRINTED(0.0545, smoothing=0.04)),
 )

@@ -7,7 +7,7 @@ from typing import Any
 from torchonset.core.framewise import Feature
 from torchonset.features.auditory import CHANNELS, AuditorySpectrogram
 from torchonset.fusion.decision import DecisionFusion, SharedFeatureFusion
-from torchonset.recipes.recipe import Forms, Recipe
+from torchonset.recipes.recipe import Forms, Recipe, unscaled
 from torchonset.strength.arrival import HarmonicPitchArrival
 from torchonset.strength.cochlear_delay import DelayChange, DelayPeaks
 from torchonset.strength.curve import CurveDetector
@@ -43,15 +43,8 @@ FLUX = Forms(
     Recipe(
         _SEAMLESS,
         partial(Flux, bands=CHANNELS, depth=50, span=0.017, spread=1),
-        CurveSettings(
-            2.12,
-            smoothing=0.04,
-            lag=0.0229,
-            before=0.05,
-            after=0.2,
-            spacing=0.045,
-            normalise="none",
-            gain=0.51,
+        unscaled(
+            2.12, smoothing=0.04, lag=0.0229, before=0.05, after=0.2, spacing=0.045, gain=0.51, ripple=1.25
         ),
         _with_margin,
     ),
@@ -61,8 +54,8 @@ FLUX = Forms(
 GROUP_DELAY = Forms(
     Recipe(
         partial(_SEAMLESS, timed=True),
-        partial(DelayChange, span=0.011, integration=0.005, tilt=0.2),
-        CurveSettings(1.38, smoothing=0.055, lag=0.0229, normalise="none", gain=0.86),
+        DelayChange,
+        unscaled(1.38, smoothing=0.055, lag=0.0229, gain=0.86, ripple=0.2),
         _with_margin,
     ),
     Recipe(
@@ -77,8 +70,8 @@ GROUP_DELAY = Forms(
 PITCH_HPS = Forms(
     Recipe(
         _SEAMLESS,
-        partial(HarmonicPitchArrival, floor=0.003),
-        CurveSettings(0.771, smoothing=0.04, lag=0.0229, after=0.0, normalise="none", gain=10.6),
+        HarmonicPitchArrival,
+        unscaled(0.771, smoothing=0.04, lag=0.0229, after=0.0, gain=10.6, ripple=1.85),
         _with_margin,
     ),
     Recipe(

@@ -15,12 +15,12 @@ _WEIGHTED = partial(SuperFlux, weighted=True)
 # The defaults have half the paper's rate; times are refined between frames, so they lose nothing.
 # Their thresholds lie above those of the best F on music, to keep clear of vibrato and tremolo.
 SUPERFLUX = Forms(
-    Recipe(partial(OctaveSpectrogram, add_powers=True), SuperFlux, _OURS(0.75), frame_rate=100.0),
+    Recipe(partial(OctaveSpectrogram, add_powers=True), SuperFlux, _OURS(0.75, ripple=1.0), frame_rate=100.0),
     Recipe(OctaveSpectrogram, SuperFlux, _PRINTED(1.1), frame_rate=200.0),
 )
 
 COMPLEXFLUX = Forms(
-    Recipe(LocalGroupDelay, _WEIGHTED, _OURS(0.25), frame_rate=100.0),
+    Recipe(LocalGroupDelay, _WEIGHTED, _OURS(0.25, ripple=1.4), frame_rate=100.0),
     Recipe(LocalGroupDelay, _WEIGHTED, _PRINTED(0.25), frame_rate=200.0),
 )
 
@@ -34,8 +34,8 @@ def _build(
     online: bool = False,
 ) -> CurveDetector:
     recipe = forms.choose(paper)
-    if online:  # neither the maximum nor the mean looks ahead
-        recipe = recipe.with_picking(after=0.0, lookahead=0.0)
+    if online:  # neither the maximum nor the mean looks ahead, and there is no noise gate, which would
+        recipe = recipe.with_picking(after=0.0, lookahead=0.0, ripple=0.0)
     detector = recipe.build(frame_rate, baseline)
     detector.causal = online
     return detector

@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from importlib.metadata import EntryPoint
 from os import PathLike
 from typing import Any
@@ -39,7 +38,7 @@ class Method:
     build: Callable[..., Detector]
     summary: str
     rule_based: bool = True
-    edition: int = 2
+    edition: int = 3
 
     @property
     def options(self) -> list[str]:
@@ -51,13 +50,17 @@ class Method:
 
 @dataclass(frozen=True)
 class RegisteredMethod(Method):
-    """A user's method. It takes `frame_rate` and `checkpoint` even if its `build` does not."""
+    """A user's method. It takes `frame_rate` and `checkpoint` even if its function does not.
 
+    Its `build` returns that function, so that a plugin's package is imported only when the method is used.
+    """
+
+    build: Callable[[], Any]
     name: str = ""
 
     @property
     def own_options(self) -> list[str]:
-        build = self.build.build if isinstance(self.build, Plugin) else self.build
+        build = self.build()
         # The keywords of a `partial` are settled: in `partial(Cue, ...)` they describe the module.
         settled = getattr(build, "keywords", {})
         parameters = inspect.signature(build).parameters.values()
@@ -83,7 +86,7 @@ class RegisteredMethod(Method):
         return detector
 
     def load(self, path: str | PathLike[str], options: dict[str, Any]) -> Detector:
-        """The detector in a checkpoint of this method. `options` replace the stored ones."""
+        """Load the detector in a checkpoint of this method. `options` replace the stored ones."""
 
         def build(settings: dict[str, Any]) -> Detector:
             if settings["method"] != self.name:
@@ -95,37 +98,24 @@ class RegisteredMethod(Method):
         return load_model(path, REGISTERED_KIND, build)
 
     def _build(self, options: dict[str, Any]) -> Detector:
-        detector = self.build(**options)
+        detector = self.build()(**options)
         if not isinstance(detector, Detector):
-            raise UsageError(
-                f"{self.name} must build a detector, such as a Cue, not {type(detector).__name__}"
-            )
-        detector.name = self.name
-        detector._options = options
+            found = type(detector).__name__
+            raise UsageError(f"{self.name} must build a detector, such as a Cue, not {found}")
+        detector.name, detector._options = self.name, options
         return detector
 
 
-class Plugin:
-    """What an entry point names. Its package is imported only when the method is used."""
-
-    def __init__(self, entry: EntryPoint) -> None:
-        self._entry = entry
-
-    @cached_property
-    def build(self) -> Callable[..., Detector]:
-        try:
-            return as_build(self._entry.load())
-        except Exception as error:  # importing a package can raise anything
-            raise UsageError(
-                f"{self._entry.name}: {self._entry.value} cannot be loaded ({first_sentence(error)})"
-            ) from error
-
-    def __call__(self, **options: Any) -> Detector:
-        return self.build(**options)
+def load_plugin(entry: EntryPoint) -> Callable[..., Detector]:
+    """Import what an entry point names, as a function that returns a new detector."""
+    try:
+        return as_build(entry.load())
+    except Exception as error:  # importing a package can raise anything
+        raise UsageError(f"{entry.name}: {entry.value} cannot be loaded ({first_sentence(error)})") from error
 
 
 def as_build(build: Callable[..., Detector] | Detector) -> Callable[..., Detector]:
-    """What a user registers, as a function that returns a new detector."""
+    """Turn what a user registers into a function that returns a new detector."""
     if isinstance(build, Detector):
         return lambda: copy.deepcopy(build)
     if isinstance(build, nn.Module) or not callable(build):
@@ -134,6 +124,6 @@ def as_build(build: Callable[..., Detector] | Detector) -> Callable[..., Detecto
 
 
 def registered_in(checkpoint: str | PathLike[str]) -> str | None:
-    """The name of the registered method whose weights a checkpoint holds; None for any other kind."""
+    """Name the registered method whose weights a checkpoint holds; None for any other kind."""
     stored = read_checkpoint(checkpoint)
     return str(stored.settings.get("method")) if stored.kind == REGISTERED_KIND else None

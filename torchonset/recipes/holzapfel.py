@@ -7,7 +7,7 @@ from torchonset.features.group_delay import PhaseSlope
 from torchonset.features.stft import Spectrogram
 from torchonset.features.yin import Yin, YinPitches
 from torchonset.fusion.decision import DecisionFusion
-from torchonset.recipes.recipe import Forms, Recipe
+from torchonset.recipes.recipe import Forms, Recipe, unscaled
 from torchonset.strength.arrival import PitchArrival
 from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.flux import Flux
@@ -25,7 +25,7 @@ SPECTRAL_FLUX = Forms(
     Recipe(
         partial(Spectrogram, max_frequency=4600),
         partial(Flux, depth=40),
-        CurveSettings(1.21, smoothing=0.055, lag=-0.0114, spacing=0.045, gain=1.55),
+        CurveSettings(1.21, smoothing=0.055, lag=-0.0114, spacing=0.045, gain=1.55, ripple=0.39),
     ),
     Recipe(Spectrogram, Flux, _PRINTED(0.476)),
 )
@@ -34,9 +34,7 @@ PHASE_SLOPE = Forms(
     Recipe(
         partial(PhaseSlope, window=0.14),
         partial(ZeroCrossings, graded=True, level=0.0, span=0.08),
-        CurveSettings(
-            0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, normalise="none", gain=6.34
-        ),
+        unscaled(0.118, smoothing=0.07, before=0.05, after=0.2, spacing=0.045, gain=6.34, ripple=2.5),
     ),
     Recipe(
         partial(PhaseSlope, window=0.1, max_frequency=22050, bin_median=0.051, cut_last_band=True),
@@ -49,8 +47,8 @@ PHASE_SLOPE = Forms(
 PITCH_YIN = Forms(
     Recipe(
         partial(YinPitches, temperature=0.15),
-        partial(PitchArrival, past=0.017, future=0.017),
-        CurveSettings(0.0825, smoothing=0.09, before=0.15, normalise="none", gain=1.46),
+        PitchArrival,
+        unscaled(0.0825, smoothing=0.09, before=0.15, gain=1.46, ripple=0.66),
     ),
     Recipe(Yin, partial(PitchSteps, voicing=0.6, nearby=0.017), _PRINTED(0.511), RecordingLevelDetector),
 )

@@ -10,6 +10,9 @@ from torchonset.strength.curve import FRAME_RATE, CurveDetector
 from torchonset.strength.novelty import Novelty
 from torchonset.strength.picking import CurveSettings
 
+# For a curve that does not follow the gain, and so needs no scaling by the whole recording.
+unscaled = partial(CurveSettings, normalise="none")
+
 
 @dataclass(frozen=True)
 class Recipe:

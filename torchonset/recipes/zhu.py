@@ -15,6 +15,7 @@ from torchonset.strength.picking import CurveSettings
 
 _PRINTED = partial(CurveSettings, baseline="mean", normalise="max")  # eq. 2
 
+# It has no noise gate: the slope of a dense mix ripples as little as that of noise does.
 ENERGY = Forms(
     Recipe(
         partial(RmsEnvelope, emphasis=0.97),
@@ -28,7 +29,7 @@ CORRELATION = Forms(
     Recipe(
         partial(BandMagnitudes, bands=192, min_frequency=100, max_frequency=4600, knee=200),
         partial(InverseCorrelation, span=0.012, depth=20, releases=0.3),
-        CurveSettings(1.59, lag=-0.0171, after=0.2, spacing=0.045),
+        CurveSettings(1.59, lag=-0.0171, after=0.2, spacing=0.045, ripple=1.3),
     ),
     # Channels a fifth of a semitone apart, so that a warp of one is the paper's.
     Recipe(

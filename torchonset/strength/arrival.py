@@ -20,8 +20,7 @@ class PitchArrival(Novelty):
 
     Args:
         frame_rate: Frames per second.
-        past: Seconds before a frame over which the old shares are averaged.
-        future: Seconds from the frame on over which the new ones are.
+        span: Seconds over which the old shares are averaged before a frame, and the new ones from it on.
         depth: Frames that lie more decibels than this under the loudest nearby have no pitch.
 
     Example:
@@ -31,22 +30,14 @@ class PitchArrival(Novelty):
         50
     """
 
-    def __init__(
-        self,
-        frame_rate: float,
-        *,
-        past: float = 0.03,
-        future: float = 0.03,
-        depth: float = 15.0,
-    ) -> None:
-        behind, ahead = frame_count(past, frame_rate), frame_count(future, frame_rate)
-        compression = Compression(frame_rate, depth)
-        super().__init__(behind + compression.reach, ahead + compression.reach)
-        self.past, self.future = moving_mean(behind - 1, 0), moving_mean(0, ahead - 1)
+    def __init__(self, frame_rate: float, *, span: float = 0.017, depth: float = 15.0) -> None:
+        frames, compression = frame_count(span, frame_rate), Compression(frame_rate, depth)
+        super().__init__(frames + compression.reach, frames + compression.reach)
+        self.past, self.future = moving_mean(frames - 1, 0), moving_mean(0, frames - 1)
         self.compression = compression
 
     def arrivals(self, shares: Tensor, level: Tensor) -> Tensor:
-        """What each pitch gains, shaped like `shares`; `level` is `(..., frames, 1)`."""
+        """Compute what each pitch gains, shaped like `shares`; `level` is `(..., frames, 1)`."""
         held = shares * self.compression.audibility(level)
         return (self.future(held) - delay(self.past(held), 1)).relu()
 
@@ -62,11 +53,7 @@ class HarmonicPitchArrival(PitchArrival):
     Args:
         frame_rate: Frames per second.
         harmonics: The numbers of the harmonics that are multiplied.
-        floor: A missing harmonic counts as this share of the strongest band.
         sharpness: A pitch's share grows with this power of the product.
-        span: Seconds over which a pitch's rise is taken.
-        timing: An arrival is weighted by this power of the rise.
-        past: As for `PitchArrival`, like `future` and `depth`.
 
     Example:
         >>> import torch
@@ -78,22 +65,12 @@ class HarmonicPitchArrival(PitchArrival):
     """
 
     def __init__(
-        self,
-        frame_rate: float,
-        *,
-        harmonics: Sequence[int] = (1, 2, 3),
-        floor: float = 0.01,
-        sharpness: float = 2.0,
-        span: float = 0.023,
-        timing: float = 0.5,
-        past: float = 0.08,
-        future: float = 0.08,
-        depth: float = 35.0,
+        self, frame_rate: float, *, harmonics: Sequence[int] = (1, 2, 3), sharpness: float = 2.0
     ) -> None:
-        super().__init__(frame_rate, past=past, future=future, depth=depth)
-        self.product, self.channels = HarmonicProduct(12, harmonics, floor), CHANNELS
-        self.lag, self.sharpness, self.timing = frame_count(span, frame_rate), sharpness, timing
-        self.before = max(self.before, self.lag)
+        super().__init__(frame_rate, span=0.08, depth=35.0)
+        self.product, self.channels = HarmonicProduct(12, harmonics, floor=0.003), CHANNELS
+        # A pitch's rise is taken over `lag` frames.
+        self.lag, self.sharpness = frame_count(0.023, frame_rate), sharpness
 
     def shares(self, salience: Tensor) -> Tensor:
         return (self.sharpness * salience.log()).softmax(-1)
@@ -104,6 +81,6 @@ class HarmonicPitchArrival(PitchArrival):
         salience = self.product(bands + 1e-5)
         arrivals = self.arrivals(self.shares(salience), bands.amax(-1, keepdim=True))
         rise = self.compression.change(salience, delay(salience, self.lag)).relu()
-        # A power of the rise, but linear near 0, where a root would have no finite gradient.
-        weights = rise * (rise + 0.01).pow(self.timing - 1)
+        # The root of the rise, but linear near 0, where a root would have no finite gradient.
+        weights = rise * (rise + 0.01).pow(-0.5)
         return (arrivals * weights).sum(-1, keepdim=True)

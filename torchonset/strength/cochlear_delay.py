@@ -25,45 +25,32 @@ def _leaky_integrator(seconds: float, frame_rate: float) -> FrameFilter:
 class DelayPeaks(BandEvents):
     """The paper's rule: the peaks in each band's smoothed fall of the delay, added up.
 
-    Eq. 17 takes the rise. But at an onset the delay falls, as the filter has only begun to respond.
+    Eq. 17 takes the rise. But at an onset the delay falls, as the filter has only begun to respond. The
+    fall is taken over 9 ms in the lowest 120 channels, and smoothed by a Savitzky-Golay filter of 54 ms.
 
     Args:
         frame_rate: Frames per second.
         window: The time constant, in seconds, over which both halves of the features are averaged.
-        bands: How many channels are read, from the lowest.
         floor: The magnitude that is added to each channel, so that silence can be divided by.
-        resting: The delay of that floor, in seconds.
-        span: Seconds over which the fall is taken.
-        smoothing: Seconds of the Savitzky-Golay filter.
 
     Example:
         >>> features = torch.ones(1, 80, 256)
         >>> features[:, 40:, 128:] = 0.5
-        >>> DelayPeaks(175, window=0.001, span=0.006)(features)[0, 20:60].argmax().item() + 20
-        40
+        >>> DelayPeaks(175, window=0.001)(features)[0, 20:60].argmax().item() + 20 in (40, 41)
+        True
     """
 
-    def __init__(
-        self,
-        frame_rate: float,
-        *,
-        window: float = 0.1,
-        bands: int = 120,
-        floor: float = 1e-6,
-        resting: float = 0.1,
-        span: float = 0.009,
-        smoothing: float = 0.054,
-    ) -> None:
-        lag, smooth = frame_count(span, frame_rate), savitzky_golay(smoothing, frame_rate)
+    def __init__(self, frame_rate: float, *, window: float = 0.1, floor: float = 1e-6) -> None:
+        lag, smooth = frame_count(0.009, frame_rate), savitzky_golay(0.054, frame_rate)
         integrate = _leaky_integrator(window, frame_rate)
         super().__init__(0.0, integrate.before + smooth.before + lag + 1, smooth.after + 1)
         self.lag, self.smooth, self.integrate = lag, smooth, integrate
-        self.band_count, self.floor, self.resting, self.window = bands, floor, resting, window
+        self.band_count, self.floor, self.window = 120, floor, window
 
     def delays(self, features: Tensor) -> Tensor:
-        """Eq. 16, in seconds."""
+        """Compute the delays in seconds (eq. 16). That of silence is 0.1 s."""
         plain, timed = self.integrate(features).chunk(2, -1)
-        return ((timed + self.resting * self.floor) / (plain + self.floor))[..., : self.band_count]
+        return ((timed + 0.1 * self.floor) / (plain + self.floor))[..., : self.band_count]
 
     def bands(self, features: Tensor) -> Tensor:
         delays = self.delays(features)
@@ -80,12 +67,11 @@ class DelayPeaks(BandEvents):
 class DelayChange(Novelty):
     """By what ratio the delay changes, up or down, added over the channels that hold sound.
 
-    The magnitudes only say which channels count: where the delays stand still, it is 0.
+    The magnitudes only say which channels count: where the delays stand still, it is 0. The features are
+    averaged with a time constant of 5 ms, and the change is taken over 11 ms.
 
     Args:
         frame_rate: Frames per second.
-        span: Seconds over which the change is taken.
-        integration: The time constant, in seconds, over which both halves of the features are averaged.
         depth: Channels that lie more decibels than this under the loudest fade out.
         tilt: A channel is weighted by its frequency to this power, as high ones have the shorter delays.
 
@@ -100,20 +86,11 @@ class DelayChange(Novelty):
 
     weights: Tensor
 
-    def __init__(
-        self,
-        frame_rate: float,
-        *,
-        span: float = 0.017,
-        integration: float = 0.02,
-        depth: float = 45.0,
-        tilt: float = 0.0,
-    ) -> None:
-        lag, compression = frame_count(span, frame_rate), Compression(frame_rate, depth)
-        integrate = _leaky_integrator(integration, frame_rate)
+    def __init__(self, frame_rate: float, *, depth: float = 45.0, tilt: float = 0.2) -> None:
+        lag, compression = frame_count(0.011, frame_rate), Compression(frame_rate, depth)
+        integrate = _leaky_integrator(0.005, frame_rate)
         super().__init__(integrate.before + max(lag, compression.reach), compression.reach)
-        self.integrate = integrate
-        self.lag, self.compression, self.tilt = lag, compression, tilt
+        self.lag, self.compression, self.integrate = lag, compression, integrate
         weights = 2 ** (tilt * torch.arange(CHANNELS).unsqueeze(1) / CHANNELS_PER_OCTAVE)
         self.register_buffer("weights", weights / weights.mean(), persistent=False)
 

@@ -7,8 +7,9 @@ from torchonset.core.filters import delay
 from torchonset.core.framewise import Feature
 from torchonset.core.picking import masked_deviation, masked_mean
 from torchonset.detector import Detector
+from torchonset.strength.noise import NoiseGate
 from torchonset.strength.novelty import Novelty
-from torchonset.strength.picking import CurveSettings
+from torchonset.strength.picking import Baseline, CurveSettings
 
 FRAME_RATE = 175.0
 
@@ -38,8 +39,10 @@ class CurveDetector(Detector):
         picker = picking.make_picker(rate)
         super().__init__(feature.sample_rate, rate, threshold=picking.threshold, picker=picker, tile=tile)
         self.feature, self.novelty, self.normalise = feature, novelty, picking.normalise
-        self.baseline = picking.make_baseline(rate)
-        self._gain = float(picking.gain)
+        self.baseline = Baseline(rate, picking)
+        # Without a baseline there is no ripple around it to go by.
+        self.gate = NoiseGate(rate, 0.0 if picking.baseline == "fixed" else picking.ripple)
+        self.gain = float(picking.gain)
         self.lag, self.curve_count = round(picking.lag * rate), 2
         self.set_reach(
             feature.reach_before + (novelty.before + self.baseline.before + max(-self.lag, 0)) * self.hop,
@@ -52,11 +55,11 @@ class CurveDetector(Detector):
         return self.curves(self.feature(waveform))
 
     def curves(self, features: Tensor) -> Tensor:
-        """The local stage from the features on, for detectors that share them."""
+        """Run the local stage from the features on, for detectors that share them."""
         return self.conditioned(self.novelty(features))
 
     def conditioned(self, novelty: Tensor) -> Tensor:
-        """The curve above its baseline, and the curve itself for the statistics."""
+        """Return the curve's excess over its baseline, and the curve itself for the statistics."""
         smooth = self.baseline.smooth(delay(novelty, -self.lag))
         return torch.cat([self.baseline.subtract(smooth), smooth], -1)
 
@@ -65,10 +68,11 @@ class CurveDetector(Detector):
 
     def finish_reach(self) -> tuple[int, int] | None:
         # A subclass that replaces `combine` may read the whole recording.
-        return (0, 0) if self.normalise == "none" and type(self).combine is CurveDetector.combine else None
+        is_local = self.normalise == "none" and type(self).combine is CurveDetector.combine
+        return (self.gate.reach(), self.gate.reach()) if is_local else None
 
     def normalised(self, curves: Tensor, valid: Tensor) -> Tensor:
-        """What `conditioned` gives -> `(batch, frames)` strength."""
+        """Turn what `conditioned` gives into the `(batch, frames)` strength."""
         excess, curve = curves[..., :1], curves[..., 1:]
         if self.normalise != "none":
             mean = masked_mean(curve, valid)
@@ -80,4 +84,4 @@ class CurveDetector(Detector):
                 scale = masked_deviation(curve, valid)
             # The floor keeps rounding errors in silence from being scaled up into onsets.
             excess = excess / (scale + 1e-8)
-        return self._gain * excess.squeeze(-1).relu()
+        return self.gain * excess.squeeze(-1).relu() * self.gate(curves, valid)

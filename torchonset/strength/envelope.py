@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchonset.core.filters import FrameFilter, delay
-from torchonset.strength.compression import Compression
+from torchonset.core.filters import FrameFilter
+from torchonset.strength.flux import Flux
 from torchonset.strength.novelty import Novelty, frame_count
 
 
@@ -29,14 +29,8 @@ class Total(Novelty):
         return total * total if self.squared else total
 
 
-class TotalRise(Novelty):
-    """The rise of the channels' sum.
-
-    Args:
-        frame_rate: Frames per second.
-        span: Seconds over which the rise is taken; one frame at the least.
-        depth: Magnitudes are compressed to this many decibels, as by `Compression`; None leaves them
-            linear.
+class TotalRise(Flux):
+    """The rise of the channels' sum. It takes the arguments of `Flux`.
 
     Example:
         >>> step = torch.tensor([1.0, 1.0, 3.0, 2.0]).view(1, -1, 1)
@@ -44,14 +38,8 @@ class TotalRise(Novelty):
         tensor([1., 0., 2., 0.])
     """
 
-    def __init__(self, frame_rate: float, *, span: float = 0.0, depth: float | None = None) -> None:
-        lag, compression = frame_count(span, frame_rate), Compression(frame_rate, depth)
-        super().__init__(max(lag, compression.reach), compression.reach)
-        self.lag, self.compression = lag, compression
-
     def forward(self, values: Tensor) -> Tensor:
-        total = values.sum(-1, keepdim=True).relu()
-        return self.compression.change(total, delay(total, self.lag)).relu()
+        return self.rise(values.sum(-1, keepdim=True).relu())
 
 
 class GaussianSlope(Novelty):

@@ -41,7 +41,9 @@ class Flux(Novelty):
         self.bands = bands or 1 << 30
 
     def forward(self, magnitudes: Tensor) -> Tensor:
-        magnitudes = magnitudes[..., : self.bands]
+        return self.rise(magnitudes[..., : self.bands])
+
+    def rise(self, magnitudes: Tensor) -> Tensor:
         earlier = delay(widened(magnitudes, self.spread), self.lag)
         rise = self.compression.change(magnitudes, earlier).relu()
         return (rise * rise if self.squared else rise).sum(-1, keepdim=True)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchonset.core.filters import delay, moving_max, moving_mean, moving_median
+from torchonset.core.filters import delay, moving_max, moving_mean
 from torchonset.strength.novelty import Novelty, frame_count
 from torchonset.strength.recording import BandEvents
 
@@ -14,7 +14,6 @@ class ZeroCrossings(BandEvents):
         frame_rate: Frames per second.
         level: A crossing counts if the slope passes `-level` before it and `level` after it.
         span: Seconds on each side in which it must do so.
-        median: Seconds over which each band is filtered first.
         softness: If above 0, both decisions become sigmoids of this width.
         graded: A crossing needs no rise after it, and counts by how far it dips under `-level` before it.
             The slope of a note that is held stays near 0 once its start has passed.
@@ -32,16 +31,12 @@ class ZeroCrossings(BandEvents):
         *,
         level: float = 0.1,
         span: float = 0.05,
-        median: float = 0.0,
         softness: float = 0.0,
         graded: bool = False,
     ) -> None:
-        reach, half = frame_count(span, frame_rate), int(median * frame_rate / 2)
-        super().__init__(level, max(reach, 2) + half, reach + half)
-        self.reach, self.neighbours, self.softness, self._graded = reach, half, softness, graded
-
-    def bands(self, features: Tensor) -> Tensor:
-        return moving_median(features, self.neighbours, self.neighbours) if self.neighbours > 0 else features
+        reach = frame_count(span, frame_rate)
+        super().__init__(level, max(reach, 2), reach)
+        self.reach, self.softness, self.graded = reach, softness, graded
 
     def step(self, values: Tensor) -> Tensor:
         return (values / self.softness).sigmoid() if self.softness > 0 else (values > 0).to(values.dtype)
@@ -50,11 +45,8 @@ class ZeroCrossings(BandEvents):
         positive = self.step(bands)
         crossing = (positive - delay(positive, 1)).relu()
         dip = moving_max(-bands, self.reach, 0) - level
-        swing = (
-            dip.relu()
-            if self._graded
-            else self.step(dip) * self.step(moving_max(bands, 0, self.reach) - level)
-        )
+        rise = moving_max(bands, 0, self.reach) - level
+        swing = dip.relu() if self.graded else self.step(dip) * self.step(rise)
         steepness = (delay(bands, -1) - delay(bands, 2)).relu()
         return (crossing * swing * steepness).sum(-1, keepdim=True)
 

@@ -1,12 +1,13 @@
-"""The settings that turn a novelty curve into onsets."""
+"""The settings that turn a novelty curve into onsets, and the baseline that they describe."""
 
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchonset.core.filters import FrameFilter
-from torchonset.core.picking import Baseline, PeakPicker
+from torchonset.core.filters import FrameFilter, hann_smoother, moving_mean, moving_median
+from torchonset.core.picking import PeakPicker
 from torchonset.errors import UsageError
 
 
@@ -27,6 +28,7 @@ class CurveSettings:
         gap: A peak that follows another within this time is dropped.
         low_pass: Also smooth with a third-order filter at a fifth of the frame rate (Holzapfel 2010, V).
         gain: The factor of the strength. It keeps stored thresholds valid when other settings change.
+        ripple: That of the `NoiseGate`, which keeps steady noise from giving onsets. With 0 there is none.
 
     Example:
         >>> picker = CurveSettings(0.5, spacing=0.02).make_picker(100)
@@ -46,8 +48,11 @@ class CurveSettings:
     gap: float = 0.03
     low_pass: bool = False
     gain: float = 1.0
+    ripple: float = 0.0
 
     def __post_init__(self) -> None:
+        if self.baseline not in ("median", "mean", "fixed"):
+            raise UsageError(f"baseline must be 'median', 'mean' or 'fixed', not {self.baseline!r}")
         if self.normalise not in ("z-score", "max", "none"):
             raise UsageError(f"normalise must be 'z-score', 'max' or 'none', not {self.normalise!r}")
 
@@ -55,15 +60,26 @@ class CurveSettings:
         after = self.spacing if self.lookahead is None else self.lookahead
         return PeakPicker(frame_rate, before=self.spacing, after=after, gap=self.gap)
 
-    def make_baseline(self, frame_rate: float) -> Baseline:
-        baseline = Baseline(
-            frame_rate, kind=self.baseline, smoothing=self.smoothing, before=self.before, after=self.after
-        )
-        if self.low_pass:
+
+class Baseline(nn.Module):
+    """Smooths `(..., frames, curves)`, and subtracts their adaptive threshold (Bello 2005, section IV).
+
+    The threshold is a moving median (Bello 2005, eq. 21) or mean (Böck 2013, section 2.3; Zhu 2014, eq. 2).
+    """
+
+    def __init__(self, frame_rate: float, settings: CurveSettings) -> None:
+        super().__init__()
+        self.kind, self.smooth = settings.baseline, hann_smoother(settings.smoothing, frame_rate)
+        if settings.low_pass:
             taps = torch.sinc(0.4 * torch.arange(-1.5, 2)) * torch.hamming_window(4, periodic=False)
-            smooth = baseline.smooth.taps.view(1, 1, -1)
+            smooth = self.smooth.taps.view(1, 1, -1)
             for _ in range(2):  # forwards and backwards, which keeps the peaks in place
                 smooth = F.conv1d(smooth, taps.view(1, 1, -1) / taps.sum(), padding=3)
-            baseline.smooth = FrameFilter(smooth.flatten())
-            baseline.before, baseline.after = baseline.before + 3, baseline.after + 3
-        return baseline
+            self.smooth = FrameFilter(smooth.flatten())
+        self.mean = moving_mean(round(settings.before * frame_rate), round(settings.after * frame_rate))
+        self.before, self.after = self.smooth.before + self.mean.before, self.smooth.after + self.mean.after
+
+    def subtract(self, curves: Tensor) -> Tensor:
+        if self.kind == "median":
+            return curves - moving_median(curves, self.mean.before, self.mean.after)
+        return curves - self.mean(curves) if self.kind == "mean" else curves

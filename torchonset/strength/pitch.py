@@ -73,7 +73,7 @@ class PitchSteps(BandEvents):
         self.voicing, self.silence = voicing, 10 ** (-silence / 10)
 
     def bands(self, features: Tensor) -> Tensor:
-        """Semitones, periodicity and power, each 0 where there is no audio."""
+        """Return the semitones, periodicity and power, each 0 where there is no audio."""
         own = torch.cat([12 * features[..., :1].clamp(min=1.0).log2(), 1 - features[..., 1:2]], -1)
         best = own
         for lag in range(-self.neighbours, self.neighbours + 1):
@@ -85,7 +85,7 @@ class PitchSteps(BandEvents):
         return bands[..., 2:]
 
     def track(self, bands: Tensor, level: Tensor) -> Tensor:
-        """The pitch with its gaps filled, and 0 before the first note (eq. 6)."""
+        """Return the pitch with its gaps filled, and 0 before the first note (eq. 6)."""
         sounding = (bands[..., 2:] > self.silence * level + 1e-10).to(bands.dtype)
         voiced = sounding * (bands[..., 1:2] > 1 - self.voicing)
         pitch, known = fill_gaps(bands[..., :1] * voiced, voiced, self.doublings, -1)
@@ -101,13 +101,12 @@ class PitchSteps(BandEvents):
 class HarmonicPitchSteps(BandEvents):
     """Steps of the harmonic-product pitch, in semitones, each moved to where its note began.
 
-    Benetos (2010), section III-C. It reads an `AuditorySpectrogram`, and the level is a magnitude.
+    Benetos (2010), section III-C. It reads an `AuditorySpectrogram`, and the level is a magnitude. The steps
+    are smoothed by a Savitzky-Golay filter of 64 ms, and the new pitch is read 16 ms after each.
 
     Args:
         frame_rate: Frames per second.
-        smoothing: Seconds of the Savitzky-Golay filter.
         silence: Steps are dropped where the harmonic product lies this many decibels under the level.
-        settling: Seconds after a step at which the new note's pitch is read.
         look_back: The note began at the largest rise of its band within this many seconds before that.
 
     Example:
@@ -120,25 +119,17 @@ class HarmonicPitchSteps(BandEvents):
         (50, 2)
     """
 
-    def __init__(
-        self,
-        frame_rate: float,
-        *,
-        smoothing: float = 0.064,
-        silence: float = 6.0,
-        settling: float = 0.016,
-        look_back: float = 0.23,
-    ) -> None:
+    def __init__(self, frame_rate: float, *, silence: float = 6.0, look_back: float = 0.23) -> None:
         history = frame_count(look_back, frame_rate)
         super().__init__(1e-3, before=history + 1)
-        self.smooth, self.channels = savitzky_golay(smoothing, frame_rate), CHANNELS
+        self.smooth, self.channels = savitzky_golay(0.064, frame_rate), CHANNELS
         # So that a lone step keeps its height in semitones, which is the unit of the paper's threshold.
         self.gain = 1 / float(self.smooth.taps.max())
-        self.settling, self.look_back = frame_count(settling, frame_rate), history
+        self.settling, self.look_back = frame_count(0.016, frame_rate), history
         self.silence = 10 ** (-silence / 20)
 
     def product(self, bands: Tensor) -> Tensor:
-        """Eq. 22, from band 24 up. It peaks two octaves above the pitch, which eq. 24 folds away."""
+        """Compute eq. 22 from band 24 up. It peaks two octaves above the pitch, which eq. 24 folds away."""
         return bands[..., 24:] * bands[..., 12:-12] * bands[..., :-24]
 
     def rises(self, bands: Tensor) -> Tensor:
@@ -146,7 +137,7 @@ class HarmonicPitchSteps(BandEvents):
         return energy - delay(energy, 1)
 
     def bands(self, features: Tensor) -> Tensor:
-        """The pitch's band, the product's magnitude, and that band's largest recent rise with its age."""
+        """Return the pitch's band, the product's size, and that band's largest recent rise with its age."""
         bands = semitone_bands(features[..., : self.channels])
         product = self.product(bands)
         top, best = product.max(-1, keepdim=True)
@@ -161,7 +152,7 @@ class HarmonicPitchSteps(BandEvents):
         return bands[..., 1:2]
 
     def changes(self, pitch: Tensor) -> Tensor:
-        """Eq. 24, which counts bands from 1. A band of 0 lies past the end, and is no change."""
+        """Compute eq. 24, which counts bands from 1. A band of 0 lies past the end, and is no change."""
         classes = (pitch + 1) % 12 % 11
         return (classes - delay(classes, 1)).abs() * (pitch > 0)
 

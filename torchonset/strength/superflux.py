@@ -8,12 +8,10 @@ from torchonset.strength.novelty import Novelty, frame_count
 
 
 class SuperFlux(Novelty):
-    """The rise of each logarithmic band above its neighbours (eq. 1 and 2).
+    """The rise of each logarithmic band over 10 ms, above its neighbours (eq. 1 and 2).
 
     Args:
         frame_rate: Frames per second.
-        span: Seconds over which the rise is taken; one frame at the least.
-        gain: Bands become `log10(1 + gain * bands)`; the paper's unscaled STFT amounts to 512.
         weighted: The second half of the channels weights the first (eq. 7).
 
     Example:
@@ -22,14 +20,13 @@ class SuperFlux(Novelty):
         tensor([0.])
     """
 
-    def __init__(
-        self, frame_rate: float, *, span: float = 0.01, gain: float = 512.0, weighted: bool = False
-    ) -> None:
-        super().__init__(before=frame_count(span, frame_rate))
-        self.gain, self.weighted = gain, weighted
+    def __init__(self, frame_rate: float, *, weighted: bool = False) -> None:
+        super().__init__(before=frame_count(0.01, frame_rate))
+        self.weighted = weighted
 
     def forward(self, features: Tensor) -> Tensor:
         parts = features.chunk(2, -1) if self.weighted else [features]
-        level = (1 + self.gain * parts[0]).log()
+        # The paper does not scale its STFT, which amounts to this factor.
+        level = (1 + 512.0 * parts[0]).log()
         rise = (level - delay(widened(level, 1), self.before)).relu()
         return 0.43429 * (rise * parts[1] if self.weighted else rise).sum(-1, keepdim=True)

@@ -6,17 +6,24 @@ from typing import TYPE_CHECKING, Any
 from torchonset.errors import TorchonsetError
 
 if TYPE_CHECKING:
-    from torchonset.api import classify, classify_stretches, detect, detect_notes
-    from torchonset.core.picking import PeakPicker
-    from torchonset.corpus import detect_many
-    from torchonset.detector import Detector, Resampled
-    from torchonset.export import export_model, save_detector
-    from torchonset.families.classifier import load_classifier
-    from torchonset.fusion.cue import Cue
-    from torchonset.loss import OnsetLoss
-    from torchonset.methods import create_detector, list_methods, register_method
-    from torchonset.networks.registry import register_network
-    from torchonset.stream.onset_stream import OnsetStream
+    from torchonset.api import classify as classify
+    from torchonset.api import classify_stretches as classify_stretches
+    from torchonset.api import detect as detect
+    from torchonset.api import detect_notes as detect_notes
+    from torchonset.core.picking import PeakPicker as PeakPicker
+    from torchonset.corpus import detect_many as detect_many
+    from torchonset.detector import Detector as Detector
+    from torchonset.detector import Resampled as Resampled
+    from torchonset.export import export_model as export_model
+    from torchonset.export import save_detector as save_detector
+    from torchonset.families.classifier import load_classifier as load_classifier
+    from torchonset.fusion.cue import Cue as Cue
+    from torchonset.loss import OnsetLoss as OnsetLoss
+    from torchonset.methods import create_detector as create_detector
+    from torchonset.methods import list_methods as list_methods
+    from torchonset.methods import register_method as register_method
+    from torchonset.networks.registry import register_network as register_network
+    from torchonset.stream.onset_stream import OnsetStream as OnsetStream
 
 __version__ = "0.4.0"
 
@@ -42,27 +49,7 @@ _HOMES = {
     "save_detector": "export",
 }
 
-__all__ = [
-    "Cue",
-    "Detector",
-    "OnsetLoss",
-    "OnsetStream",
-    "PeakPicker",
-    "Resampled",
-    "TorchonsetError",
-    "classify",
-    "classify_stretches",
-    "create_detector",
-    "detect",
-    "detect_many",
-    "detect_notes",
-    "export_model",
-    "list_methods",
-    "load_classifier",
-    "register_method",
-    "register_network",
-    "save_detector",
-]
+__all__ = ["TorchonsetError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -55,14 +55,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         return exit_code(stop)
     except (TorchonsetError, OSError, MemoryError) as error:
+        if isinstance(error, OSError) and not error.filename and not _flushes():
+            error.filename = "stdout"
         report_error(error)
         return _WRONG_USAGE if isinstance(error, UsageError) else _FAILED
     finally:
-        try:
-            sys.stdout.flush()
-        except OSError:
+        if not _flushes():
             # Python flushes stdout once more at exit, and would complain again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _flushes() -> bool:
+    """Flush stdout, and say whether that worked."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        return False
+    return True
 
 
 class _ClosedStdout(io.RawIOBase):

@@ -57,6 +57,18 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
+def message_of(error: BaseException | str) -> str:
+    """Give the message of an error, without the number that Python puts before those of the system.
+
+    Example:
+        >>> message_of(OSError(28, "No space left on device", "take.onsets"))
+        'take.onsets: No space left on device'
+    """
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
 def first_sentence(error: BaseException | str) -> str:
     """Quote a library's error without the rest, which as a rule is advice for those who program with it.
 

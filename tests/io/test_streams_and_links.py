@@ -13,7 +13,6 @@ from media import RATE, encode, write
 
 from torchonset.errors import AudioError
 from torchonset.io.audio import Selection, load_audio
-from torchonset.io.audio.decode import as_path
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +35,6 @@ def test_bytes_are_a_files_contents_and_never_its_name(files, kind):
     for path in files:
         expected = load_audio(path, RATE, Selection(0.5)).samples
         assert np.array_equal(load_audio(kind(path.read_bytes()), RATE, Selection(0.5)).samples, expected)
-    with as_path(kind(b"abc")) as copy:
-        assert copy.read_bytes() == b"abc"
     with pytest.raises(AudioError, match="not an audio file"):
         load_audio(kind(bytes(files[0])), RATE)
 

@@ -19,7 +19,7 @@ import numpy as np
 import soxr
 from numpy.typing import NDArray
 
-from torchonset.errors import AudioError, UsageError
+from torchonset.errors import AudioError, UsageError, message_of
 from torchonset.io.audio import source as limits
 from torchonset.io.audio.joins import parts_of, window
 from torchonset.io.audio.sndfile import SndfileDecoder, is_for_sndfile
@@ -71,18 +71,15 @@ class OpenAudio(ExitStack):
         file: BinaryIO
         if isinstance(given, bytes | bytearray | memoryview):
             file = io.BytesIO(given)
-        elif not is_open_file(given):
-            if not stat.S_ISREG(mode := self.path.stat().st_mode):
-                advice = "; to read a pipe, send it to stdin and give `-`" if stat.S_ISFIFO(mode) else ""
-                raise AudioError("is a folder" if stat.S_ISDIR(mode) else f"is not a regular file{advice}")
-            file = self.enter_context(self.path.open("rb", buffering=0))
-        elif can_seek(given):
+        elif is_open_file(given) and can_seek(given):
             given.seek(0, os.SEEK_END)
             file = window(given, 0, given.tell())
         else:
-            # Most formats cannot be read without seeking, and a recording may not fit in memory.
-            file = self.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-            _copy(given, file)
+            path = self.enter_context(as_path(given))
+            if not stat.S_ISREG(mode := path.stat().st_mode):
+                advice = "; to read a pipe, send it to stdin and give `-`" if stat.S_ISFIFO(mode) else ""
+                raise AudioError("is a folder" if stat.S_ISDIR(mode) else f"is not a regular file{advice}")
+            file = self.enter_context(path.open("rb", buffering=0))
         if not (size := file.seek(0, os.SEEK_END)):
             raise AudioError("is empty: it holds no bytes, as after a failed download")
         parts = parts_of(file, size)
@@ -96,7 +93,7 @@ class OpenAudio(ExitStack):
             self.close()
             cause = "no such file" if isinstance(error, FileNotFoundError) else getattr(error, "strerror", "")
             kind = type(error) if isinstance(error, AudioError) else AudioError
-            raise kind(f"{self.path}: {cause or error}") from error
+            raise kind(f"{self.path}: " + (cause or str(error)).removeprefix(f"{self.path}: ")) from error
 
 
 def is_open_file(source: object) -> TypeGuard[BinaryIO]:
@@ -111,22 +108,31 @@ def name_of(source: AudioFile) -> str:
 
 
 @contextmanager
-def as_path(source: AudioFile) -> Iterator[Path]:
-    """Give a path to the same audio, to read it twice or in another process. An open file is copied."""
+def as_path(source: str | os.PathLike[str] | BinaryIO) -> Iterator[Path]:
+    """Give a path to the same audio, which lasts for the block. An open file is copied to a temporary one.
+
+    Most formats cannot be read without seeking, and what comes through a pipe may not fit in memory.
+    """
     if isinstance(source, str | os.PathLike):
         yield Path(source)
         return
-    file = io.BytesIO(source) if isinstance(source, bytes | bytearray | memoryview) else source
-    if can_seek(file):
-        file.seek(0)
+    if can_seek(source):
+        source.seek(0)
     with tempfile.TemporaryDirectory(prefix="torchonset-") as folder:
-        path = Path(folder, "audio")
+        path, name = Path(folder, "audio"), name_of(source)
         try:
             with path.open("wb") as copy:
-                _copy(file, copy, f"{path}: ")
+                shutil.copyfileobj(source, copy)
+        except (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error) as error:
+            raise AudioError(f"{name}: truncated or damaged in its archive ({error})") from error
+        except OSError as error:
+            raise AudioError(
+                f"{name}: cannot be copied to {Path(folder).parent}: {message_of(error)}"
+            ) from error
+        try:
             yield path
         except AudioError as error:
-            raise AudioError(str(error).replace(str(path), name_of(source))) from error
+            raise AudioError(str(error).replace(str(path), name)) from error
 
 
 def can_seek(file: BinaryIO) -> bool:
@@ -141,19 +147,6 @@ def can_seek(file: BinaryIO) -> bool:
         return file.seekable()
     except AttributeError:  # also raised from within, by a member of a tar that is opened as a stream
         return False
-
-
-def _copy(source: BinaryIO, target: BinaryIO, prefix: str = "") -> None:
-    """Copy a stream into a temporary file. In an error, `prefix` goes before the cause."""
-    try:
-        # An unbuffered file may take only part of a write, and say nothing of the rest.
-        with open(target.fileno(), "wb", closefd=False) as buffered:
-            shutil.copyfileobj(source, buffered)
-    except (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error) as error:
-        raise AudioError(f"{prefix}truncated or damaged in its archive ({error})") from error
-    except OSError as error:
-        cause = error.strerror or error
-        raise AudioError(f"{prefix}cannot be copied to {tempfile.gettempdir()}: {cause}") from error
 
 
 def _open_part(file: BinaryIO, start: int, stop: int) -> Decoder:

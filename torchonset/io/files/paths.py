@@ -5,8 +5,6 @@ import os
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
-__all__ = ["AUDIO_SUFFIXES", "find_audio"]
-
 OnError = Callable[[OSError], object]
 
 _LOSSLESS = "aif aifc aiff ape au bwf caf flac nist rf64 sph w64 wav wave wv"

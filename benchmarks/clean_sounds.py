@@ -103,3 +103,14 @@ def beeps(
             beep = np.sqrt(2) * np.sin(2 * np.pi * np.cumsum(hertz) / RATE)
         samples[start : start + len(time)] += beep * 10 ** (decibels / 20)
     return (0.005 * samples).astype(np.float32), starts / RATE
+
+
+def hits_in_noise(kind: str, count: int, seed: int, decibels: float = 20) -> tuple[np.ndarray, np.ndarray]:
+    """Hits whose first 20 ms lie `decibels` above white noise, half a second apart; and their first samples."""
+    random = np.random.default_rng(seed)
+    starts = np.arange(1, count + 1) * RATE // 2 + random.integers(0, 441, count)
+    samples = random.standard_normal(starts[-1] + RATE)
+    for start in starts:
+        hit = _hit(kind, RATE, random)[: RATE // 2] * np.minimum(np.arange(RATE // 2)[::-1] / 4000, 1)
+        samples[start : start + len(hit)] += hit * 10 ** (decibels / 20) / np.sqrt(np.mean(hit[:882] ** 2))
+    return (samples / 400).astype(np.float32), starts

@@ -2,6 +2,8 @@
 
 clean    end, level and pitch of synthetic single notes
 phrases  note F on solo phrases that are built from --banks, beside basic-pitch (`make peers`)
+noise    the ends of faint beeps in steady noise
+precise  `precise=True` on synthetic hits, and with --data, on shifted drums and in F
 cuts     how far before a sharp attack `slice` cuts
 time     CPU time of `detect_notes` over that of `detect`
 """
@@ -16,22 +18,26 @@ from collections.abc import Iterator
 from contextlib import redirect_stderr
 from functools import partial
 from io import StringIO
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from support import RATE, cpu_seconds, print_table  # isort: skip
+from support import RATE, MIXED_MUSIC, cpu_seconds, print_table, recordings, samples_of, score  # isort: skip
 
 import mir_eval
 import numpy as np
 import soundfile
-from clean_sounds import HITS, TIMBRES, sharp_attacks, single_notes
+from clean_sounds import HITS, TIMBRES, beeps, hits_in_noise, sharp_attacks, single_notes
 from solo_phrases import solo_phrases
 
-from torchonset import detect, detect_notes
+from torchonset import create_detector, detect, detect_notes
 from torchonset.cli import main
 from torchonset.core.phrase import synthesise_phrase
+from torchonset.evaluation import Score
+from torchonset.inference.analysis import analyse
 
 _HERE = Path(__file__).parent
+_LEARNED = create_detector()
 _FAMILIES = ("bowed", "plucked", "voice", "wind", "all")
 
 
@@ -53,6 +59,68 @@ def clean(options: argparse.Namespace) -> None:
 
     limits = ["end in 50 ms", "level in 1 dB", "pitch in 0.3"]
     print_table(["timbre", "notes", "found", *limits, "worst ms", "worst dB", "worst semitones"], rows())
+
+
+def noise(options: argparse.Namespace) -> None:
+    def errors(kind: str, decibels: float) -> Iterator[float]:
+        for seed, sound in enumerate((440, 2000, 8000, "burst")):
+            samples, starts = beeps(sound, 0.08, decibels, kind, seed=seed)
+            for start, end, *_ in notes_of(samples):
+                if np.abs(starts - start).min() <= 0.05:
+                    yield abs(end - 0.08 - starts[np.abs(starts - start).argmin()])
+
+    def rows() -> Iterator[list[object]]:
+        for kind, decibels in product(("white", "pink", "hum"), (9, 3)):
+            found = np.array(list(errors(kind, decibels)))
+            yield [kind, decibels, len(found), (found <= 0.03).sum(), f"{1000 * found.max():.0f}"]
+
+    print_table(["background", "dB above it", "found of 24", "end in 30 ms", "worst ms"], rows())
+
+
+def _plain_and_precise(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times without and with `precise`, and which are sharp."""
+    analysis = analyse(_LEARNED, samples, RATE)
+    found = analysis.onsets(precise=True)
+    return analysis.onsets().times, found.times, found.columns["precise"]
+
+
+def _distances(times: np.ndarray, found: np.ndarray) -> np.ndarray:
+    return np.abs(found - times[:, None]).min(1, initial=1.0)
+
+
+def precise(options: argparse.Namespace) -> None:
+    def hits() -> Iterator[list[object]]:
+        for (seed, kind), make in product(enumerate(HITS, 300), (sharp_attacks, hits_in_noise)):
+            samples, starts = make(kind, 40, seed)
+            errors = _distances(starts / RATE, _plain_and_precise(samples)[1])
+            errors = errors[errors <= 0.05]
+            yield [kind, make.__name__, len(errors), (errors <= 5e-4).sum(), f"{1000 * errors.max():.2f}"]
+
+    def shifts() -> Iterator[list[object]]:
+        for name in ("drums", "enst"):
+            moves, random = [], np.random.default_rng(0)
+            for pair in recordings(options.data, [name])[:: 4 if name == "enst" else 1]:
+                samples, shift = samples_of(pair.audio), random.integers(44, 400)
+                first, second = (_plain_and_precise(np.pad(samples, (n, 0))) for n in (0, shift))
+                moved = np.stack([_distances(first[at], second[at] - shift / RATE) for at in (0, 1)], 1)
+                moves += list(moved[moved[:, 0] <= 0.025])
+            yield [name, len(moves), *np.mean(np.less(moves, 5e-4), 0)]
+
+    def scores() -> Iterator[list[object]]:
+        for sets in (["drums", "enst"], MIXED_MUSIC, ["maps"], ["singing"]):
+            pairs = recordings(options.data, sets, ["5"])
+            found = [_plain_and_precise(samples_of(pair.audio)) for pair in pairs]
+            measures = (
+                sum((score(pair, each[at], window) for pair, each in zip(pairs, found, strict=True)), Score())
+                for window, at in product((0.025, 0.05), (0, 1))
+            )
+            sharp = np.concatenate([each[2] for each in found])
+            yield [" ".join(sets), len(sharp), sharp.mean(), *(f"{each.f_measure:.4f}" for each in measures)]
+
+    print_table(["attack", "", "found of 40", "within 0.5 ms", "worst ms"], hits())
+    if options.data:
+        print_table(["set", "onsets", "move under 0.5 ms", "with precise"], shifts())
+        print_table(["fold 5", "onsets", "sharp", "F, 25 ms", "precise", "F, 50 ms", "precise"], scores())
 
 
 def _counts(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -129,10 +197,11 @@ def time(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (clean, phrases, cuts, time)}
+    parts = {part.__name__: part for part in (clean, noise, precise, phrases, cuts, time)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--banks", type=Path, help="single notes, in the folders that solo_phrases.py names")
+    parser.add_argument("--data", type=Path, help="annotated recordings, with their manifest")
     parser.add_argument("--work", type=Path, help="keep files, and basic-pitch's results, in this folder")
     arguments = parser.parse_args()
     with TemporaryDirectory() as temporary:

@@ -13,9 +13,11 @@ import pysfizz
 import pytest
 import soundfile
 from clean_sounds import RATE, sharp_attacks, tone
+from two_classes import SAMPLES, TwoTones
 
-from torchonset.cli import main
+from torchonset.cli import groups, main
 from torchonset.io.annotations import read_onsets
+from torchonset.tools.classes import folder_names
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 PITCHES, LEVELS = [60.0, 67.2, 48.0, 60.0], [-6, -12, -18, -24]
@@ -46,12 +48,12 @@ def read(path):
     return soundfile.read(path)[0]
 
 
-def slices(pattern="*"):
+def slices(pattern="[!.]*"):
     return [read(path) for path in sorted(Path("notes").glob(pattern))]
 
 
 def names():
-    return sorted(path.name for path in Path("notes").iterdir())
+    return sorted(path.name for path in Path("notes").glob("[!.]*"))
 
 
 @pytest.mark.parametrize(
@@ -236,7 +238,7 @@ def test_overwrite_deletes_only_unedited_slices_of_ours(run, caplog):
         Path("notes", name).write_text(name)
     Path("take.onsets").write_text("1.0")
     run(f"{GIVEN} -o notes --overwrite")
-    mine = {path.name: path.read_text() for path in Path("notes").iterdir() if path.stat().st_size < 44}
+    mine = {path.name: path.read_text() for path in Path("notes").glob("[!.]*") if path.stat().st_size < 44}
     assert mine == {
         **{name: name for name in ("take_20240131.flac", "take_2025.wav", "take_077.wav", "take_004.wav")},
         "take_001.wav.backup": "take_001.wav",
@@ -297,3 +299,56 @@ def test_no_name_in_the_table_is_a_formula(run, stem):
     files = pd.read_csv("notes/list.csv")["file"]
     assert files.str.startswith("./").all() and all(Path("notes", name).is_file() for name in files)
     assert read_onsets("notes/list.csv")[1:] == pytest.approx(CUTS / RATE, abs=1e-6)
+
+
+def tree():
+    return sorted(path.relative_to("notes").as_posix() for path in Path("notes").rglob("*.wav"))
+
+
+def test_each_class_gets_a_folder_and_classes_that_start_together_a_copy(run, monkeypatch):
+    monkeypatch.setattr(groups.Model, "load", lambda *_: TwoTones())
+    soundfile.write("two.wav", SAMPLES, RATE)
+    assert "4 slices" in run("slice two.wav -o notes --csv list.csv --sfz kit.sfz")
+    files = ["two_000.wav", "low/two_low_001.wav", "high/two_high_002.wav", "low/two_low_003.wav"]
+    assert tree() == sorted([*files, "high/two_high_003.wav"])
+    assert np.array_equal(np.concatenate([read(f"notes/{name}") for name in files]), read("two.wav"))
+    assert np.array_equal(read("notes/high/two_high_003.wav"), read("notes/low/two_low_003.wav"))
+    table = pd.read_csv("list.csv")
+    assert sorted(table.file) == tree() and (table.label == table.file.str.split("/").str[0])[1:].all()
+    assert Path("kit.sfz").read_text().count("<region>") == 3
+
+    assert "--overwrite" in run("slice two.wav -o notes --only high", 2)
+    run("slice two.wav -o notes --only high --overwrite")
+    assert tree() == ["high/two_high_001.wav", "high/two_high_002.wav"]
+    assert [len(each) / RATE for each in slices("*/*.wav")] == pytest.approx([0.1, 0.3], abs=0.02)
+    run("slice two.wav -o notes --flat --overwrite")
+    assert tree() == [f"two_00{number}.wav" for number in range(4)]
+
+
+def test_the_classes_of_given_labels_stay_text_and_inside_the_folder(run):
+    labels = ["../../up", "=1+1", "kick", "Kick"]
+    rows = (f"{start}\t{start}\t{label}\n" for start, label in zip(STARTS, labels, strict=True))
+    Path("take.txt").write_text("".join(rows))
+    run("slice take.wav --onsets take.txt -o notes --csv list.csv --sfz kit.sfz")
+    table = pd.read_csv("list.csv")
+    assert table.label[1:].tolist() == ["../../up", "'=1+1", "kick", "Kick"] and sorted(table.file) == tree()
+    assert len({name.casefold().split("/")[0] for name in tree()}) == 5
+
+
+def test_the_slices_in_another_folder_are_not_those_of_a_class(run):
+    run(f"{GIVEN} -o notes")
+    run(f"{GIVEN} -o .")
+    run(f"{GIVEN} -o . --overwrite")
+    assert len(tree()) == 5
+
+
+def test_any_text_gives_a_folder_of_its_own(tmp_path):
+    plain = ["kick", "open hat", "C#4", "\u092c\u093e\u092f\u093e\u0901", "\u9ce5"]
+    odd = [".", "..", "/", "a/b", "a\\b", "a_b.", "NUL", " x", "-rf", "a\0", "a\n", "\x1b[0m", "\udc80", "C:"]
+    odd += ["\U0001f941" * 300, "\U0001f941" * 301, "\u00e9", "e\u0301", "a", "A"]
+    names = folder_names(plain + odd)
+    assert [names[each] for each in plain] == plain and names["NUL"] != "NUL"
+    for name in names.values():
+        (tmp_path / name.casefold()).mkdir()
+        assert name.isprintable() and name[0] not in "-. " and not set(name) & set("/\\:.")
+    assert len(list(tmp_path.iterdir())) == len(plain + odd)

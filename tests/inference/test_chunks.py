@@ -14,6 +14,8 @@ from torchonset import Detector, PeakPicker, create_detector, list_methods
 from torchonset.corpus import analyse_file, file_frames
 from torchonset.errors import AudioError, TorchonsetError
 from torchonset.features import AuditorySpectrogram
+from torchonset.fusion.head import FusionHead
+from torchonset.fusion.settings import HeadSettings, InputSettings
 from torchonset.inference import global_stage, local_stage
 from torchonset.inference.analysis import analyse
 from torchonset.inference.inputs import AudioInput
@@ -81,6 +83,27 @@ def test_a_stretch_begins_on_the_stride(stride, start, monkeypatch):
     model, signal = Checksum(5, 5, stride), torch.arange(13 * 8000.0) % 101
     part = analyse(model, signal, 8000, selection=Selection(start, start + 0.5))
     assert np.array_equal(part.curve(2000), model(signal)[round(start * 2000) :][:1001])
+
+
+def test_a_network_at_half_the_rate_gives_the_same_strength_however_it_is_cut(monkeypatch):
+    torch.manual_seed(0)
+    inputs = (InputSettings("spectrum"), InputSettings("spectrum", {"window": 0.07}, stride=2))
+    head = FusionHead(
+        HeadSettings(inputs, width=8, dilations=(1, 2, 4), stride=2, gate=4, gate_span=1)
+    ).eval()
+    torch.nn.init.normal_(head.gate.correct.weight)
+    clips = [torch.from_numpy(PHRASE[13_000:][:size]) for size in (441 * 9, 441 * 30 + 5, 100, len(PHRASE))]
+    with torch.inference_mode():
+        wholes = [head(clip) for clip in clips]
+        assert not torch.allclose(head(clips[-1][441:])[200:400], wholes[-1][201:401], atol=1e-4)
+    monkeypatch.setattr(local_stage, "ROW_SECONDS", 0.73)
+    monkeypatch.setattr(global_stage, "HELD_SECONDS", 0.1)
+    packed = strengths(head, [AudioInput(clip, sample_rate=SAMPLE_RATE) for clip in clips], batch_size=2)
+    torch.testing.assert_close(packed, wholes)
+    torch.testing.assert_close(analyse(head, clips[-1], SAMPLE_RATE).strength, wholes[-1])
+    for frame in (431, 500):
+        part = analyse(head, clips[-1], SAMPLE_RATE, selection=Selection(frame / 100, frame / 100 + 0.5))
+        np.testing.assert_allclose(part.curve(100), wholes[-1][frame:][:51], atol=1e-5)
 
 
 @pytest.mark.slow

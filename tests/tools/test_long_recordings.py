@@ -23,7 +23,7 @@ def test_memory_is_flat(tmp_path, suffix):
     tracemalloc.start()
     try:
         slices = plan_slices(audio, find_attacks(audio, times), 240.0, zero_crossing=0.0)
-        save_slices(audio, slices, [tmp_path / f"{each.number}.wav" for each in slices], fade_out=60.0)
+        save_slices(audio, {tmp_path / f"{each.number}.wav": each for each in slices}, fade_out=60.0)
         write_cues(audio, slices, tmp_path / "cues.wav")
         write_clicks(audio, times, 240.0, tmp_path / "clicks.wav", level=0.5)
         peak = tracemalloc.get_traced_memory()[1]

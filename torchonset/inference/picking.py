@@ -26,7 +26,7 @@ Peaks = dict[str, NDArray[Any]]
 
 _BACKTRACK_LIMIT = 0.1
 # Onsets of several classes within this many seconds are one sound, with one attack and one level.
-_TOGETHER = 0.02
+TOGETHER = 0.02
 # A network has found a sound's end if its output peaks this high.
 _LEAST_END = 0.05
 
@@ -153,7 +153,7 @@ class Analysis:
 
     def _sounds(self, tops: Floats) -> tuple[Floats, NDArray[np.int64]]:
         """Merge the classes that start together. Give the time of each sound, and each onset's sound."""
-        first = np.diff(tops, prepend=-np.inf) > (_TOGETHER if self.detector.classes else -1)
+        first = np.diff(tops, prepend=-np.inf) > (TOGETHER if self.detector.classes else -1)
         return tops[first], first.cumsum() - 1
 
     def _precise(self, times: Floats, tops: Floats) -> tuple[Floats, NDArray[np.bool_]]:

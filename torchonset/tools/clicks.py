@@ -49,6 +49,7 @@ def write_clicks(
 def _with_clicks(
     blocks: Iterable[Frames], starts: NDArray[np.int64], rate: float, level: float
 ) -> Iterator[Frames]:
+    """Put a click into the blocks at each of the ascending `starts`, which count frames."""
     seconds = np.arange(max(round(_SECONDS * rate), 1))[:, None] / rate
     envelope = level * np.exp(-seconds / _DECAY_SECONDS)
     tone = np.cos(2 * np.pi * min(_HERTZ, rate / 4) * seconds)
@@ -58,7 +59,7 @@ def _with_clicks(
         for start in starts[first:last] - position:
             under = block[max(0, start) : start + len(tone)]
             part = slice(max(0, -start), max(0, -start) + len(under))
-            # A cross-fade, where a sum could clip.
+            # This is a cross-fade, as a sum could clip.
             under += envelope[part] * (tone[part] - under)
         position += len(block)
         yield block

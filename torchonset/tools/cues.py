@@ -18,6 +18,7 @@ _LARGEST = 2**32 - 1
 
 
 def check_cues_suffix(path: Path) -> None:
+    """Refuse a name for the marked copy that is not that of a WAV file."""
     if path.suffix.lower() != ".wav":
         raise UsageError(f"{path}: cue markers go into a WAV file, so its name must end in .wav")
 
@@ -60,22 +61,23 @@ def _chunk(name: bytes, body: bytes) -> bytes:
 
 
 def _markers(slices: Sequence[Slice], regions: bool) -> bytes:
+    """Make the RIFF chunks that hold a cue point and a label for each slice."""
     if not slices:
         return b""
     if slices[-1].stop > _LARGEST:
         raise _too_large("the recording is too long")
     points, texts = [struct.pack("<I", len(slices))], [b"adtl"]
-    for number, start, _, _ in slices:
+    for number, start, *_ in slices:
         points.append(struct.pack("<II4sIII", number, start, b"data", 0, 0, start))
         texts.append(_chunk(b"labl", struct.pack("<I", number) + b"%d\0" % number))
     # FFmpeg reads no label that comes after a length.
-    for number, start, stop, _ in slices if regions else ():
+    for number, start, stop, *_ in slices if regions else ():
         texts.append(_chunk(b"ltxt", struct.pack("<II4s8x", number, stop - start, b"rgn ")))
     return _chunk(b"cue ", b"".join(points)) + _chunk(b"LIST", b"".join(texts))
 
 
 def _copy_chunks(audio: Path, file: BinaryIO) -> bool:
-    """Copy a WAV file without its markers. Writes nothing, and gives False, unless its sizes add up."""
+    """Copy a WAV file without its markers. Unless its sizes add up, write nothing and give False."""
     with audio.open("rb") as source:
         head, end = source.read(12), audio.stat().st_size
         if end < 12 or end > _LARGEST or head != _HEADER.pack(b"RIFF", end - _HEADER.size) + b"WAVE":

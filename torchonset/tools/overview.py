@@ -11,7 +11,7 @@ _SPECTRUM_SECONDS = 0.046
 
 
 class MinMaxColumns:
-    """The lows and highs of a signal over `span`, thinned so that no peak is lost."""
+    """Gathers the lows and highs of a signal over `span`, thinned so that no peak is lost."""
 
     def __init__(self, rate: float, span: tuple[float, float]) -> None:
         first, self.stop = int(span[0] * rate), int(span[1] * rate) + 2
@@ -20,6 +20,7 @@ class MinMaxColumns:
         self._rate = rate
 
     def add(self, block: NDArray[np.float32], position: int) -> None:
+        """Take in a block that begins at sample `position`."""
         begin, end = max(position, self._starts[0]), min(position + len(block), self.stop)
         if begin < end:
             columns = slice(
@@ -30,13 +31,13 @@ class MinMaxColumns:
                 kept[columns] = extreme(kept[columns], extreme.reduceat(block[: end - position], cuts))
 
     def columns(self) -> tuple[NDArray[np.floating], ...]:
-        """Times, lows and highs."""
+        """Give the time, the low and the high of each column."""
         seen = ~np.isnan(self._lows)
         return self._starts[seen] / self._rate, self._lows[seen], self._highs[seen]
 
 
 class SpectrumWindows:
-    """The samples around each column of a spectrogram over `span`."""
+    """Gathers the samples around each column of a spectrogram over `span`."""
 
     def __init__(self, rate: int, span: tuple[float, float]) -> None:
         self.size = 2 * round(_SPECTRUM_SECONDS * rate / 2)
@@ -46,6 +47,7 @@ class SpectrumWindows:
         self.stop = int(self._starts[-1]) + self.size
 
     def add(self, block: NDArray[np.float32], position: int) -> None:
+        """Take in a block that begins at sample `position`."""
         for column in range(*np.searchsorted(self._starts, [position - self.size, position + len(block)])):
             offset = self._starts[column] - position
             part = block[max(offset, 0) : offset + self.size]
@@ -53,6 +55,7 @@ class SpectrumWindows:
 
 
 def feed(blocks: Iterable[NDArray[np.float32]], *views: MinMaxColumns | SpectrumWindows) -> None:
+    """Pass blocks to the views, until each has seen its span."""
     position = 0
     for block in blocks:
         for view in views:

@@ -20,7 +20,7 @@ _UNQUOTABLE = re.compile(r"[=<$\r\n]|/\*|^\s")
 
 
 def sfz_in_order(sfz: Path, samples: Sequence[Path], first_key: int | None = None) -> bytes:
-    """One slice to a key, going up. Each plays to its end, at its own pitch.
+    """Map one slice to each key, going up. Each plays to its end, at its own pitch.
 
     Args:
         sfz: Where the result will be kept, as it names the samples from there.
@@ -43,7 +43,7 @@ def sfz_in_order(sfz: Path, samples: Sequence[Path], first_key: int | None = Non
 
 
 def sfz_by_pitch(sfz: Path, samples: Sequence[Path], pitches: Sequence[float]) -> bytes:
-    """Each slice on the key of its pitch, in tune, and stretched over the keys that have none.
+    """Put each slice in tune on the key of its pitch, and stretch it over the keys that have none.
 
     Args:
         sfz, samples: As for `sfz_in_order`.
@@ -73,6 +73,7 @@ def sfz_by_pitch(sfz: Path, samples: Sequence[Path], pitches: Sequence[float]) -
 
 
 def _render(sfz: Path, shared: str, regions: Sequence[tuple[str, Path]]) -> bytes:
+    """Write the `shared` opcodes, and a region with its own opcodes for each sample."""
     lines = [f"<global> {shared}"]
     for opcodes, sample in regions:
         name = Path(os.path.relpath(sample.parent.resolve() / sample.name, sfz.parent.resolve())).as_posix()

@@ -1,8 +1,10 @@
-"""Cut a recording into one file for each note."""
+"""Cutting a recording into one file for each note."""
 
+import glob
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,25 +16,28 @@ from torchonset.io.audio import audio_info
 from torchonset.io.audio.decode import AudioFile, OpenAudio
 from torchonset.io.audio.encode import exact_suffix, write_audio
 from torchonset.io.audio.source import AudioInfo, Frames
-from torchonset.io.files.outputs import is_own, refuse_overwriting, remove_own
+from torchonset.io.files.outputs import is_own, remove_own, write_output
 from torchonset.io.formats.units import from_seconds
 from torchonset.io.selection import WHOLE, Selection
+from torchonset.tools.classes import folder_names
 from torchonset.tools.cuts import zero_crossings
 
 _log = logging.getLogger("torchonset")
+_ENDING = re.compile(r"_\d{3,}\.(wav|flac|aiff)")
 
 
 class Slice(NamedTuple):
     """The recording's samples from `start` up to, but not at, `stop`.
 
     Notes have a `number` from 1, and `note` is the index of their cut. What comes before the first is
-    number 0, with no `note`.
+    number 0, with no `note`. `label` is the note's class, if it has one.
     """
 
     number: int
     start: int
     stop: int
     note: int | None
+    label: str = ""
 
 
 def plan_slices(
@@ -44,7 +49,7 @@ def plan_slices(
     ends: NDArray[np.float64] | None = None,
     zero_crossing: float | None = None,
 ) -> list[Slice]:
-    """Where the slices lie. None is empty, and without `ends` they cover the selection.
+    """Decide where the slices lie. None is empty, and without `ends` they cover the selection.
 
     Args:
         audio: The recording.
@@ -79,17 +84,25 @@ def plan_slices(
     return [Slice(0, first, lead_in, None), *slices] if ends is None and lead_in > first else slices
 
 
+def for_each_class(slices: Sequence[Slice], classes: Sequence[Sequence[str]]) -> list[Slice]:
+    """Repeat each slice for every class of its note. `classes` has those of each cut."""
+    labels = ([""] if each.note is None else classes[each.note] for each in slices)
+    return [each._replace(label=label) for each, own in zip(slices, labels, strict=True) for label in own]
+
+
 def slice_paths(slices: Sequence[Slice], source: AudioInfo, folder: Path, stem: str) -> list[Path]:
-    """The file for each slice. Their names sort in the order of time."""
+    """Name the file for each slice, in the folder of its class if it has one. Names sort in order of time."""
     digits = max(3, len(str(slices[-1].number))) if slices else 0
-    suffix = exact_suffix(source)
-    return [folder / f"{stem}_{each.number:0{digits}}{suffix}" for each in slices]
+    names, suffix = folder_names(each.label for each in slices), exact_suffix(source)
+    stems = {
+        label: folder / name / f"{stem}_{name}" if label else folder / stem for label, name in names.items()
+    }
+    return [Path(f"{stems[each.label]}_{each.number:0{digits}}{suffix}") for each in slices]
 
 
 def save_slices(
     audio: AudioFile,
-    slices: Sequence[Slice],
-    paths: Sequence[Path],
+    files: Mapping[Path, Slice],
     selection: Selection = WHOLE,
     *,
     fade_in: float = 0.0,
@@ -99,70 +112,52 @@ def save_slices(
 
     Args:
         audio, selection: As they were given to `plan_slices`.
-        slices, paths: From `plan_slices` and `slice_paths`.
+        files: The slice for each path, in the order of time. One slice may have several paths.
         fade_in, fade_out: The seconds of a linear fade, which never takes more than half of a slice.
     """
     with OpenAudio(audio, replace(selection, margin=0.0)) as recording:
         info = recording.info
         reader = _FrameReader(recording.blocks("float64"), recording.first_frame)
-        for each, path in zip(slices, paths, strict=True):
+        written: dict[int, Path] = {}
+        for path, each in files.items():
+            if written.setdefault(each.number, path) != path:
+                with written[each.number].open("rb") as first, write_output(path, "slice") as copy:
+                    shutil.copyfileobj(first, copy)
+                continue
             frames = each.stop - each.start
-            fades = (min(round(seconds * info.sample_rate), frames // 2) for seconds in (fade_in, fade_out))
-            write_audio(
-                path, _faded(reader.take(each.start, each.stop), frames, *fades), info, frames, "slice"
-            )
+            rise, fall = (min(round(fade * info.sample_rate), frames // 2) for fade in (fade_in, fade_out))
+            blocks = _faded(reader.take(each.start, each.stop), frames, rise, fall)
+            write_audio(path, blocks, info, frames, "slice")
 
 
-def earlier_slices(audio: Path, folder: Path) -> list[Path]:
-    """Files in `folder` that are named as slices of `audio` would be."""
-    return named_as_slices(audio.stem, folder)
-
-
-def named_as_slices(stem: str, folder: Path) -> list[Path]:
-    pattern = re.compile(re.escape(stem) + r"_\d{3,}\.(wav|flac|aiff)")
-    return sorted(path for path in folder.glob("*") if pattern.fullmatch(path.name))
+def _named_as_slices(stem: str, folder: Path) -> list[Path]:
+    """List the files in `folder`, and in the folders of classes, that have the names of these slices."""
+    places = [(folder, stem), *((each, f"{stem}_{each.name}") for each in folder.glob("*") if each.is_dir())]
+    named = (
+        path
+        for place, start in places
+        for path in place.glob(glob.escape(start) + "_*")
+        if _ENDING.fullmatch(path.name, len(start))
+    )
+    return sorted(named)
 
 
 def slices_in_the_way(stem: str, folder: Path) -> list[Path]:
-    """Earlier slices, or what may be. A name such as `take_2025.wav` counts only if torchonset wrote it."""
-    named = named_as_slices(stem, folder)
-    return [path for path in named if len(path.stem) == len(stem) + 4 or is_own(path, "slice")]
+    """List earlier slices, or what may be. A name such as `take_2025.wav` counts only if we wrote it."""
+    named = _named_as_slices(stem, folder)
+    return [path for path in named if path.stem[-4] == "_" or is_own(path, "slice")]
 
 
 def remove_stale_slices(stem: str, folder: Path, written: Iterable[Path]) -> None:
     """Delete the slices of an earlier run, if they are as torchonset wrote them. Name those that stay."""
-    stale = sorted(set(named_as_slices(stem, folder)) - set(written))
+    stale = sorted(set(_named_as_slices(stem, folder)) - set(written))
     if kept := [path.name for path in stale if not remove_own(path, "slice")]:
         names = ", ".join(kept[:3]) + (f" and {len(kept) - 3} more" if len(kept) > 3 else "")
         _log.warning("%s: kept %s: not from this run, and not known to be unedited slices", folder, names)
 
 
-def write_slices(audio: Path, cuts: NDArray[np.float64], duration: float, folder: Path) -> list[Path]:
-    """Cut a recording into files that, joined in order, are the source, and return their paths.
-
-    Args:
-        audio: The recording.
-        cuts: In seconds. Notes count from 1; what comes before the first is slice 0.
-        duration: The recording's length in seconds.
-        folder: Earlier slices of the same name are removed from it, if torchonset wrote them.
-
-    Example:
-        >>> import tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     [path.name for path in write_slices(Path("take.flac"), np.array([1.0]), 6.0, Path(folder))]
-        ['take_000.flac', 'take_001.flac']
-    """
-    slices = plan_slices(audio, np.sort(cuts), duration)
-    paths = slice_paths(slices, audio_info(audio), folder, audio.stem)
-    for path in paths:
-        refuse_overwriting(path, audio)
-    folder.mkdir(parents=True, exist_ok=True)
-    save_slices(audio, slices, paths)
-    remove_stale_slices(audio.stem, folder, paths)
-    return paths
-
-
 def _faded(blocks: Iterable[Frames], frames: int, rise: int, fall: int) -> Iterator[Frames]:
+    """Fade a slice of `frames` frames in over the first `rise`, and out over the last `fall`."""
     position = 0
     for block in blocks:
         steps = np.arange(position, position + len(block))[:, None]
@@ -173,12 +168,14 @@ def _faded(blocks: Iterable[Frames], frames: int, rise: int, fall: int) -> Itera
 
 
 class _FrameReader:
+    """Cuts stretches out of blocks, the first of which begins at frame `position`."""
+
     def __init__(self, blocks: Iterator[Frames], position: int) -> None:
         self._blocks, self._position = blocks, position
         self._block: Frames = np.zeros((0, 0))
 
     def take(self, start: int, stop: int) -> Iterator[Frames]:
-        """The frames from `start`, which is not before the previous `stop`."""
+        """Yield the frames from `start`, which is not before the previous `stop`."""
         while True:
             if len(piece := self._block[max(start - self._position, 0) : stop - self._position]):
                 yield piece

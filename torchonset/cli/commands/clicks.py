@@ -6,7 +6,7 @@ import typer
 from torchonset.cli import groups, options
 from torchonset.cli.messages import report
 from torchonset.cli.onset_source import onsets_of
-from torchonset.cli.part import Force, Keeping, Part, audio_path, tagged
+from torchonset.cli.part import Force, Part, audio_path, tagged
 
 
 def command(
@@ -23,14 +23,13 @@ def command(
     force: Force = False,
     part: Part,
     model: groups.Model,
-    picking: groups.Picking,
-    keeping: Keeping,
-    backtrack: options.Backtrack = False,
+    finding: groups.Finding,
     hardware: groups.Hardware,
 ) -> None:
     """Copy a recording with a click on each onset."""
     from torchonset.io.audio.encode import check_audio_suffix
     from torchonset.io.files.outputs import forced, refuse_overwriting
+    from torchonset.tools.classes import merge_classes
     from torchonset.tools.clicks import write_clicks
 
     check_audio_suffix(output)
@@ -38,16 +37,7 @@ def command(
         for selection, tag in part.selections(source):
             target = tagged(output, tag)
             refuse_overwriting(target, audio, onsets)
-            found = onsets_of(
-                source,
-                onsets,
-                selection,
-                model,
-                picking,
-                keeping,
-                hardware,
-                backtrack=backtrack,
-                reading=reading,
-            )
-            write_clicks(source, found.times, found.duration, target, level=level, selection=selection)
-            report(f"{target}: {len(found.times)} clicks")
+            found = onsets_of(source, onsets, selection, model, finding, hardware, reading)
+            times = merge_classes(found, selection.slow)[0].times
+            write_clicks(source, times, found.duration, target, level=level, selection=selection)
+            report(f"{target}: {len(times)} click{'' if len(times) == 1 else 's'}")

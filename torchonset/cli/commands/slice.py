@@ -1,4 +1,4 @@
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,7 +7,7 @@ import typer
 from torchonset.cli import groups, options
 from torchonset.cli.messages import report
 from torchonset.cli.onset_source import onsets_of
-from torchonset.cli.part import Force, Keeping, Part, audio_path
+from torchonset.cli.part import Force, Part, audio_path, tagged
 from torchonset.errors import UsageError
 
 if TYPE_CHECKING:
@@ -24,25 +24,27 @@ def _file(name: str, help: str) -> Any:
     return typer.Option(name, metavar="FILE", help=help)
 
 
+def _flag(name: str, help: str) -> Any:
+    return typer.Option(name, help=help)
+
+
 @dataclass(frozen=True)
 class Cutting:
+    """Where the slices begin and end, and how they are sorted."""
+
     lead: Annotated[float, _seconds("Cut this long before an attack; --slow divides it.", 1)] = 0.005
-    snap: Annotated[
-        bool,
-        typer.Option("--snap", help="Move the times of --onsets to their attacks, as detected ones are."),
-    ] = False
-    zero_crossings: Annotated[
-        bool, typer.Option("--zero-crossings", help="Cut where the waveform crosses zero.")
-    ] = False
-    to_note_end: Annotated[
-        bool, typer.Option("--to-note-end", help="End a slice with its note, and leave the pauses out.")
-    ] = False
+    snap: Annotated[bool, _flag("--snap", "Move the times of --onsets to their attacks too.")] = False
+    zero_crossings: Annotated[bool, _flag("--zero-crossings", "Cut where the waveform crosses zero.")] = False
+    to_note_end: Annotated[bool, _flag("--to-note-end", "End a slice with its note; drop pauses.")] = False
+    flat: Annotated[bool, _flag("--flat", "Make no folder for each class.")] = False
     fade_in: Annotated[float, _seconds("Fade each slice in.")] = 0.0
     fade_out: Annotated[float, _seconds("Fade each slice out.")] = 0.0
 
 
 @dataclass(frozen=True)
 class Lists:
+    """The files that list the slices for other programs."""
+
     csv: Annotated[Path | None, _file("--csv", "A table of the slices: times, level and pitch.")] = None
     cues: Annotated[Path | None, _file("--cues", "A WAV copy with a cue marker at each cut.")] = None
     reaper: Annotated[Path | None, _file("--reaper", "The cuts as markers for Reaper, in CSV.")] = None
@@ -52,20 +54,18 @@ class Lists:
         return {field.name: path for field in fields(self) if (path := getattr(self, field.name))}
 
     def tagged(self, tag: str) -> "Lists":
-        return Lists(
-            **{key: path.parent / (path.stem + tag + path.suffix) for key, path in self.given().items()}
-        )
+        return Lists(**{key: tagged(path, tag) for key, path in self.given().items()})
 
 
 @dataclass(frozen=True)
 class Keys:
+    """How an SFZ instrument maps slices to keys."""
+
     first_key: Annotated[
         int | None,
         typer.Option(min=0, max=127, metavar="NOTE", help="For --sfz: the first slice's key.  [default: 36]"),
     ] = None
-    by_pitch: Annotated[
-        bool, typer.Option("--by-pitch", help="For --sfz: put each slice on the key of its own pitch.")
-    ] = False
+    by_pitch: Annotated[bool, _flag("--by-pitch", "For --sfz: put each slice on its pitch's key.")] = False
 
 
 def command(
@@ -79,38 +79,52 @@ def command(
     cutting: Cutting,
     lists: Lists,
     keys: Keys,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace earlier slices of this recording in FOLDER.")
-    ] = False,
+    overwrite: Annotated[bool, _flag("--overwrite", "Replace earlier slices of this recording.")] = False,
     force: Force = False,
     part: Part,
     model: groups.Model,
-    picking: groups.Picking,
-    keeping: Keeping,
+    finding: groups.Finding,
     hardware: groups.Hardware,
 ) -> None:
     """Cut a recording into one file for each note.
 
     The slices keep the source's rate, channels and bit depth. Without fades or --to-note-end, they join into
-    the source, sample for sample.
+    the source, sample for sample. Onsets with classes go into a folder for each class. --only implies
+    --to-note-end.
     """
     from torchonset.io.files.outputs import forced
+    from torchonset.tools.classes import merge_classes
 
-    notes, snap = bool(cutting.to_note_end or lists.csv or keys.by_pitch), cutting.snap or not onsets
+    # Otherwise a slice would hold the sounds of the other classes.
+    cutting = replace(cutting, to_note_end=True) if finding.only else cutting
+    notes = bool(cutting.to_note_end or lists.csv or keys.by_pitch)
+    cutting = replace(cutting, snap=cutting.snap or not (onsets or finding.backtrack or finding.precise))
     with forced(force), audio_path(audio) as (source, stem):
         selections = part.selections(source)
         for _, tag in selections:
             _check_usage(audio, output, onsets, lists.tagged(tag), keys)
             _check_folder(output, stem + tag, overwrite or force)
         for selection, tag in selections:
-            found = onsets_of(
-                source, onsets, selection, model, picking, keeping, hardware, notes=notes, reading=reading
+            found = onsets_of(source, onsets, selection, model, finding, hardware, reading, notes)
+            dropped = (finding.min_level, finding.count, finding.only) != (None, None, None)
+            found, classes = merge_classes(found, selection.slow)
+            slices = _plan(source, selection, found, cutting, dropped)
+            _write(
+                source,
+                selection,
+                found,
+                slices,
+                classes,
+                output,
+                stem + tag,
+                cutting,
+                lists.tagged(tag),
+                keys,
             )
-            slices = _plan(source, selection, found, cutting, snap=snap, dropped=keeping != Keeping())
-            _write(source, selection, found, slices, output, stem + tag, cutting, lists.tagged(tag), keys)
 
 
 def _check_usage(audio: Path, output: Path | None, onsets: Path | None, lists: Lists, keys: Keys) -> None:
+    """Refuse options that do not go together, before any audio is read."""
     from torchonset.io.files.outputs import refuse_overwriting
     from torchonset.tools.cues import check_cues_suffix
 
@@ -134,6 +148,7 @@ def _check_usage(audio: Path, output: Path | None, onsets: Path | None, lists: L
 
 
 def _check_folder(folder: Path | None, stem: str, overwrite: bool) -> None:
+    """Refuse to mix the slices of two runs."""
     from torchonset.tools.slicing import slices_in_the_way
 
     if folder and not overwrite and (earlier := slices_in_the_way(stem, folder)):
@@ -143,13 +158,14 @@ def _check_folder(folder: Path | None, stem: str, overwrite: bool) -> None:
 
 
 def _plan(
-    audio: Path, selection: "Selection", found: "Onsets", cutting: Cutting, *, snap: bool, dropped: bool
+    audio: Path, selection: "Selection", found: "Onsets", cutting: Cutting, dropped: bool
 ) -> list["Slice"]:
+    """Place the cuts. `dropped` says that some onsets were left out of `found`."""
     from torchonset.tools.cuts import find_attacks
     from torchonset.tools.slicing import plan_slices
 
     lead = cutting.lead / selection.slow
-    attacks = find_attacks(audio, found.times, selection) if snap else found.times
+    attacks = find_attacks(audio, found.times, selection) if cutting.snap else found.times
     ends = found.ends if cutting.to_note_end else None
     if ends is not None and dropped:
         # A note may end at an onset that was dropped, whose attack must stay out of the slice.
@@ -164,17 +180,21 @@ def _write(
     selection: "Selection",
     found: "Onsets",
     slices: list["Slice"],
+    classes: list[list[str]],
     folder: Path | None,
     stem: str,
     cutting: Cutting,
     lists: Lists,
     keys: Keys,
 ) -> None:
+    """Write the slices, and the lists of them."""
     from torchonset.io.audio import audio_info
     from torchonset.io.files.outputs import Kind, refuse_overwriting, write_output
     from torchonset.tools import cues, sfz, slice_lists, slicing
 
-    paths = slicing.slice_paths(slices, audio_info(audio, selection), folder, stem) if folder else []
+    rows = slicing.for_each_class(slices, classes)
+    placed = [each._replace(label="") for each in rows] if cutting.flat else rows
+    paths = slicing.slice_paths(placed, audio_info(audio, selection), folder, stem) if folder else []
     for path in paths:
         refuse_overwriting(path, audio)
     if lists.cues and lists.cues.resolve() in map(Path.resolve, paths):
@@ -182,27 +202,27 @@ def _write(
     # Make the lists first, so that a usage error leaves no file behind.
     texts: list[tuple[Path, Kind, bytes]] = []
     if lists.csv:
-        texts.append((lists.csv, "table", slice_lists.slice_table(slices, paths, found)))
+        names = [path.relative_to(folder or "").as_posix() for path in paths]
+        texts.append((lists.csv, "table", slice_lists.slice_table(rows, names, found)))
     if lists.reaper:
-        texts.append(
-            (lists.reaper, "onsets", slice_lists.reaper_markers(slices, found, regions=cutting.to_note_end))
-        )
+        text = slice_lists.reaper_markers(slices, found, regions=cutting.to_note_end)
+        texts.append((lists.reaper, "onsets", text))
     if lists.sfz:
-        played = {path: each.note for each, path in zip(slices, paths, strict=True) if each.note is not None}
+        played = {each.note: path for each, path in zip(rows, paths, strict=True) if each.note is not None}
         if keys.by_pitch and found.pitches is not None:
-            text = sfz.sfz_by_pitch(lists.sfz, list(played), found.pitches[list(played.values())].tolist())
+            text = sfz.sfz_by_pitch(lists.sfz, list(played.values()), found.pitches[list(played)].tolist())
         else:
-            text = sfz.sfz_in_order(lists.sfz, list(played), keys.first_key)
+            text = sfz.sfz_in_order(lists.sfz, list(played.values()), keys.first_key)
         texts.append((lists.sfz, "export", text))
     if lists.cues:
         cues.write_cues(audio, slices, lists.cues, selection, regions=cutting.to_note_end)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-        slicing.save_slices(
-            audio, slices, paths, selection, fade_in=cutting.fade_in, fade_out=cutting.fade_out
-        )
+        files = dict(zip(paths, placed, strict=True))
+        slicing.save_slices(audio, files, selection, fade_in=cutting.fade_in, fade_out=cutting.fade_out)
         slicing.remove_stale_slices(stem, folder, [*paths, *lists.given().values()])
     for path, kind, text in texts:
         with write_output(path, kind) as file:
             file.write(text)
-    report(f"{folder or next(iter(lists.given().values()))}: {len(slices)} slices")
+    place = folder or next(iter(lists.given().values()))
+    report(f"{place}: {len(slices)} slice{'' if len(slices) == 1 else 's'}")

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from torchonset.errors import printable
+from torchonset.errors import message_of, printable
 
 # What messages call a temporary copy, such as that of stdin.
 ALIASES: dict[str, str] = {}
@@ -72,8 +72,4 @@ def _spell_anyhow(
 
 def report_error(error: BaseException | str) -> None:
     """Print the line that says why a command or an input failed."""
-    if isinstance(error, OSError) and error.strerror:
-        error = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    elif isinstance(error, MemoryError):
-        error = "out of memory"
-    report(f"torchonset: error: {error}")
+    report(f"torchonset: error: {'out of memory' if isinstance(error, MemoryError) else message_of(error)}")

@@ -74,6 +74,7 @@ class Project:
         return by_input
 
     def command(self, named, *options):
+        named = [*named, named[0]]  # What is named twice counts once.
         return ["detect", *named, "-m", "hfc", "-f", "parquet", "-o", self.output, "--workers", "0", *options]
 
     def other_method(self):

@@ -118,13 +118,16 @@ def _connection(address: str | None) -> Iterator[bool]:
     options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
     with ExitStack() as stack:
         stack.callback(ray.shutdown)
-        if address:
-            _join(address, options)
-        else:
+        if not address:
             stack.enter_context(private_cluster())
             # Ray itself would take all the cores of the node, and a third of its memory.
             options |= {"num_cpus": usable_cores(), "object_store_memory": _STORE_BYTES}
-            ray.init("local", include_dashboard=False, **options)
+        try:
+            ray.init(_reachable(address) if address else "local", include_dashboard=False, **options)
+        except Exception as error:  # Ray raises a plain Exception if a busy machine starts too slowly.
+            action = f"join a Ray cluster at {address}" if address else "start Ray"
+            cause = getattr(error, "strerror", None) or first_sentence(error)
+            raise UsageError(f"cannot {action}: {cause}") from error
         yield bool(address)
 
 
@@ -143,15 +146,11 @@ def private_cluster() -> Iterator[None]:
         yield
 
 
-def _join(address: str, options: dict[str, Any]) -> None:
+def _reachable(address: str) -> str:
+    """Give an address back if something listens there. Ray itself would keep trying for many minutes."""
     host, _, port = address.rpartition(":")
-    if address != "auto" and not (host and port.isdecimal() and int(port) < 1 << 16 and "//" not in host):
-        raise UsageError(f"the address must be auto or the head node's HOST:PORT, not {address!r}")
-    try:
-        if address != "auto":
-            # Ray itself keeps trying for many minutes.
-            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-        ray.init(address, **options)
-    except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or first_sentence(error)
-        raise UsageError(f"cannot join a Ray cluster at {address}: {cause}") from error
+    if address != "auto":
+        if not (host and port.isdecimal() and int(port) < 1 << 16 and "//" not in host):
+            raise ValueError("give auto, or the head node's HOST:PORT")
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+    return address

@@ -157,6 +157,14 @@ def test_a_further_input_adds_to_a_table_in_one_file_and_else_the_old_one_is_kep
     assert "kept as all.parquet.backup-2" in run("classify s2.tar -o all.parquet").err
 
 
+def test_a_file_with_too_many_inputs_to_list_is_kept_when_it_is_replaced(run, monkeypatch):
+    monkeypatch.setattr(part, "_MOST_ENTRIES", 1)
+    write_clips(".", ["a.wav", "b.wav", "c.wav"])
+    run("detect a.wav b.wav -o all.parquet")
+    assert "kept as all.parquet.backup" in run("detect c.wav -o all.parquet --skip-existing").err
+    assert list(table_rows("all.parquet.backup")) == ["a.wav", "b.wav"]
+
+
 @pytest.mark.parametrize(
     "other", ["classify in --archives", "detect in --archives -m superflux --skip-existing"]
 )

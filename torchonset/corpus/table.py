@@ -189,7 +189,9 @@ class _Table:
                 report, kept, redone = Report(), {}, {}
             is_other_kind = ("times" in footer.schema.names) != bool(self.run.job.detector)
             left_out = (then for then, item in listed.items() if not item or item.error)
-            drops_rows = is_other_kind or any(then.good for then in left_out if then.id not in kept)
+            # A file of very many inputs does not list them, so any of its rows may be lost.
+            is_unknown = is_other_kind or not footer.inputs
+            drops_rows = is_unknown or any(then.good for then in left_out if then.id not in kept)
             earlier = dict.fromkeys(entry.id for entry in footer.inputs) | kept | redone
             part = replace(self.template, location=location, earlier=earlier, drops_rows=drops_rows)
             yield part, [item for then, item in listed.items() if item and then.id not in kept] + new

@@ -26,7 +26,7 @@ Entry = tuple[str, str | None, dict[str, Any]]
 
 
 def earlier_entries(path: Path) -> list[Entry]:
-    """What was recorded for the output at an absolute path, the latest and most detailed first."""
+    """List what was recorded for the output at an absolute path, the latest and most detailed first."""
     found = []
     for folder in path.parents:
         if entries := entries_in(folder):
@@ -40,7 +40,7 @@ def earlier_entries(path: Path) -> list[Entry]:
 
 @lru_cache(maxsize=256)
 def entries_in(folder: Path) -> dict[str, list[Entry]]:
-    """The entries of a folder's journals and stamps, under each output's path from that folder."""
+    """Read the entries of a folder's journals and stamps, under each output's path from that folder."""
     stamps: list[dict[str, Any]] = []
     journals: list[dict[str, Any]] = []
     with suppress(OSError):
@@ -58,7 +58,7 @@ def entries_in(folder: Path) -> dict[str, list[Entry]]:
 
 
 def _parse(data: bytes) -> Iterator[dict[str, Any]]:
-    """The entries among JSON Lines, without a journal's header or a line that a kill cut short."""
+    """Yield the entries among JSON Lines, without a journal's header or a line that a kill cut short."""
     for line in data.splitlines():
         with suppress(ValueError, TypeError, KeyError):
             stored = json.loads(line)

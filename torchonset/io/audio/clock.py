@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from statistics import median
+from typing import cast
 
 import av
 
@@ -32,7 +33,7 @@ def follow_timestamps(
     """Turn frames with their timestamps into `(frames, channels)` pieces with the times that they begin at.
 
     Args:
-        rate: That of the pieces.
+        rate: The sample rate of the pieces.
         output: Their sample format and layout, as options of the `aresample` filter.
         first_gap: The shortest gap that counts after the first frame.
         sought: Whether the frames begin in the middle of a file.
@@ -102,8 +103,6 @@ class _Run:
             self._pushed -= BLOCK_FRAMES
             with suppress(BlockingIOError, EOFError):
                 while isinstance(piece := self._graph.pull(), av.AudioFrame):
-                    yield (
-                        self.start + self._pulled / self._rate,
-                        piece.to_ndarray().reshape(piece.samples, -1),
-                    )
+                    sound = cast(Frames, piece.to_ndarray()).reshape(piece.samples, -1)
+                    yield self.start + self._pulled / self._rate, sound
                     self._pulled += piece.samples

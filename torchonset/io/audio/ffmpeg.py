@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import av
 import numpy as np
@@ -160,7 +160,7 @@ class FFmpegDecoder:
                     self._now += lengths[1]
                     continue
                 try:
-                    frames = packet.decode()
+                    frames = cast(list[av.AudioFrame], packet.decode())
                 except av.FFmpegError:
                     # Joined files have tags inside, and a packet after a seek may need those before it.
                     in_tag |= bytes(packet).startswith(TAGS)

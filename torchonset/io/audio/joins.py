@@ -25,6 +25,8 @@ _SEARCH_BYTES = 1 << 20
 
 
 class _Window(io.RawIOBase):
+    """The file that `window` gives."""
+
     def __init__(self, file: BinaryIO, start: int, stop: int) -> None:
         self._file, self._start, self._size, self._position = file, start, stop - start, 0
 
@@ -51,6 +53,7 @@ def window(file: BinaryIO, start: int, stop: int) -> BinaryIO:
 
 
 def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
+    """Read up to `count` bytes from an offset, which moves the file's position."""
     file.seek(offset)
     return file.read(count)
 

@@ -45,7 +45,7 @@ class AudioReader:
 
     Args:
         path: A file's name, its contents as bytes, or a binary file that is open. That need not seek.
-        sample_rate: Of the blocks.
+        sample_rate: The rate of the blocks, in hertz.
         selection: The part to read, which then stands for the whole file.
 
     Example:

@@ -106,7 +106,7 @@ def beeps(
 
 
 def hits_in_noise(kind: str, count: int, seed: int, decibels: float = 20) -> tuple[np.ndarray, np.ndarray]:
-    """Hits whose first 20 ms lie `decibels` above white noise, half a second apart; and their first samples."""
+    """Hits whose first 20 ms lie `decibels` above white noise; and the first sample of each."""
     random = np.random.default_rng(seed)
     starts = np.arange(1, count + 1) * RATE // 2 + random.integers(0, 441, count)
     samples = random.standard_normal(starts[-1] + RATE)

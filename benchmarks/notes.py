@@ -14,7 +14,7 @@ import json
 import subprocess
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
 from functools import partial
 from io import StringIO
@@ -22,7 +22,7 @@ from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from support import RATE, MIXED_MUSIC, cpu_seconds, print_table, recordings, samples_of, score  # isort: skip
+from support import RATE, MIXED_MUSIC, cpu_seconds, print_table, samples_of, score  # isort: skip
 
 import mir_eval
 import numpy as np
@@ -33,7 +33,8 @@ from solo_phrases import solo_phrases
 from torchonset import create_detector, detect, detect_notes
 from torchonset.cli import main
 from torchonset.core.phrase import synthesise_phrase
-from torchonset.evaluation import Score
+from torchonset.evaluation.pairing import Pair, pair_with_audio
+from torchonset.evaluation.scoring import Score
 from torchonset.inference.analysis import analyse
 
 _HERE = Path(__file__).parent
@@ -89,6 +90,9 @@ def _distances(times: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 
 def precise(options: argparse.Namespace) -> None:
+    def pairs_of(sets: Sequence[str], **more: list[str]) -> list[Pair]:
+        return pair_with_audio(options.data, None, {"set": sets, **more}).pairs
+
     def hits() -> Iterator[list[object]]:
         for (seed, kind), make in product(enumerate(HITS, 300), (sharp_attacks, hits_in_noise)):
             samples, starts = make(kind, 40, seed)
@@ -99,8 +103,8 @@ def precise(options: argparse.Namespace) -> None:
     def shifts() -> Iterator[list[object]]:
         for name in ("drums", "enst"):
             moves, random = [], np.random.default_rng(0)
-            for pair in recordings(options.data, [name])[:: 4 if name == "enst" else 1]:
-                samples, shift = samples_of(pair.audio), random.integers(44, 400)
+            for pair in pairs_of([name])[:: 4 if name == "enst" else 1]:
+                samples, shift = samples_of(pair.partner), random.integers(44, 400)
                 first, second = (_plain_and_precise(np.pad(samples, (n, 0))) for n in (0, shift))
                 moved = np.stack([_distances(first[at], second[at] - shift / RATE) for at in (0, 1)], 1)
                 moves += list(moved[moved[:, 0] <= 0.025])
@@ -108,8 +112,8 @@ def precise(options: argparse.Namespace) -> None:
 
     def scores() -> Iterator[list[object]]:
         for sets in (["drums", "enst"], MIXED_MUSIC, ["maps"], ["singing"]):
-            pairs = recordings(options.data, sets, ["5"])
-            found = [_plain_and_precise(samples_of(pair.audio)) for pair in pairs]
+            pairs = pairs_of(sets, fold=["5"])
+            found = [_plain_and_precise(samples_of(pair.partner)) for pair in pairs]
             measures = (
                 sum((score(pair, each[at], window) for pair, each in zip(pairs, found, strict=True)), Score())
                 for window, at in product((0.025, 0.05), (0, 1))
@@ -201,7 +205,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--banks", type=Path, help="single notes, in the folders that solo_phrases.py names")
-    parser.add_argument("--data", type=Path, help="annotated recordings, with their manifest")
+    parser.add_argument("--data", type=Path, help="a manifest of annotated recordings")
     parser.add_argument("--work", type=Path, help="keep files, and basic-pitch's results, in this folder")
     arguments = parser.parse_args()
     with TemporaryDirectory() as temporary:

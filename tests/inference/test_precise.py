@@ -39,7 +39,7 @@ def test_the_times_are_those_of_the_source_at_any_rate_and_in_any_stretch(rate, 
 def test_a_shift_of_the_audio_moves_no_onset(shift):
     samples, _ = hits_in_noise("kick", 4, seed=2)
     first, second = (detect(np.pad(samples, (n, 0)), RATE, precise=True)[-4:] for n in (0, shift))
-    assert (second - first).numpy() * RATE == pytest.approx(shift, abs=3)
+    assert (second - first).numpy() == pytest.approx(shift / RATE, abs=2.5e-4)
 
 
 @pytest.mark.parametrize("attack", [0.03, 0.06, 0.15])

@@ -46,6 +46,8 @@ def detect(  # type: ignore[misc]
 ) -> Tensor | list[Tensor]:
     """Find the onsets of a recording of any length, as a 1-D CPU tensor.
 
+    A model with classes gives a time for each class that starts; `detect_notes` also names them.
+
     Args:
         source: An audio or video file, by its name or open in binary mode; a tensor or array of `(time,)` or
             `(channels, time)`; or a cell of a Hugging Face audio column.
@@ -188,6 +190,7 @@ def classify_stretches(
 
 
 def _device_for(source: AudioLike, device: Device) -> Device:
+    """Let "auto" stand for the accelerator that a tensor is on."""
     return source.device if device == "auto" and isinstance(source, Tensor) and not source.is_cpu else device
 
 
@@ -200,6 +203,7 @@ def _for_each_channel(
     channel: Channel,
     slow: float,
 ) -> Result | list[Result]:
+    """Call `function` on the selected part of a source, or with "each", on that of every channel."""
     with as_input(source, sample_rate) as audio:
         results = [function(each) for each in select(audio, start, end, channel, slow)]
     return results if channel == "each" else results[0]

@@ -17,7 +17,7 @@ from torchonset.io.selection import WHOLE, Selection
 
 
 class Classification(NamedTuple):
-    """For each stretch, every class's probability, the likeliest first. The rest is as in `Onsets`."""
+    """Holds every class's probability for each stretch, the likeliest first. The rest is as in `Onsets`."""
 
     stretches: list[dict[str, float]]
     sample_rate: int

@@ -1,4 +1,4 @@
-"""A model's local stage over one whole recording, a chunk at a time."""
+"""Running a model's local stage over one whole recording, a chunk at a time."""
 
 from collections.abc import Callable, Sequence
 from os import PathLike
@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchonset.core.framewise import Framewise
 from torchonset.detector import for_recordings
-from torchonset.inference import local_stage
 from torchonset.inference.chunks import Chunker
 from torchonset.inference.global_stage import Curves
 from torchonset.inference.inputs import AudioInput, AudioLike, Extent, as_input
+from torchonset.inference.local_stage import LocalStage
 from torchonset.inference.reading import read_chunks, readers_for
 from torchonset.io.selection import WHOLE, Selection
 
 
 def curves_of(
     audio: AudioInput,
-    stages: Sequence[local_stage.LocalStage],
+    stages: Sequence[LocalStage],
     progress: Callable[[], object] | None = None,
     finish_early: bool = True,
 ) -> list[Curves]:
@@ -64,5 +64,5 @@ def source_frames(
 ) -> tuple[Tensor, Extent]:
     """Do what `file_frames` does, for any source."""
     with as_input(source, sample_rate, selection) as audio:
-        (curves,) = curves_of(audio, [local_stage.LocalStage(for_recordings(framewise))], finish_early=False)
+        (curves,) = curves_of(audio, [LocalStage(for_recordings(framewise))], finish_early=False)
     return curves.frames().cpu(), curves.part.extent

@@ -62,6 +62,7 @@ class Curves:
         return rest
 
     def _make_room(self, frames: Tensor) -> None:
+        """Take the held frames off the device, as they are or as the global stage's outputs."""
         detector, count = self.model, frames.size(0)
         if not (self._reach and isinstance(detector, Detector)):
             self._moved.append(frames.cpu())
@@ -98,6 +99,7 @@ def finish(detector: Detector, recordings: Sequence[Curves]) -> list[Outputs]:
 
 @torch.inference_mode()
 def _outputs(detector: Detector, curves: Tensor, lengths: list[int]) -> Outputs:
+    """Run the global stage on `(batch, frames, channels)` curves, and fetch its outputs."""
     with full_precision(curves.device):
         outputs = detector.outputs(curves, torch.tensor(lengths, device=curves.device))
     return {name: values.float().cpu() for name, values in outputs.items()}

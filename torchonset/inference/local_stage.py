@@ -62,7 +62,7 @@ class LocalStage:
 
     @torch.inference_mode()
     def __call__(self, chunk: Tensor) -> Tensor:
-        """`(time,)` -> `(frames, channels)`. Running out of memory halves `rows`, for later chunks too."""
+        """Map `(time,)` to `(frames, channels)`. Lack of memory halves `rows`, for later chunks too."""
         layout, parts = self.layout, []
         while (left := chunk.size(0) // layout.hop - layout.before - layout.after) > 0:
             frames = min(left, self.rows * self._row)
@@ -75,23 +75,21 @@ class LocalStage:
                 if not (isinstance(error, torch.OutOfMemoryError) or _OUT_OF_MEMORY.search(str(error))):
                     raise
                 if rows == 1:
-                    cause = first_sentence(error)
-                    raise TorchonsetError(
-                        f"{self.device} is out of memory, even for one row: {cause}"
-                    ) from error
+                    message = f"{self.device} is out of memory, even for one row: {first_sentence(error)}"
+                    raise TorchonsetError(message) from error
             # Only here has the error let go of the failed batch. cuFFT and cuDNN allocate outside the cache.
             self.rows = math.ceil(rows / 2)
             torch.cuda.empty_cache()
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _batch(self, segment: Tensor, rows: int) -> Tensor:
+        """Send a segment to the device, cut it into overlapping rows there, and join their frames."""
         batch = segment.to(self.device, non_blocking=self.device.type == "cuda").unsqueeze(0)
         if rows > 1 or self._fixed_shape:
             padded = F.pad(batch[0], [0, self.layout.samples(rows * self._row) - segment.size(0)])
             batch = padded.unfold(0, self.layout.samples(self._row), self._row * self.layout.hop).contiguous()
-        precision = (
-            torch.autocast(self.device.type, torch.bfloat16) if self._mixed else full_precision(self.device)
-        )
+        device = self.device
+        precision = torch.autocast(device.type, torch.bfloat16) if self._mixed else full_precision(device)
         token = SKIP_SILENCE.set(True)
         try:
             with precision:

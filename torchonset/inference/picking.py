@@ -1,7 +1,7 @@
 """From a detector's outputs on one recording to its onsets, with their classes, attacks and notes."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -89,24 +89,25 @@ class Analysis:
             peaks["end"] = _ends(peaks, measured)
         if wanted:
             peaks["label"] = np.array(self.detector.classes)[peaks["class"]]
-        order = peaks["time"].argsort(kind="stable")
-        order = order[peaks["kept"][order]]
-        found = Onsets(
-            peaks["time"][order],
-            peaks["strength"][order],
-            self.detector.name,
-            self.detector.threshold if options.threshold is None else float(options.threshold),
-            self.source_rate,
-            self.duration,
-            self.family,
-            self.selected_method,
-            {name: peaks[name][order] for name in options.columns(self.detector)},
-            self.audio and self.audio.key,
+        return self._in_file_times(peaks, options)
+
+    def _in_file_times(self, peaks: Peaks, options: PickOptions) -> Onsets:
+        """Make onsets of the kept peaks that lie in the selection, with the recording's times and pitches."""
+        selection, detector = self.selection, self.detector
+        times = selection.file_times(peaks["time"])
+        duration = min(float(selection.file_times(self.duration)), selection.end or math.inf)
+        if options.notes:
+            peaks["end"] = selection.file_times(peaks["end"]).clip(max=np.maximum(duration, times))
+            peaks["pitch"] += 12 * math.log2(selection.slow)
+        chosen = np.flatnonzero(peaks["kept"] & selection.covers(times))
+        chosen = np.sort(chosen[np.argsort(-peaks["strength"][chosen], kind="stable")[: options.count]])
+        chosen = chosen[times[chosen].argsort(kind="stable")]
+        threshold = detector.threshold if options.threshold is None else float(options.threshold)
+        columns = {name: peaks[name][chosen] for name in options.columns(detector)}
+        about = (detector.name, threshold, self.source_rate, duration, self.family, self.selected_method)
+        return Onsets(
+            times[chosen], peaks["strength"][chosen], *about, columns, self.audio and self.audio.key
         )
-        found = in_file_times(found, self.selection)
-        if options.count is not None:
-            found = found.take(np.sort(np.argsort(-found.strengths, kind="stable")[: options.count]))
-        return found
 
     def curve(self, rate: float) -> NDArray[np.float32]:
         """Give the strength at `rate` frames a second, from the start of the selection.
@@ -135,10 +136,9 @@ class Analysis:
         return {name: np.concatenate([each[name] for each in found])[order] for name in found[0]}
 
     def _peaks_of(self, number: int, curve: Tensor, threshold: float, options: PickOptions) -> Peaks:
-        mask = self.detector.picker(
-            curve, threshold if options.threshold is None else float(options.threshold)
-        )
-        frames = mask.nonzero()[:, 0]
+        """Find the peaks in the strength of class `number`, with any ends that the network gives them."""
+        threshold = threshold if options.threshold is None else float(options.threshold)
+        frames = self.detector.picker(curve, threshold).nonzero()[:, 0]
         tops = self._seconds(peak_positions(curve, frames))
         peaks = {"top": tops, "time": tops, "strength": curve.numpy()[frames.numpy()]}
         if options.backtrack:
@@ -157,6 +157,7 @@ class Analysis:
         return tops[first], first.cumsum() - 1
 
     def _precise(self, times: Floats, tops: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """Read the recording again, and move the times of sharp attacks. Also say which those are."""
         if self.audio is None:
             raise UsageError("precise times need an analysis that was made from a recording")
         sounds, index = self._sounds(tops)
@@ -165,6 +166,7 @@ class Analysis:
         return np.where(sharp[index], attacks[index], times), sharp[index]
 
     def _measure(self, tops: Floats) -> Measures:
+        """Measure the note at each of the ascending `tops`."""
         if self.note_curves is None:
             raise UsageError("levels and notes need an analysis that was made with notes=True")
         sounds, index = self._sounds(tops)
@@ -182,18 +184,6 @@ class Analysis:
                 # The highest peak may be the end of a later sound whose onset was missed.
                 ends[at] = times[first + np.argmax(heights[first:stop] >= heights[first:stop].max() / 2)]
         return ends.clip(max=self.duration)
-
-
-def in_file_times(found: Onsets, selection: Selection) -> Onsets:
-    """Give onsets that were found in what was read the recording's own times and pitches."""
-    if (selection.start, selection.end, selection.slow) == (0, None, 1):
-        return found
-    times, columns = selection.file_times(found.times), dict(found.columns)
-    duration = min(float(selection.file_times(found.duration)), selection.end or math.inf)
-    if "end" in columns:
-        columns["end"] = selection.file_times(columns["end"]).clip(max=np.maximum(duration, times))
-        columns["pitch"] = columns["pitch"] + 12 * math.log2(selection.slow)
-    return replace(found, times=times, duration=duration, columns=columns).take(selection.covers(times))
 
 
 def _apart(peaks: Peaks, gap: float) -> NDArray[np.bool_]:

@@ -140,6 +140,7 @@ def read_chunks(readers: Sequence[MonoReader], chunkers: Sequence[Chunker]) -> I
 
 
 def _mixed(blocks: Iterable[Frames]) -> Iterator[Tensor]:
+    """Mix `(frames, channels)` blocks down to mono tensors."""
     mixer = None
     for block in blocks:
         mixer = mixer or Downmixer(block.shape[1])
@@ -147,5 +148,5 @@ def _mixed(blocks: Iterable[Frames]) -> Iterator[Tensor]:
 
 
 def _as_tensor(samples: NDArray[Any]) -> Tensor:
-    # Torch warns of an array that cannot be written to, although nothing here writes.
+    """View samples as a float32 tensor. A read-only array is copied, as torch would warn of it."""
     return torch.from_numpy(np.require(samples, np.float32, "WC"))

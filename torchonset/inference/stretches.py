@@ -58,6 +58,7 @@ class SharedDecoding:
             raise
 
     def _selected(self, audio: AudioInput, info: AudioInfo) -> Iterator[Frames]:
+        """Yield the selection of `audio` from the held blocks, and then from those still to be decoded."""
         selection, position = audio.selection, self._start
         first, last = selection.frames(info.sample_rate)
         channels = slice(selection.channel - 1, selection.channel) if selection.channel else slice(None)

@@ -31,16 +31,16 @@ if TYPE_CHECKING:
 __all__ = ["plot_onsets"]
 
 _DYNAMIC_RANGE_DB = 80
-# Told apart by shape as well, and by colours that survive colour blindness (Okabe and Ito).
+# The marks differ in shape, and in colours that people with colour blindness tell apart (Okabe and Ito).
 _MARKS = {
     "onset": ("o", "#0072B2"),
     "hit": ("o", "#009E73"),
     "false alarm": ("X", "#D55E00"),
     "miss": ("^", "#CC79A7"),
 }
-# The rest of that palette comes first. Past its end, classes repeat the colours with other shapes.
+# Classes share that palette, but none of those shapes. Past its end, they repeat it with another shape.
 _CLASS_COLOURS = ("#0072B2", "#E69F00", "#56B4E9", "#000000", "#009E73", "#CC79A7", "#D55E00")
-_CLASS_SHAPES = "osDP*"
+_CLASS_SHAPES = "sDP*v"
 
 
 def plot_onsets(

@@ -95,6 +95,7 @@ def test_layouts(save, content):
         ("Start Beat,note\n0,60\n4,62\n", "line 1: .*beat"),
         ("Onset times, take 2\n0,25\n0,75\n1,5\n", "line 2: .*decimal mark"),
         ("1 440\n2 392\n", "line 1: .*one number or two columns"),
+        ("time (ms)\n2.013\n4.872\n8.333\n12.698\n", "line 2: .*decimals or thousands"),
         ("0.25\n-\n1.5\n", "line 2: '-' is not a time"),
         ("start beat\n0\n4\n", "line 1: .*beat"),
         ("time (µs)\n1\n2\n", "line 1: .*in us"),

@@ -55,6 +55,6 @@ def _match_classes(reference: Labels, estimated: Labels | Onsets, tolerances: di
     sides = [labels.select(reference.covers(labels.times)) for labels in (reference, found)]
     matchings = {}
     for name in sorted({name for side in sides for name in side.class_names}):
-        truth, guesses = ([] if side.classes is None else side.times[side.classes == name] for side in sides)
+        truth, guesses = (side.times[np.full(len(side.times), side.classes == name)] for side in sides)
         matchings[name] = match_onsets(truth, guesses, **tolerances)
     return matchings

@@ -60,7 +60,7 @@ def find_table(rows: list[Row], comments: list[Row], wanted: Wanted) -> Table:
         # numpy.savetxt writes its header as a comment, and Reaper calls its first column "#".
         above = next((each for each in reversed(comments) if each.line < row.line), None)
         table = _under(row, rows[index + 1 :], wanted) or (above and _under(above, rows[index:], wanted))
-        if table := table or (wanted is None and _known_layout(rows[index:])):
+        if table := table or (_known_layout(rows[index:]) if wanted is None else None):
             return table
         has_time = isinstance(wanted, int) and is_time(row.split(delimiter_of(row.text)).at(wanted))
         if has_time or _STARTS_LIKE_A_TIME.match(row.text):

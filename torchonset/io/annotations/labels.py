@@ -84,8 +84,8 @@ class Labels:
 
     def select(self, keep: NDArray[np.bool_]) -> "Labels":
         """Keep the labels for which `keep` is true."""
-        classes, ends = (None if column is None else column[keep] for column in (self.classes, self.ends))
-        return Labels(self.times[keep], self.checked, classes, ends)
+        classes = None if self.classes is None else self.classes[keep]
+        return Labels(self.times[keep], self.checked, classes, None if self.ends is None else self.ends[keep])
 
     def stretches(self, duration: float) -> NDArray[np.float64]:
         """Give the `(stretches, 2)` parts of a recording of `duration` seconds that count."""

@@ -62,7 +62,7 @@ def read_labels(
         marks, checked = _parse(Path(path), hints)
         scale = marks.per_second or hints.per_second
         ends = np.array([mark.end for mark in marks.items]) / (scale or 1)
-        return Labels(_to_seconds(marks, scale, duration), checked, marks.classes(), ends)
+        return Labels(_to_seconds(marks, scale, duration), checked, np.array(marks.classes(), object), ends)
     except OSError as error:
         cause = "no such file" if isinstance(error, FileNotFoundError) else error.strerror
         raise AnnotationError(f"{path}: {cause}") from error

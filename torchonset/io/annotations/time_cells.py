@@ -32,6 +32,8 @@ _NO_RATE = "samples need a rate, as in a first line '# units: samples at 44100 H
 _BARS_AND_BEATS = "; if it counts bars and beats, export seconds"
 # In seconds: how close onsets never are, how close they seldom are, and how early the last one never is.
 _SHORTEST_GAP, _USUAL_GAP, _SHORTEST_SPAN = 0.001, 0.03, 0.01
+# Onsets seldom follow each other this closely, in seconds, from the very start of a recording.
+_TIGHTEST_RUN = 0.005
 
 
 def value_of(cell: str) -> float:
@@ -149,5 +151,5 @@ def _groups_thousands(cells: list[str], mark: str, scale: float, delimiter: str 
         return True if only_as_thousands or crowded or mark == delimiter else None
     if mark == "." and delimiter != ";":
         # Points group thousands where commas mark decimals, and there semicolons separate the columns.
-        return None if crowded else False
+        return None if crowded or times[-1] < _TIGHTEST_RUN * len(times) else False
     return True if crowded else None if gap < _USUAL_GAP or mark == delimiter else False

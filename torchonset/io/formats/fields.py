@@ -35,7 +35,8 @@ def records(onsets: Onsets, units: str = "seconds") -> list[dict[str, Any]]:
     """Give each onset's time, strength and columns by their headings. What is not finite becomes None."""
     rows: list[dict[str, Any]] = [{} for _ in onsets.times]
     number = int if units == "samples" else float
-    for name, values in {"time": onsets.times, "strength": onsets.strengths, **onsets.columns}.items():
+    columns: dict[str, Any] = {"time": onsets.times, "strength": onsets.strengths, **onsets.columns}
+    for name, values in columns.items():
         is_time = name in ("time", "end")
         column = time_fields(onsets, units, np.fmax(values, onsets.times)) if is_time else values.tolist()
         for row, value in zip(rows, column, strict=True):

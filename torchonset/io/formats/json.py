@@ -2,6 +2,7 @@
 
 import json
 import math
+from typing import Any
 
 from torchonset.errors import AnnotationError
 from torchonset.io.formats import jams
@@ -37,14 +38,14 @@ def read(text: str, hints: Hints) -> Marks:
         raise line_error(error.lineno, f"is not valid JSON ({error.msg})") from error
     except RecursionError as error:
         raise AnnotationError("is JSON nested too deeply to hold onsets") from error
-    document = {"onsets": parsed} if isinstance(parsed, list) else parsed
+    document: dict[str, Any] = {"onsets": parsed} if isinstance(parsed, list) else parsed
     if isinstance(document.get("annotations"), list):
         return jams.read(document["annotations"], hints)
     if "onsets" not in document:
         raise AnnotationError("is JSON, but has no 'onsets' and is not JAMS")
     if document.get("format") == NAME and document.get("version") != VERSION:
         raise AnnotationError(f"is not version {VERSION} of the format; a newer torchonset may read it")
-    units, rate = document.get("units"), document.get("sample_rate")
+    units, rate = document.get("units"), document.get("sample_rate", 0.0)
     if units is not None and units not in UNITS:
         raise AnnotationError(f"has unknown units {excerpt(units)}")
     if units == "samples" and not (isinstance(rate, float) and 0 < rate < math.inf):

@@ -54,8 +54,8 @@ class Marks(NamedTuple):
     place_name: str = "line"
     may_be_numbered: bool = False
 
-    def classes(self) -> list[str] | None:
-        """Take the texts as classes, unless they only count the marks or call each an onset."""
+    def classes(self) -> list[str]:
+        """Take the texts as classes. All are empty if the texts only count the marks, or call each an onset."""
         texts = [mark.text for mark in self.items]
         if self.may_be_numbered:
             matches = [_NUMBERED.fullmatch(text) for text in texts if text]
@@ -63,7 +63,7 @@ class Marks(NamedTuple):
             counts = len(numbers) >= _LEAST_NUMBERED and all(a < b for a, b in pairwise(numbers))
             is_ours = any(match[2] for match in matches if match)
             if (all(matches) and (counts or is_ours)) or set(texts) == {"onset"}:
-                return None
+                return [""] * len(texts)
         return [from_one_line(text) for text in texts]
 
 

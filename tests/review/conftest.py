@@ -45,12 +45,6 @@ _OFFLINE = [
     "--disable-component-update",
 ]
 _TIMEOUT_SECONDS = 60
-_LINES = """(kinds) => {
-    const colours = kinds.map((kind) => getComputedStyle(document.body).getPropertyValue(`--${kind}`).trim());
-    return drawn.lines.filter(([, colour]) => colours.includes(colour)).map(([x]) => x);
-}"""
-_IS_DETECTED = """() => document.getElementById("progress").textContent === "most doubtful first"
-    && document.getElementById("picture").dataset.model === document.getElementById("model").value"""
 _QUICK = "extends: review\ndata: {hours: 0.004}\noptimiser: {steps: 4, batch_size: 2, crop: 1}\n"
 
 
@@ -235,13 +229,10 @@ class Tab:
         return Tab(self.page.context.new_page()).visit(self.address)
 
     def drawn(self):
-        expect(self["cover"]).to_be_hidden()
-        self.settled()
-        expect(self["picture"]).to_have_attribute("data-complete", "true")
+        self.page.evaluate(f"probe.drawn({_TIMEOUT_SECONDS})")
 
     def settled(self):
-        self.page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-        expect(self["saved"]).not_to_have_text("Saving…")
+        self.page.evaluate(f"probe.settled({_TIMEOUT_SECONDS})")
 
     def until(self, is_reached):
         deadline = time.monotonic() + _TIMEOUT_SECONDS
@@ -250,12 +241,10 @@ class Tab:
             self.page.wait_for_timeout(50)
 
     def view(self):
-        edges = self["picture"].evaluate("({ dataset }) => [dataset.start, dataset.end]")
-        return [float(edge) for edge in edges]
+        return self.page.evaluate("probe.view()")
 
     def point(self, time, height=0.5):
-        (start, end), box = self.view(), self["picture"].bounding_box()
-        return box["x"] + box["width"] * (time - start) / (end - start), box["y"] + height * box["height"]
+        return self.page.evaluate(f"probe.point({time}, {height})")
 
     def click(self, time, **options):
         self.page.mouse.click(*self.point(time), **options)
@@ -281,21 +270,19 @@ class Tab:
 
     def listen(self, seconds):
         """Let so many seconds of playback pass."""
-        self.page.evaluate("seconds => speaker.advance(seconds)", seconds)
+        self.page.evaluate(f"speaker.advance({seconds})")
         self.settled()
 
     def is_playing(self):
-        return self["play"].get_attribute("aria-pressed") == "true"
+        return self.page.evaluate("document.getElementById('play').ariaPressed") == "true"
 
     def lines(self, kinds=("detected", "doubtful", "own", "missed")):
         """The times of the onsets of these kinds that are drawn, each to within a pixel."""
-        (start, end), width = self.view(), self["picture"].bounding_box()["width"]
-        return sorted(start + x / width * (end - start) for x in self.page.evaluate(_LINES, list(kinds)))
+        return sorted(self.page.evaluate("kinds => probe.lines(kinds)", list(kinds)))
 
     def shows(self, times, **options):
         """Whether the lines in view are those of `times`."""
-        (start, end), width = self.view(), self["picture"].bounding_box()["width"]
-        return self.lines(**options) == pytest.approx(sorted(times), abs=(end - start) / width)
+        return self.lines(**options) == pytest.approx(sorted(times), abs=self.page.evaluate("probe.pixel()"))
 
     def tune(self, name="tuned-1.safetensors"):
         self["tune"].click()
@@ -303,8 +290,7 @@ class Tab:
 
     def uses(self, name):
         """Wait until the page shows what the model of this name has found in all files."""
-        expect(self["model"].locator("option:checked")).to_have_text(name)
-        self.page.wait_for_function(_IS_DETECTED, polling=50)
+        self.page.evaluate(f"name => probe.uses(name, {_TIMEOUT_SECONDS})", name)
         self.drawn()
 
     def choose(self, name):
@@ -313,9 +299,7 @@ class Tab:
         self.uses(name)
 
     def count(self):
-        # Blank from the opening of a file until its first drawing, which can come after its banner.
-        expect(self["counts"]).not_to_be_empty()
-        return int(self["counts"].inner_text().split()[0])
+        return self.page.evaluate(f"probe.count({_TIMEOUT_SECONDS})")
 
     @contextmanager
     def playing(self, start, seconds=None):

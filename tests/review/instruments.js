@@ -19,6 +19,50 @@ window.drawn = { lines: [], texts: [] };
   };
 }
 
+// What tests ask most often, each as a single call, since every call into the browser takes time.
+{
+  const $ = (id) => document.getElementById(id);
+  const frame = () => new Promise(requestAnimationFrame);
+  const until = async (isReached, seconds) => {
+    for (const deadline = Date.now() + 1000 * seconds; !isReached(); ) {
+      if (Date.now() > deadline) throw new Error(`${isReached} is not reached in:\n${document.body.innerText}`);
+      await new Promise((done) => setTimeout(done, 20));
+    }
+  };
+  window.probe = {
+    async settled(seconds) {
+      await frame().then(frame);
+      await until(() => $("saved").textContent !== "Saving…", seconds);
+    },
+    async drawn(seconds) {
+      await frame();
+      await until(() => $("cover").hidden, seconds);
+      await this.settled(seconds);
+      await until(() => $("picture").dataset.complete === "true", seconds);
+    },
+    uses(name, seconds) {
+      const isChosen = () => $("model").selectedOptions[0]?.text === name && $("picture").dataset.model === $("model").value;
+      return until(() => isChosen() && $("progress").textContent === "most doubtful first", seconds);
+    },
+    // The count is blank from the opening of a file until its first drawing.
+    count: (seconds) => until(() => $("counts").textContent, seconds).then(() => parseInt($("counts").textContent)),
+    view: () => [$("picture").dataset.start, $("picture").dataset.end].map(Number),
+    /** The seconds in one pixel. */
+    pixel() {
+      return (this.view()[1] - this.view()[0]) / $("picture").clientWidth;
+    },
+    point(time, share) {
+      const { x, y, height } = $("picture").getBoundingClientRect();
+      return [x + (time - this.view()[0]) / this.pixel(), y + share * height];
+    },
+    lines(kinds) {
+      const colours = kinds.map((kind) => getComputedStyle(document.body).getPropertyValue(`--${kind}`).trim());
+      const lines = drawn.lines.filter(([, colour]) => colours.includes(colour));
+      return lines.map(([x]) => this.view()[0] + x * this.pixel());
+    },
+  };
+}
+
 // The sound is rendered offline, and its clock moves only when a test says so, however slow the machine is.
 if (!location.search.includes("live")) {
   const [timers, loading, { fetch }] = [new Map(), new Set(), window];

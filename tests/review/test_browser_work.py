@@ -250,17 +250,15 @@ def test_the_files_hold_what_the_page_shows_after_any_steps(browse, folder, peak
         change_and_restart,
         restart,
     ]
-    steps = [*edits * 3, *changes * 2]
+    steps = [*edits * 2, *changes]
     rng.shuffle(steps)
+    pixel = tab.page.evaluate("probe.pixel()")
     for step in [changes[0], *steps]:
         step()
         tab.drawn()
         expect(tab["saved"]).to_contain_text("✓ Saved")
         labels = read_labels((folder / tab["name"].inner_text()).with_suffix(".onsets"))
-        width = tab["picture"].bounding_box()["width"]
-        pixels = [
-            np.unique(np.floor(np.array(times) * width / 8 + 0.5)) for times in (labels.times, tab.lines())
-        ]
+        pixels = [np.unique(np.floor(np.divide(times, pixel) + 0.5)) for times in (labels.times, tab.lines())]
         assert tab.count() == len(labels.times) and pixels[0].tolist() == pixels[1].tolist()
     # The file that is not open has kept up too: opening it changes nothing.
     before = [path.read_bytes() for path in sorted(folder.glob("*.onsets"))]

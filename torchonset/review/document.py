@@ -8,12 +8,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from torchonset.errors import AudioError, TorchonsetError, UsageError
+from torchonset.errors import AudioError, TorchonsetError, UsageError, message_of
 from torchonset.inference.analysis import analyse_file
 from torchonset.io.files import ledger, outputs
 from torchonset.review import store
 from torchonset.review.edits import Peaks, as_labels
-from torchonset.review.files import ReviewFile, reason, why_unwritable
+from torchonset.review.files import ReviewFile, why_unwritable
 from torchonset.review.model import Detection, pick_peaks
 from torchonset.review.models import Models
 from torchonset.review.stretches import Stretch
@@ -124,7 +124,7 @@ class Document:
                 # The list shows the recording's name already, and has no room for folders.
                 audio, is_question = self.file.audio, "keep" in getattr(error, "answers", ())
                 state = "asking" if is_question else "failed"
-                message = reason(error).removeprefix(f"{audio}: ").removeprefix(f"{audio.parent}{os.sep}")
+                message = message_of(error).removeprefix(f"{audio}: ").removeprefix(f"{audio.parent}{os.sep}")
                 self.summary = {"state": state, "message": message, "model": self._models.in_use.identity}
                 raise
 

@@ -123,10 +123,3 @@ def _linked_labels(output: Path) -> dict[str, Path]:
     links = [path for path in find_audio(output) if path.is_symlink()] if output.is_dir() else []
     pairs = ((_beside(link, []), link) for link in links)
     return {labels.relative_to(output).as_posix(): link for labels, link in pairs if labels.is_file()}
-
-
-def reason(error: Exception) -> str:
-    """Give an error's message, without the number that Python puts before those of the system."""
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error)

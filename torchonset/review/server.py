@@ -9,10 +9,9 @@ from flask import Flask, Response, abort, request
 from waitress.server import create_server
 from werkzeug.exceptions import HTTPException
 
-from torchonset.errors import TorchonsetError, UsageError
+from torchonset.errors import TorchonsetError, UsageError, message_of
 from torchonset.review import tiles
 from torchonset.review.document import Conflict, Interrupted, Progress
-from torchonset.review.files import reason
 from torchonset.review.session import Session
 
 HOST = "127.0.0.1"
@@ -110,7 +109,7 @@ def _explained(error: Any) -> tuple[dict[str, Any], int]:
         return {"error": error.description}, error.code or 500
     codes = {Interrupted: 202, UsageError: 400, Conflict: 409, TorchonsetError: 422, OSError: 500}
     code = next(code for kind, code in codes.items() if isinstance(error, kind))
-    return {"error": reason(error), "answers": getattr(error, "answers", [])}, code
+    return {"error": message_of(error), "answers": getattr(error, "answers", [])}, code
 
 
 def listen(port: int) -> socket.socket:

@@ -6,9 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from torchonset.errors import TorchonsetError
+from torchonset.errors import TorchonsetError, message_of
 from torchonset.review.document import Document, Interrupted
-from torchonset.review.files import reason
 from torchonset.review.model import Model
 from torchonset.review.models import Models
 from torchonset.review.tuner import Tuner
@@ -82,6 +81,6 @@ class Session:
             except Interrupted:
                 return
             except Exception as error:  # whatever one file does, the others go on
-                logging.getLogger("torchonset").warning("%s", reason(error))
+                logging.getLogger("torchonset").warning("%s", message_of(error))
             if seconds > 3600 * _KEPT_HOURS:
                 document.detection = None

@@ -18,9 +18,9 @@ from typing import Any
 import torch
 
 from torchonset.core.devices import device_of
-from torchonset.errors import TorchonsetError, UsageError
+from torchonset.errors import TorchonsetError, UsageError, message_of
 from torchonset.review.document import Document, Interrupted
-from torchonset.review.files import reason, why_unwritable
+from torchonset.review.files import why_unwritable
 from torchonset.review.model import Model
 from torchonset.review.models import Models
 from torchonset.review.stretches import Stretch, f_measure, hold_out, write_manifest
@@ -80,7 +80,7 @@ class Tuner:
             with TemporaryDirectory(prefix="torchonset-") as temporary:
                 self.status = self._tune(Path(temporary, "tuned.safetensors"))
         except Exception as error:  # the page must be told of the end, whatever it was
-            failure = {"state": "failed", "message": reason(error)}
+            failure = {"state": "failed", "message": message_of(error)}
             self.status = {"state": "stopped"} if self._is_stopped else failure
 
     def _tune(self, trained: Path) -> dict[str, Any]:

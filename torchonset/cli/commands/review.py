@@ -15,7 +15,7 @@ import typer
 from torchonset.cli import groups, options
 from torchonset.cli.inputs import given_inputs
 from torchonset.cli.messages import report
-from torchonset.cli.part import Part
+from torchonset.cli.part import Channel, Part, Slow
 from torchonset.errors import AudioError, UsageError, import_extra
 
 
@@ -33,16 +33,8 @@ def command(
     model: groups.Model,
     threshold: options.Threshold = None,
     min_gap: options.MinGap = None,
-    channel: Annotated[
-        str | None,
-        typer.Option(metavar="N", help="One channel, counted from 1, or `each`.  [default: their mix]"),
-    ] = None,
-    slow: Annotated[
-        float,
-        typer.Option(
-            callback=options.finite, metavar="N", help="Detect and play N times slower; times stay real."
-        ),
-    ] = 1.0,
+    channel: Channel = None,
+    slow: Slow = 1.0,
     reading: groups.Reading,
     config: Annotated[
         str, typer.Option(metavar="NAME", help="For fine-tuning: a YAML file, or a shipped config.")

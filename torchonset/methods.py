@@ -108,6 +108,7 @@ METHODS: dict[str, Method] = {
         "learned-open", "a network trained on synthesis and openly licensed notes alone"
     ),
     "learned-online": _learned("learned-online", "the causal network, for live audio"),
+    "drums": _learned("drums", "a network that tells kick, snare, hihat, tom and cymbal apart"),
     "spectral-flux": Method(holzapfel.SPECTRAL_FLUX.build, "rise of the magnitude spectrum"),
     "phase-slope": Method(holzapfel.phase_slope, "zero crossings of the band-wise group delay"),
     "pitch-yin": Method(holzapfel.pitch_yin, "changes of YIN's pitch"),

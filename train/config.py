@@ -196,12 +196,14 @@ class FusionConfig(Config):
     Attributes:
         model: It may be left out when `init` names the checkpoint to start from.
         classes: Learn the classes that the labels have, in place of any that the model has.
+        class_thresholds: Fixes the thresholds of these classes, whatever `threshold` is.
         fallback_threshold: The result's threshold if `threshold` is unset and nothing is validated on.
     """
 
     model: HeadSettings | None = None
     classes: bool = False
     threshold: Chance | None = None
+    class_thresholds: dict[str, Chance] = {}
     fallback_threshold: Chance | None = None
     teacher: Teacher | None = None
     unlabelled: Unlabelled | None = None

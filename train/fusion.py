@@ -115,7 +115,8 @@ class FusionTask(Task):
         elif not self.validation and self.config.fallback_threshold is not None:
             head.threshold = self.config.fallback_threshold
         head.threshold = scores.get("threshold", head.threshold)
-        head.class_thresholds = scores.get("class_thresholds", head.class_thresholds)
+        levels = zip(head.classes, scores.get("class_thresholds", head.class_thresholds), strict=True)
+        head.class_thresholds = [self.config.class_thresholds.get(name, level) for name, level in levels]
 
     def model_settings(self) -> dict[str, Any]:
         return head_settings(self.model)
@@ -213,6 +214,8 @@ def build_task(
     if config.classes and not resumed:
         has_ends = any(each.checked_labels().ends is not None for each in parts.training)
         head = initial_head(config, classes_to_learn(parts.training), has_ends)
+    for name in config.class_thresholds.keys() - set(head.classes):
+        raise ConfigError(f"class_thresholds: the model has no class {name!r}")
     sources, task = _sources(config, parts.training, head.classes), FusionTask(head, config, parts)
     parts.describe(report)
     if head.classes and parts.training:

@@ -129,6 +129,15 @@ def test_each_class_gets_its_own_threshold_in_each_fold(folder, capsys):
     assert len(create_detector(checkpoint="folds/fold-1.safetensors").class_thresholds) == 2
 
 
+def test_a_config_can_fix_the_threshold_of_a_class(folder, capsys):
+    write_takes(folder / "takes", 1)
+    words = [*command("out", "optimiser.steps=1", "threshold=0.4"), "--classes", "--data", "takes"]
+    assert main([*words, "--set=class_thresholds={low: 0.2}"]) == 0
+    assert create_detector(checkpoint="out.safetensors").class_thresholds == [0.4, 0.2]
+    assert main([*words, "--set=class_thresholds={lo: 0.2}"]) == 1
+    assert "no class 'lo'" in capsys.readouterr().err
+
+
 def test_a_model_without_classes_ignores_those_of_the_labels(folder, capsys):
     write_takes(folder / "takes", 1)
     assert main([*command("out", "optimiser.steps=1"), "--data", "takes"]) == 0

@@ -1,6 +1,7 @@
 """Grooves on a drum kit, with a class for each stroke: straight beats, swing, fills and free playing."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +12,17 @@ from .kits import DRUMS, random_drum
 
 CLASSES = ("kick", "snare", "hihat", "tom", "cymbal")
 _TIMEKEEPERS = {"closed": 0.5, "open": 0.12, "ride": 0.26, "bell": 0.04, "crash": 0.04, "floor-tom": 0.04}
+# In loud rock, a half-open hi-hat washes like a cymbal, and the two are hardest to tell apart.
+_LOUD_TIMEKEEPERS = {"open": 0.62, "closed": 0.08, "ride": 0.2, "crash": 0.1}
 _FILL_DRUMS = ("snare", "snare", "high-tom", "middle-tom", "floor-tom")
 
 # A stroke's place in its bar, in sixteenths; its drum; and its level in dB under a full stroke.
 Stroke = tuple[float, str, float]
 
 
-def _straight(rng: Generator) -> Iterator[Stroke]:
+def _straight(rng: Generator, timekeepers: dict[str, float] = _TIMEKEEPERS) -> Iterator[Stroke]:
     """Play a bar of rock, funk or Latin music: one hand keeps time, over a backbeat and a syncopated kick."""
-    timekeeper = rng.choice(list(_TIMEKEEPERS), p=list(_TIMEKEEPERS.values()))
+    timekeeper = rng.choice(list(timekeepers), p=list(timekeepers.values()))
     step = 4 if timekeeper in ("bell", "crash") else rng.choice([1, 2, 2, 2, 4])
     accent, opening, ghosts = rng.uniform(0, 9), rng.choice([0, 0, 0.2]), rng.choice([0, 0, 0.15, 0.35])
     snare, kicks = "snare" if rng.random() < 0.85 else "cross-stick", rng.uniform(0.05, 0.4)
@@ -77,9 +80,11 @@ def _with_fill(bar: list[Stroke], rng: Generator) -> list[Stroke]:
     return [*strokes, (16, "crash", 0)] if rng.random() < 0.7 else strokes
 
 
-def _performance(rng: Generator, pulse: float) -> list[Stroke]:
+def _performance(rng: Generator, pulse: float, loud: bool) -> list[Stroke]:
     """Repeat and vary a bar for the length of a clip. The strokes are in order, and placed in seconds."""
-    style = (_straight, _swing, _free)[rng.choice(3, p=[0.6, 0.22, 0.18])]
+    style: Callable[[Generator], Iterator[Stroke]] = partial(_straight, timekeepers=_LOUD_TIMEKEEPERS)
+    if not loud:
+        style = (_straight, _swing, _free)[rng.choice(3, p=[0.6, 0.22, 0.18])]
     fills, looseness = rng.choice([0.1, 0.3, 0.6]), rng.uniform(0.001, 0.008)
     bar, strokes = list(style(rng)), []
     for start in np.arange(-rng.integers(8) * 2 * pulse, CLIP_SECONDS, 16 * pulse):
@@ -90,19 +95,24 @@ def _performance(rng: Generator, pulse: float) -> list[Stroke]:
     return sorted(stroke for stroke in strokes if stroke[0] > 0.05)
 
 
-def groove(soundfonts: Sequence[Path], banks: Path, rng: Generator, pulse: float) -> Clip:
-    """Play a random groove, whose sixteenths last `pulse` seconds, on a random kit."""
-    strokes = _performance(rng, pulse)
+def groove(soundfonts: Sequence[Path], banks: Path, rng: Generator, pulse: float, loud: bool) -> Clip:
+    """Play a random groove, whose sixteenths last `pulse` seconds, on a random kit.
+
+    In a `loud` one, the open hi-hat is struck harder, and rings on under its next stroke.
+    """
+    strokes = _performance(rng, pulse, loud)
     names = sorted({drum for _, drum, _ in strokes})
     kit = {name: random_drum(name, soundfonts, banks, rng) for name in names}
-    hihats = np.array([*(time for time, drum, _ in strokes if DRUMS[drum].label == "hihat"), np.inf])
+    closing = ("closed", "pedal") if loud else ("closed", "pedal", "open")
+    hihats = np.array([*(time for time, drum, _ in strokes if drum in closing), np.inf])
+    wash = rng.uniform(-2, 7) if loud else 0
     samples, classes = np.zeros(CLIP_SAMPLES, np.float32), []
     for time, drum, softer in strokes:
         sound, label = kit[drum][int(np.clip(2.5 - softer / 6 + rng.normal(0, 0.4), 0, 2))], DRUMS[drum].label
         if label == "hihat":  # the next stroke closes the hi-hat
             left = hihats[hihats > time][0] - time - np.arange(len(sound)) / RATE
             sound = sound * np.clip(1 + left / 0.03, 0, 1)
-        add_at(samples, sound * decibels(-softer), time)
+        add_at(samples, sound * decibels(wash * (drum == "open") - softer), time)
         classes.append(CLASSES.index(label) if label else NO_CLASS)
     onsets = marks([time for time, _, _ in strokes], classes=classes)
     return Clip(samples, merged(onsets), "drums").cut(0, CLIP_SAMPLES)

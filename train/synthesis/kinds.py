@@ -83,18 +83,18 @@ def _chamber(studio: Studio, rng: Generator) -> Clip:
     return phrases.chamber(studio.banks, studio.players(rng, live=True), rng)
 
 
-def _groove(accompanied: bool, studio: Studio, rng: Generator) -> Clip:
-    """Play a drum groove, alone or `accompanied` by a band that has no other drums."""
+def _groove(studio: Studio, rng: Generator, loud: bool = False, accompanied: bool = False) -> Clip:
+    """Play a drum groove: alone, `loud` and often compressed, or `accompanied` by a band without drums."""
     pulse = log_uniform(rng, 0.075, 0.22)
-    drums = grooves.groove(studio.soundfonts, studio.banks, rng, pulse)
+    drums = grooves.groove(studio.soundfonts, studio.banks, rng, pulse, loud)
     if not accompanied:
-        return drums
+        return compress(drums, rng) if loud and rng.random() < 0.5 else drums
     others = instruments.band(studio.players(rng), rng, pulse, with_drums=False)
     return mix([drums, others], [0, rng.uniform(-10, 5)])
 
 
-def _grooves(accompanied: bool) -> Kind:
-    return Kind(partial(_groove, accompanied), soundfonts=True, banks=["drums"], classes=grooves.CLASSES)
+def _grooves(**style: bool) -> Kind:
+    return Kind(partial(_groove, **style), soundfonts=True, banks=["drums"], classes=grooves.CLASSES)
 
 
 def _never(*augmentations: str) -> dict[str, float]:
@@ -164,6 +164,7 @@ KINDS: dict[str, Kind] = {
     "bank-piano": _sampled(piano.recorded_piano, "piano"),
     "bank-drums": _sampled(phrases.percussion, "drums", faint=True),
     "bank-handled": _sampled(phrases.handled, "plucked", "noises", factors=_QUIET_ROOM),
-    "grooves": _grooves(accompanied=False),
+    "grooves": _grooves(),
+    "loud-grooves": _grooves(loud=True),
     "band-grooves": _grooves(accompanied=True),
 }

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Remakes shipped checkpoints, each with one command: remake.sh DATA BANKS SPEECH OUT [NAME...]
 # DATA holds manifest.csv and wider.csv, BANKS the single notes and the rooms, and SPEECH recordings of speech.
+# The folder `classes` beside DATA holds drums.csv, which lists drum takes with a class for each stroke.
 # Without names, it makes them all.
 # Run it again to go on after a stop.
 # It needs a git clone, whose history holds the released checkpoints that training starts from.
@@ -9,7 +10,7 @@ set -eu
 data=$(cd "$1" && pwd) banks=$(cd "$2" && pwd) speech=$(cd "$3" && pwd) out=$4
 clone=$(cd "$(dirname "$0")/.." && pwd)
 shift 4
-[ $# -gt 0 ] || set -- learned learned-full learned-online learned-open classifier ica
+[ $# -gt 0 ] || set -- learned learned-full learned-online learned-open drums fusion-head classifier ica
 mkdir -p "$out/released" "$out/earlier"
 cd "$out"
 
@@ -28,6 +29,11 @@ for name; do
     [ ! -f "$name.safetensors" ] || continue
     case $name in
     learned-open) train fusion ;;
+    drums)
+        # MDB Drums, which is the set `drums`, is left for scoring.
+        awk -F, -v OFS=, -v from="$data/../classes/" 'NR == 1; $3 == "enst" { $1 = from $1; $2 = from $2; print }' \
+            "$data/../classes/drums.csv" > enst.csv
+        train fusion --data enst.csv ;;
     classifier) train classifier --data "$data/wider.csv" --set "unknown.path=$speech" ;;
     ica) torchonset train ica --data "$data/manifest.csv" --fold 0 --fold 1 --fold 2 --fold 3 -o ica.safetensors ;;
     *) train fusion --data "$data/wider.csv" ;;

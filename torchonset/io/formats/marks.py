@@ -55,7 +55,7 @@ class Marks(NamedTuple):
     may_be_numbered: bool = False
 
     def classes(self) -> list[str]:
-        """Take the texts as classes. All are empty if the texts only count the marks, or call each an onset."""
+        """Take the texts as classes. All are empty if they only count the marks, or call each an onset."""
         texts = [mark.text for mark in self.items]
         if self.may_be_numbered:
             matches = [_NUMBERED.fullmatch(text) for text in texts if text]

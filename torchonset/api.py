@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 def detect(source: AudioLike, sample_rate: Rate = ..., *, channel: Each, **options: Any) -> list[Tensor]: ...
 @overload
 def detect(source: AudioLike, sample_rate: Rate = ..., **options: Any) -> Tensor: ...
-def detect(  # type: ignore[misc]
+def detect(
     source: AudioLike,
     sample_rate: int | None = None,
     *,
@@ -93,7 +93,7 @@ def detect_notes(
 ) -> list[Onsets]: ...
 @overload
 def detect_notes(source: AudioLike, sample_rate: Rate = ..., **more: Any) -> Onsets: ...
-def detect_notes(  # type: ignore[misc]
+def detect_notes(
     source: AudioLike,
     sample_rate: int | None = None,
     *,

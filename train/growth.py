@@ -38,7 +38,7 @@ def named_head(name: str) -> FusionHead:
 def initial_head(config: FusionConfig, classes: tuple[str, ...] = (), ends: bool = False) -> FusionHead:
     """Build the head that a config describes. `classes` replace its own, and with `ends` it learns those."""
     start = named_head(config.init) if config.init else None
-    if (settings := config.model or (start and start.settings)) is None:
+    if (settings := config.model or (start.settings if start else None)) is None:
         raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
     if start and config.model:
         settings = settings_to_grow(settings, start.settings, shipped_checkpoint(config.init or "").is_file())

@@ -7,7 +7,7 @@ from typing import Any
 
 import loky
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from torchonset.core.devices import resolve_device
 from torchonset.errors import UsageError

@@ -80,5 +80,5 @@ def score_head(head: Detector, sources: Sequence[Any], data: Data, calibrate: bo
         thresholds.append(level)
         if examples:
             measures[name] = curves[name][level].f_measure
-    score = mean(measures.values() or [0.0])
-    return {"score": score, "threshold": best, "class_thresholds": thresholds, "classes": measures}
+    mean_f = mean(measures.values() or [0.0])
+    return {"score": mean_f, "threshold": best, "class_thresholds": thresholds, "classes": measures}

@@ -50,7 +50,8 @@ def given_inputs(
 
     if not paths and list_file is None:
         raise UsageError("give a file, a folder or --list FILE")
-    search, found, empty = search or Search(), [], []
+    found: list[Input] = []
+    search, empty = search or Search(), []
     named_lists = [(list_file, search.listed)] if list_file else []
     for named, find in [*((path, search.inputs) for path in paths), *named_lists]:
         before = len(found) + len(search.problems)

@@ -59,7 +59,7 @@ def run_with_loader(job: Job, tasks: dict[int, Task], workers: int) -> Reports:
 
 
 def _load(job: Job, tasks: dict[int, Task], workers: int) -> Reports:
-    as_bytes, outcomes = False, defaultdict(list)
+    as_bytes, outcomes = False, defaultdict[int, list[Any]](list)
     with suppress(OSError):
         as_bytes = shutil.disk_usage("/dev/shm").free < workers * _SHARED_BYTES_OF_A_WORKER
     reading = _Reading(list(tasks.items()), job.settings, job.analyser.packer, as_bytes)

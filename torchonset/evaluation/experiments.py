@@ -63,8 +63,8 @@ def evaluate(
     listed = methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
     detectors, names = [], [each.name if isinstance(each, Detector) else os.fspath(each) for each in listed]
     for each, name in zip(listed, names, strict=True):
-        model = (each, None) if isinstance(each, Detector) else method_and_checkpoint(name)
-        detectors.append(prepare_detector(*model, device))
+        method, checkpoint = (each, None) if isinstance(each, Detector) else method_and_checkpoint(name)
+        detectors.append(prepare_detector(method, checkpoint, device))
     results = evaluate_detectors(detectors, pairs, threshold=threshold, window=window, merge=merge)
     return [replace(result, name=name) for result, name in zip(results, names, strict=True)]
 

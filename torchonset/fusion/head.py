@@ -96,7 +96,7 @@ class FusionHead(Detector):
         after += self.hop if self.stride > 1 else 0
         self.set_reach(before + self.network_before * self.hop, after + self.network_after * self.hop)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *others: Any) -> None:
         rename_weights(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *others)
 

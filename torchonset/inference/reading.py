@@ -149,4 +149,4 @@ def _mixed(blocks: Iterable[Frames]) -> Iterator[Tensor]:
 
 def _as_tensor(samples: NDArray[Any]) -> Tensor:
     """View samples as a float32 tensor. A read-only array is copied, as torch would warn of it."""
-    return torch.from_numpy(np.require(samples, np.float32, "WC"))
+    return torch.from_numpy(np.require(samples, np.float32, ["W", "C"]))

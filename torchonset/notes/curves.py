@@ -85,7 +85,8 @@ class NoteCurves(Framewise):
         super().__init__(SAMPLE_RATE, FRAME_RATE, tile=500)
         self.registers: Any = nn.ModuleList(_Register(*register) for register in _REGISTERS)
         self.bands = BandSpectrogram(SAMPLE_RATE, FRAME_RATE, window=0.0232, bands=16, max_frequency=22_050)
-        reach = max(max(each.reach_before, each.reach_after) for each in self.registers)
+        registers: list[Any] = list(self.registers)
+        reach = max(max(each.reach_before, each.reach_after) for each in registers)
         self.set_reach(reach, reach)
 
     def forward(self, waveform: Tensor) -> Tensor:

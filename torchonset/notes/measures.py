@@ -150,7 +150,7 @@ def _ranges(peaks: NDArray[np.float32], held: NDArray[np.float32], edges: Steps)
     return starts, np.maximum(stops, starts + 1)
 
 
-def _signs_of_sound(bands: NDArray[np.float32], starts: Steps, stops: Steps, note: Steps) -> list[NDArray]:
+def _signs_of_sound(bands: NDArray[np.floating], starts: Steps, stops: Steps, note: Steps) -> list[NDArray]:
     """Give three signs, for each frame of `(frames, bands)` powers, that its `note` still sounds.
 
     The note's own bands have not died away, the whole sound is near the level of the attack, and the whole

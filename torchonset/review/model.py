@@ -1,6 +1,7 @@
 """A model that a review uses, and the peaks that it finds in a recording."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -82,7 +83,8 @@ def pick_peaks(detection: Detection, threshold: float | None) -> Peaks:
     every = detection.analysis.onsets(model.lowest, min_gap=model.min_gap)
     strong = detection.analysis.onsets(threshold, min_gap=model.min_gap)
     limits = dict(zip(detector.classes, detector.class_thresholds, strict=True)) if threshold is None else {}
-    sounds, strengths, is_near = {}, {}, {}
+    sounds: dict[float, Mapping[str, float | None]] = {}
+    strengths, is_near = {}, {}
     for onsets in (every, strong):
         # Where several classes have a peak at once, the strongest comes last, and so stands for them.
         for at in onsets.strengths.argsort():

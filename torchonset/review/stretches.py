@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -69,7 +69,7 @@ def hold_out(stretches: Sequence[Stretch], needs_classes: bool = False) -> tuple
             raise UsageError(f"{stretch.audio.name}: the checked onset at {unnamed[0]:.3f} s needs a class")
         held, is_held = np.split(is_held, [len(onsets)])
         turns = np.flatnonzero(np.diff(held)) + 1
-        edges = [part.start, *((onsets[turns - 1] + onsets[turns]) / 2).tolist(), part.end]
+        edges: list[Any] = [part.start, *((onsets[turns - 1] + onsets[turns]) / 2).tolist(), part.end]
         for (start, end), side in zip(pairwise(edges), np.split(held, turns), strict=True):
             parts[int(side.any())].append(stretch._replace(part=replace(part, start=start, end=end)))
     return parts

@@ -70,7 +70,7 @@ def open_pipe(
         )
     else:
         size = math.inf
-    pieces = itertools.chain([start], _read(source, size))
+    pieces: Iterator[bytes] = itertools.chain([start], _read(source, size))
     if encoding is None:
         pieces, encoding = _refusing_floats(pieces), "s16le"
     channels = 1 if channels is None else channels

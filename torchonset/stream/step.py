@@ -144,9 +144,9 @@ class StreamStep(nn.Module):
         if named is None:
             named = head.network([past.joined(each, head.network.before, 1, count) for each in inputs])
             named = {name: frames[:, head.network.before :] for name, frames in named.items()}
-        level = head.gate and head.gate.level.interior(
-            self._segment(audio, head.gate.level, head.level_ahead)
-        )
+        level = None
+        if head.gate:
+            level = head.gate.level.interior(self._segment(audio, head.gate.level, head.level_ahead))
         return head.curves(torch.cat([named[name] for name in head.output_names], -1), level)
 
     def _onsets(self, strength: Tensor, first: Tensor, count: Tensor, past: Past) -> list[Tensor]:

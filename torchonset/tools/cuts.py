@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from torchonset.inference.inputs import AudioInput
 from torchonset.inference.reading import MonoReader
+from torchonset.io.audio.decode import AudioFile
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.notes import attacks
 
@@ -35,7 +36,7 @@ def find_attacks(
 
 
 def zero_crossings(
-    audio: Path, cuts: NDArray[np.int64], latest: int, selection: Selection = WHOLE
+    audio: AudioFile, cuts: NDArray[np.int64], latest: int, selection: Selection = WHOLE
 ) -> NDArray[np.int64]:
     """Move each cut to a place where the mix of the channels is zero or changes sign, if there is one.
 

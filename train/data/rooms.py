@@ -36,8 +36,7 @@ def load_response(path: Path) -> Samples:
 
 def in_recorded_room(samples: Samples, rng: Generator, rooms: Sequence[Path]) -> Samples:
     """Convolve with one of the responses, as if its room had another size and the source another distance."""
-    response = soxr.resample(
-        load_response(rooms[rng.integers(len(rooms))]), RATE, RATE * 2 ** rng.uniform(-0.3, 0.3)
-    )
+    room = rooms[int(rng.integers(len(rooms)))]
+    response = soxr.resample(load_response(room), RATE, RATE * 2 ** rng.uniform(-0.3, 0.3))
     response[RATE // 300 :] *= decibels(rng.uniform(-7, 3))
     return signal.fftconvolve(samples, response / np.linalg.norm(response))[: len(samples)]

@@ -63,7 +63,7 @@ def equalise(samples: Samples, rng: Generator) -> Samples:
 def room_response(rng: Generator, decay: float, level: float) -> Samples:
     """Make a response whose tail lies `level` dB over the direct sound, and dies in `decay` seconds."""
     time = np.arange(int(decay * RATE), dtype=np.float32) / RATE
-    tail = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
+    tail: Wave = shaped_noise(rng, len(time), 4) * 10 ** (-3 * time / decay)
     highs = rng.uniform(0.2, 1) * shaped_noise(rng, len(time), 0)
     tail += highs * 10 ** (-3 * rng.uniform(1, 3) * time / decay)
     tail *= np.clip((time - rng.uniform(0.002, 0.015)) / 0.015, 0, 1)

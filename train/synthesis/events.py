@@ -186,7 +186,7 @@ def drum_rolls(rng: Generator) -> Clip:
 def _train(rng: Generator, kit: list[Wave], gaps: Wave, dynamics: float) -> Clip:
     """Play the sounds of `kit` in turn with these gaps in seconds, in one or more bouts."""
     samples, onsets = np.zeros(CLIP_SAMPLES, np.float32), []
-    time, bout = rng.uniform(0.1, 2), rng.choice([rng.integers(6, 40), len(gaps)])
+    time, bout = rng.uniform(0.1, 2), rng.choice([int(rng.integers(6, 40)), len(gaps)])
     for index, gap in enumerate(gaps, 1):
         sound = kit[index % len(kit)]
         add_at(samples, sound * decibels(rng.normal(0, dynamics)), time)

@@ -28,7 +28,7 @@ class Studio:
 
     def players(self, rng: Generator, live: bool = False) -> Players:
         """Return one of the soundfonts, often with the loose timing and the effects of a recording."""
-        font = load_soundfont(self.soundfonts[rng.integers(len(self.soundfonts))])
+        font = load_soundfont(self.soundfonts[int(rng.integers(len(self.soundfonts)))])
         return LivePlayers(font, rng) if live or rng.random() < self.live else font
 
 
@@ -93,7 +93,7 @@ def _groove(studio: Studio, rng: Generator, loud: bool = False, accompanied: boo
     return mix([drums, others], [0, rng.uniform(-10, 5)])
 
 
-def _grooves(**style: bool) -> Kind:
+def _grooves(**style: Any) -> Kind:
     return Kind(partial(_groove, **style), soundfonts=True, banks=["drums"], classes=grooves.CLASSES)
 
 

@@ -85,7 +85,7 @@ def random_drum(name: str, soundfonts: Sequence[Path], banks: Path, rng: Generat
     if recorded and rng.random() < 0.3:
         strokes = [recorded[index] for index in rng.integers(len(recorded), size=3)]
     else:
-        strokes = _played(soundfonts[rng.integers(len(soundfonts))], drum, rng)
+        strokes = _played(soundfonts[int(rng.integers(len(soundfonts)))], drum, rng)
     speed, gain = 2 ** (rng.normal(0, 1.7) / 12), decibels(drum.level + rng.normal(0, 3.5))
     decay = drum.seconds * log_uniform(rng, 0.1, 3) * RATE
     microphone, changed = rng.integers(1 << 32), []

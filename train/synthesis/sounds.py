@@ -167,7 +167,7 @@ def tick(rng: Generator) -> Wave:
 def rub(rng: Generator) -> Wave:
     """Synthesise a hand that brushes or lands on an instrument: a short, dull noise without a pitch."""
     size = len(_times(log_uniform(rng, 0.03, 0.35)))
-    wave = shaped_noise(rng, size, rng.uniform(0, 9), rng.uniform(0, 6)).astype(np.float64)
+    wave: Wave = shaped_noise(rng, size, rng.uniform(0, 9), rng.uniform(0, 6)).astype(np.float64)
     if rng.random() < 0.5:
         wave = _band_noise(rng, size, log_uniform(rng, 200, 3000), rng.uniform(2, 6))
     shape = rng.uniform(0, 0.5) * wander(rng, size, 8) - np.linspace(0, rng.uniform(0, 4), size)

@@ -99,7 +99,7 @@ def _raven_rows(table: Table, recording: PurePath | None, chosen: bool) -> Table
 def _of_recording(table: Table, recording: PurePath | None, *, must_match: bool = False) -> Table:
     """Keep the rows of one recording. If all name the same file, that may have been renamed since."""
     # A name may stand on its first row only.
-    owners: list[str] = list(accumulate(table.cells(file_column(table.names)), lambda last, own: own or last))
+    owners = list(accumulate(table.cells(file_column(table.names)), lambda a, b: b or a, initial=""))[1:]
     names = list(dict.fromkeys(filter(None, owners)))
     if len(names) < (1 if must_match else 2):
         return table

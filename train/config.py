@@ -251,8 +251,8 @@ AnyConfig = TypeVar("AnyConfig", bound=Config)
 
 
 def _config_file(name: str | PathLike[str], folder: Path = Path()) -> Path:
-    """Find the file of this name, or else the shipped config."""
-    paths = folder / name, shipped_config(str(name))
+    """Find the file of this name, or else the shipped config. A stored config may extend a retired one."""
+    paths = folder / name, shipped_config(str(name)), shipped_config(f"retired/{name}")
     return next((path for path in paths if path.is_file()), paths[0])
 
 

@@ -207,9 +207,14 @@ def test_every_shipped_config_is_valid():
     paths = [path for path in shipped_config("learned").parent.rglob("*.yaml") if "adaptive" not in path.name]
     for path in paths:
         kind = ClassifierConfig if "classifier" in path.name else FusionConfig
-        assert shipped_config(path.stem) == path
         assert load_config(kind, path.stem) == load_config(kind, path)
     assert {"learned", "classes", "fusion-head", "remake-learned"} <= {p.stem for p in paths}
+
+
+def test_a_stored_config_may_extend_a_retired_one(tmp_path):
+    (tmp_path / "own.yaml").write_text("extends: learned-open\nseed: 5\n")
+    own, retired = (load_config(FusionConfig, each) for each in (tmp_path / "own.yaml", "learned-open"))
+    assert own.seed == 5 and own.model == retired.model and own.synthetic.hours > 0
 
 
 def test_fitted_ica_bases_find_notes(folder):

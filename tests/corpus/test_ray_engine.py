@@ -54,7 +54,7 @@ def test_a_cluster_that_starts_without_cpus_and_grows_gives_what_the_local_engin
             cluster.add_node(num_cpus=1, wait=False, **small)
 
     with private_cluster():
-        cluster = Cluster()
+        cluster = Cluster(shutdown_at_exit=False)  # or each node would set a signal handler, as no thread may
         try:
             cluster.add_node(num_cpus=0, **small)
             (growing := threading.Thread(target=grow, daemon=True)).start()

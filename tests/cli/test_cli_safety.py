@@ -100,8 +100,11 @@ def test_outputs_of_the_first_release_are_never_lost(run, edited):
     )
     Path("c/a.txt").write_text("0.3\n")
     assert "c/a.txt: is used, but a.onsets holds" in run("evaluate c -m spectral-flux").err
-    run("detect c -o c -m spectral-flux --skip-existing")
-    assert Path("c/a.onsets" if edited else "c/a.onsets.backup").read_text() == text
+    # That journal has no digests, so nothing tells an edited output from another, and both stay.
+    assert "1 skipped" in run("detect c -o c -m spectral-flux --skip-existing").err
+    assert Path("c/a.onsets").read_text() == text
+    run("detect c -o c -m spectral-flux --force")
+    assert Path("c/a.onsets").read_text() != text
 
 
 def test_evaluate_never_scores_the_model_against_itself_in_silence(run):

@@ -228,7 +228,7 @@ def test_slices_join_into_the_source(run, suffix, subtype):
     noise = np.random.default_rng(0).uniform(-1.1, 1.1, (100_000, 3)).clip(-1, 1)
     soundfile.write(f"a.{suffix}", noise, 16_000, subtype)
     run(f"slice a.{suffix} --onsets take.onsets -o notes")
-    slices = sorted(Path("notes").iterdir())
+    slices = sorted(Path("notes").glob("[!.]*"))
     assert len(slices) == len(TRUTH) + 1
     kinds = {
         (path.suffix[1:], soundfile.info(path).subtype, soundfile.info(path).samplerate) for path in slices
@@ -240,7 +240,7 @@ def test_slices_join_into_the_source(run, suffix, subtype):
 
 def test_slices_start_just_before_the_attacks(run):
     run("slice take.flac -m superflux -o notes")
-    cuts = np.cumsum([soundfile.info(path).duration for path in sorted(Path("notes").iterdir())])[:-1]
+    cuts = np.cumsum([soundfile.info(path).duration for path in sorted(Path("notes").glob("[!.]*"))])[:-1]
     assert ((TRUTH - cuts > 0) & (TRUTH - cuts < 0.05)).all()
 
 
@@ -249,7 +249,7 @@ def test_slices_of_two_runs_never_mix(run):
     run("slice take.flac --onsets take.onsets -o notes")
     assert "--overwrite" in run("slice take.flac --onsets few.onsets -o notes", 2).err
     run("slice take.flac --onsets few.onsets -o notes --overwrite")
-    assert sorted(path.name for path in Path("notes").iterdir()) == [
+    assert sorted(path.name for path in Path("notes").glob("[!.]*")) == [
         "mine.wav",
         "take_001.flac",
         "take_002.flac",

@@ -96,7 +96,7 @@ def test_a_private_ray_takes_the_cores_of_its_slurm_job_and_is_stopped(run, monk
     monkeypatch.setattr(ray, "cluster_resources", lambda: sizes.append(resources()["CPU"]) or resources())
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         monkeypatch.setenv("RAY_TMPDIR", scratch)
-        assert run(f"detect in -o ray {ON_RAY}").out == ""
+        assert run("detect in -o ray --engine ray").out == ""
         logs = {path.name for path in Path(scratch).glob("ray/session_latest/logs/*")}
     assert (
         "raylet.out" in logs

@@ -9,7 +9,8 @@ import pytest
 from corpus_support import clip_bytes, contents, table_rows, write_archive, write_clip, write_clips
 
 from torchonset import create_detector
-from torchonset.corpus import part
+from torchonset.core.resources import shipped_checkpoint
+from torchonset.corpus import part, recipe
 from torchonset.corpus.recipe import recipe_of
 from torchonset.corpus.settings import Settings
 from torchonset.corpus.tasks import Job
@@ -52,6 +53,16 @@ def test_a_stored_run_resumes_without_new_work(run, corpus, release, name):
         assert pyarrow.parquet.read_table(name).schema == pyarrow.parquet.read_table(f"new-{name}").schema
         for key, row in table_rows(f"new-{name}").items():
             assert table_rows(name)[key]["times"] == pytest.approx(row["times"], abs=1e-4)
+
+
+def test_a_run_with_weights_that_were_shipped_goes_on_with_them_as_its_checkpoint(run, corpus, monkeypatch):
+    run("detect in -f parquet -o out")
+    again = f"detect in -f parquet -o out --skip-existing --checkpoint {shipped_checkpoint('learned')}"
+    assert "other settings" in run(again, 2).err
+    monkeypatch.setattr(
+        recipe, "FORMER_WEIGHTS", {recipe_of(Job(create_detector(), None, Settings())).weights}
+    )
+    assert run(again).err.startswith("0 done, 2 skipped")
 
 
 def test_the_first_stored_part_is_whole_and_a_newer_one_is_refused(run, corpus, monkeypatch):

@@ -268,7 +268,8 @@ def test_a_server_error_costs_at_most_its_own_url(run, web, failures):
 
 def test_a_download_goes_on_from_where_it_broke(run, web, expected):
     size = write_archive(web.root / "s.tar", CLIPS).stat().st_size
-    web.ranges, web.drops = True, 3
+    # aiohttp discards what it has not yet handed on when a connection breaks, so it gets time for that.
+    web.ranges, web.drops, web.pause = True, 3, 0.1
     run(f"detect {web.url}/s.tar -o all.parquet")
     starts = [int((asked or "bytes=0-")[6:-1]) for method, _, asked in web.requests if method == "GET"]
     assert (

@@ -22,6 +22,7 @@ from torchonset.corpus.tasks import Job
 from torchonset.detector import Detector
 from torchonset.families.table import read_table
 from torchonset.methods import METHODS
+from torchonset.stored.tables import FORMER_WEIGHTS
 
 _SHAPING = ("mixed_precision", "every", "curve", "audio_column", "key_column", "keep")
 
@@ -55,13 +56,15 @@ def recipe_of(job: Job, checkpoint: Path | None = None, table: Path | None = Non
     settings["revision"] = max((each.edition for each in rules), default=None)
     settings["own_modules"] = fingerprint(model) or None
     settings["family"] = job.detector and job.classifier and _weights_digest(job.classifier)
-    settings["checkpoint"] = checkpoint and read_checkpoint(checkpoint).settings
+    weights = _weights_digest(model)
+    if checkpoint and weights not in FORMER_WEIGHTS:
+        settings["checkpoint"] = read_checkpoint(checkpoint).settings
     if method == "adaptive":
         table = table or shipped_config("adaptive-paper" if options.get("paper") else "adaptive")
         settings["table"] = asdict(read_table(table), dict_factory=lambda items: _in_use(dict(items)))
     # A checkpoint that a table names counts by its settings too, and not by its path.
     text = json.dumps(_in_use(settings), default=lambda path: read_checkpoint(path).settings)
-    return Recipe(method, _weights_digest(model), json.loads(text))
+    return Recipe(method, weights, json.loads(text))
 
 
 def _options(settings: Settings) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Method:
         build: Takes the method's options as keywords.
         summary: What it responds to.
         rule_based: It can run at any frame rate, which a network cannot.
-        edition: Rises whenever a rule-based method finds other onsets, so that a resumed run redoes them.
+        edition: Rises when a rule-based method was corrected so much that a resumed run must redo its results.
 
     Example:
         >>> from torchonset.methods import METHODS

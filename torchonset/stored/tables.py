@@ -4,6 +4,14 @@ import hashlib
 from itertools import accumulate
 from typing import Any
 
+# The digests of `learned`, `learned-open` and the classifier of 0.3.0. A run that needed no checkpoint for them
+# then goes on with that file as its checkpoint.
+FORMER_WEIGHTS = {
+    "f73dfa4396ba3bc8f153b1e6635323aa",
+    "e21314b1a1b032121f00ba7ba353b761",
+    "f463237b9cea95390c6511b43186f506",
+}
+
 
 def upgraded_entries(entries: list[list[Any]], table: Any) -> list[list[Any]]:
     """Bring a footer's entries to version 2.

@@ -27,7 +27,7 @@ class Method:
         build: Takes the method's options as keywords.
         summary: What it responds to.
         rule_based: It can run at any frame rate, which a network cannot.
-        edition: Rises when a rule-based method was corrected so much that a resumed run must redo its results.
+        edition: Rises when a rule-based method is corrected so much that a resumed run must redo it.
 
     Example:
         >>> from torchonset.methods import METHODS

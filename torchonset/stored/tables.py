@@ -4,8 +4,8 @@ import hashlib
 from itertools import accumulate
 from typing import Any
 
-# The digests of `learned`, `learned-open` and the classifier of 0.3.0. A run that needed no checkpoint for them
-# then goes on with that file as its checkpoint.
+# These digests are of the weights of `learned`, `learned-open` and the classifier in 0.3.0. A run that was
+# begun with one of them goes on when that file is given as the checkpoint.
 FORMER_WEIGHTS = {
     "f73dfa4396ba3bc8f153b1e6635323aa",
     "e21314b1a1b032121f00ba7ba353b761",

@@ -17,7 +17,7 @@ static torch::Tensor read_block(int64_t size) {
   return block.slice(0, 0, std::fread(block.data_ptr<float>(), sizeof(float), size, stdin));
 }
 
-static void print(const torch::Tensor& times) {
+static void print_times(const torch::Tensor& times) {
   for (int64_t index = 0; index < times.size(0); ++index) {
     std::printf("%.6f\n", times[index].item<double>());
   }
@@ -28,7 +28,7 @@ static void run_stream(torch::jit::Module& model) {
   torch::Tensor state = torch::zeros({model.attr("state_size").toInt()});
   const auto step = [&](const torch::Tensor& block) {
     const auto outputs = model.forward({block, state}).toTuple();
-    print(outputs->elements()[0].toTensor());
+    print_times(outputs->elements()[0].toTensor());
     state = outputs->elements()[1].toTensor();
   };
   const int64_t size = model.attr("sample_rate").toInt() / 100;
@@ -49,7 +49,7 @@ static void run_whole(torch::jit::Module& model) {
   if (outputs->size() != 3) {
     throw std::runtime_error("export the model with --stream or --times");
   }
-  print(outputs->elements()[2].toTensor().masked_select(outputs->elements()[1].toTensor()));
+  print_times(outputs->elements()[2].toTensor().masked_select(outputs->elements()[1].toTensor()));
 }
 
 int main(int argc, char** argv) try {

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import signal
 
+from torchonset.core.phrase import synthesise_phrase
+
 RATE = 44100
 
 
@@ -58,7 +60,27 @@ CLICKS = {
     "burst": 0.3 * np.random.default_rng(0).standard_normal(1323) * np.exp(-seconds(0.03) / 0.004),
     "ping": 0.8 * np.sin(2 * np.pi * 1000 * seconds(0.1)) * np.exp(-seconds(0.1) / 0.0144),
 }
+_HISS = np.random.default_rng(1).standard_normal(len(seconds(0.2)))
+# `drums` passes over all that is no drum, so it gets a kick, a snare and a hi-hat in the place of the clicks.
+STROKES = {
+    "impulse": 0.8
+    * np.sin(2 * np.pi * np.cumsum(55 + 90 * np.exp(-seconds(0.2) / 0.01)) / RATE)
+    * np.exp(-seconds(0.2) / 0.04),
+    "burst": (0.2 * _HISS + 0.4 * np.sin(2 * np.pi * 200 * seconds(0.2))) * np.exp(-seconds(0.2) / 0.035),
+    "ping": 0.1 * np.diff(_HISS, 2, prepend=[0, 0]) * np.exp(-seconds(0.2) / 0.02),
+}
 CLICK_TIMES = np.array([0.4, 0.9131, 1.4072, 1.9214, 2.4055])
+
+
+def clicks_for(method):
+    return STROKES if method == "drums" else CLICKS
+
+
+def phrase_for(method):
+    """The built-in phrase, which for `drums` has a snare on each note."""
+    phrase, onsets = synthesise_phrase()
+    strokes = placed(STROKES["burst"], onsets, len(phrase) / RATE)
+    return (phrase + strokes).astype(np.float32) if method == "drums" else phrase
 
 
 def errors(found, truth):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from sounds import CLICK_TIMES, CLICKS, RATE, errors, held_note, placed
+from sounds import CLICK_TIMES, CLICKS, RATE, clicks_for, errors, held_note, phrase_for, placed
 
 from torchonset import create_detector, detect, list_methods
 from torchonset.core.phrase import synthesise_phrase
@@ -19,8 +19,8 @@ pytestmark = pytest.mark.parametrize("method", list_methods())
 
 @torch.no_grad()
 def test_a_padded_batch_gives_what_each_item_gives_alone(method):
-    detector = shipped(method)
-    items = [PHRASE[:70_001], 0.05 * PHRASE[140_000:190_000], PHRASE[13_000:13_200], PHRASE[:0]]
+    detector, phrase = shipped(method), torch.from_numpy(phrase_for(method))
+    items = [phrase[:70_001], 0.05 * phrase[140_000:190_000], phrase[13_000:13_200], phrase[:0]]
     # Whatever lies past an item's length must not count.
     batch = torch.nn.utils.rnn.pad_sequence(items, batch_first=True, padding_value=0.5)
     strength = detector(batch.reshape(2, 2, -1), torch.tensor([len(item) for item in items]).reshape(2, 2))
@@ -50,13 +50,14 @@ def test_runs_on_the_meta_device(method):
 
 @pytest.mark.parametrize("click", CLICKS)
 def test_clicks_are_timed_within_10_ms(method, click):
-    found = detect(placed(CLICKS[click], CLICK_TIMES, 2.9), RATE, method=method)
+    found = detect(placed(clicks_for(method)[click], CLICK_TIMES, 2.9), RATE, method=method)
     assert np.median(errors(found, CLICK_TIMES)) <= 0.01
 
 
 def test_an_onset_at_the_first_sample_is_found_and_none_where_the_audio_is_cut(method):
     note = held_note(duration=1.0)[:30_000] * np.exp(-np.arange(30_000) / 20_000)
-    note[: len(CLICKS["burst"])] += CLICKS["burst"]
+    burst = clicks_for(method)["burst"]
+    note[: len(burst)] += burst
     found = detect(note, RATE, method=method)
     assert len(found) and found[0] <= 0.025
     assert found[-1] < len(note) / RATE - 0.1
@@ -70,9 +71,9 @@ def test_silence_nothing_and_5_ms_give_no_onsets(method, samples):
 
 @torch.no_grad()
 def test_without_lengths_the_step_to_zeros_that_last_to_the_end_is_no_onset(method):
-    detector = shipped(method)
+    detector, phrase = shipped(method), torch.from_numpy(phrase_for(method))
     # Plucked and bowed notes, cut while they sound.
-    items = [PHRASE[:22_001], PHRASE[10_000:36_500], 0.1 * PHRASE[115_000:140_000]]
+    items = [phrase[:22_001], phrase[10_000:36_500], 0.1 * phrase[115_000:140_000]]
     batch = torch.stack([torch.nn.functional.pad(item, [0, 38_000 - len(item)]) for item in items])
     found = detector.pick(detector(batch))
     assert found.any()
@@ -82,6 +83,6 @@ def test_without_lengths_the_step_to_zeros_that_last_to_the_end_is_no_onset(meth
 @torch.no_grad()
 def test_a_lone_short_sound_before_such_zeros_is_still_found(method):
     detector = shipped(method)
-    batch = np.stack([placed(click, [0.3], 0.7) for click in CLICKS.values()])
+    batch = np.stack([placed(click, [0.3], 0.7) for click in clicks_for(method).values()])
     for row in detector.pick(detector(batch)):
         assert errors(row.nonzero()[:, 0] / detector.frame_rate, [0.3]) < 0.025

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchonset.core.context import warn_of_short_context
+from torchonset.core.filters import moving_max
 from torchonset.core.framewise import Framewise, as_batch, in_type, length_mask
 from torchonset.core.picking import PeakPicker
 from torchonset.core.resampling import Resampler
@@ -136,11 +137,11 @@ class Detector(Framewise):
         blocks = F.pad(batch.detach(), [0, count * block - size]).reshape(batch.size(0), count, block)
         peaks, places = blocks.abs().amax(-1), torch.arange(count, device=batch.device)
         end = ((places + 1) * (peaks != 0)).amax(-1)
-        # 30 ms hold the peak of an onset, and a period of a low note.
+        # 30 ms hold the peak of an onset, and a period of a low note. The level rises within a sixth of that.
         margin = int(0.03 * self.sample_rate) // block
-        needed = self.end_guard // block + margin
-        last = peaks.masked_fill(places < (end - needed - margin).unsqueeze(-1), 0.0)
-        rise = (places + count * (last <= 0.25 * last.amax(-1, keepdim=True))).amin(-1)
+        needed, quick = self.end_guard // block + margin, margin // 6 + 1
+        earlier = moving_max(F.pad(peaks, [quick, 0])[:, :count].unsqueeze(-1), margin, 0).squeeze(-1)
+        rise = (places * (peaks > 4 * earlier)).amax(-1)
         return (torch.maximum(end, rise + needed) * block).clamp(max=size)
 
     def batch_with_lengths(self, waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:

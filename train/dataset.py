@@ -38,6 +38,7 @@ class OnsetDataset(Dataset[dict[str, Any]]):
         validation: The recordings that the config holds out. No clip comes from them.
 
     Example:
+        >>> from torchonset.train import load_config
         >>> config = load_config(FusionConfig, "review", ["data.path=corpus", "data.hours=0.002"])
         >>> clip = OnsetDataset(config, "cache")[0]
         >>> clip["audio"].shape, clip["targets"].shape[1]

@@ -40,7 +40,7 @@ def initial_head(config: FusionConfig, classes: tuple[str, ...] = (), ends: bool
     start = named_head(config.init) if config.init else None
     if (settings := config.model or (start.settings if start else None)) is None:
         raise ConfigError("the config needs a `model` section, or `init` to start from a checkpoint")
-    if start and config.model:
+    if start and config.model and config.model.architecture == start.settings.architecture:
         settings = settings_to_grow(settings, start.settings, shipped_checkpoint(config.init or "").is_file())
     if classes:
         settings = _with_classes(settings, classes, ends)

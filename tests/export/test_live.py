@@ -30,7 +30,8 @@ ROOT, RATE = Path(__file__).parents[2], 48000
 # ONNX is made from the graph that a `.pt2` file holds, so that format needs only the smaller model.
 CASES = [("learned-online", ".pt"), ("learned-online", ".onnx"), ("superflux", ".pt2")]
 RUNTIME = ROOT / ".venv" / "web" / "node_modules"
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+BROWSERS = ["chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"]
+CHROMIUM = next(filter(None, map(shutil.which, BROWSERS)), None)
 # Keeps what the page's audio thread hands over, since a busy machine may drop some of the recording.
 KEEP_SAMPLES = """{
     window.heard = [];

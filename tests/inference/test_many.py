@@ -133,10 +133,10 @@ def test_the_stretches_of_a_file_share_one_decoding(tmp_path, monkeypatch, kept)
 
 
 def test_damage_costs_only_the_stretches_that_touch_it(tmp_path):
-    sound = np.resize(PHRASE, 30 * 8000)
-    sound[15 * 8000] = np.nan
+    sound = np.resize(PHRASE, 60 * 8000)
+    sound[30 * 8000] = np.nan
     soundfile.write(path := tmp_path / "a.wav", sound, 8000, "FLOAT")
-    parts = [AudioInput(path, Selection(start, start + 1)) for start in (1.0, 14.5, 25.0)]
+    parts = [AudioInput(path, Selection(start, start + 1)) for start in (1.0, 29.5, 55.0)]
     assert [each.error is None for each in Analyser(SUPERFLUX).run([parts])] == [True, False, True]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from corpus_support import PHRASE, SAMPLE_RATE, write_clip, write_clips
+from sounds import phrase_for
 
 from torchonset import OnsetStream, classify, create_detector, detect, detect_many, export_model, list_methods
 from torchonset.cli import main
@@ -37,7 +38,7 @@ def test_the_device_refuses_to_mix():
 
 @pytest.mark.parametrize("method", list_methods())
 def test_each_method_gives_the_cpus_onsets_and_gradients(method):
-    sound = PHRASE[:50_000]
+    sound = phrase_for(method)[:50_000]
     found = detect(sound, SAMPLE_RATE, method=method, device="standin")
     torch.testing.assert_close(
         found, detect(sound, SAMPLE_RATE, method=method, device="cpu"), rtol=0, atol=1e-4

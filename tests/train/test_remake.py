@@ -23,10 +23,13 @@ def remake(tmp_path):
     for name, script in {"torchonset": NOTING, "git": "#!/bin/sh\n"}.items():
         (tmp_path / name).write_text(script)
         (tmp_path / name).chmod(0o755)
+    for folder in ("data", "classes"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "classes" / "drums.csv").write_text("audio,annotation,set,fold\na,b,enst,0\nc,d,drums,0\n")
     environment = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
 
     def run(*names):
-        words = ["sh", FOLDER / "remake.sh", ".", ".", ".", "out", *names]
+        words = ["sh", FOLDER / "remake.sh", "data", ".", ".", "out", *names]
         subprocess.run(words, cwd=tmp_path, env=environment, check=True)
         return [line.split() for line in (tmp_path / "out" / "asked").read_text().splitlines()]
 
@@ -59,6 +62,12 @@ def test_the_open_network_learns_from_no_research_recordings(remake):
     (words,) = remake("learned-open")
     assert "--data" not in words
     assert {Path(name).stem for name in parents(words)} == {"learned-open"}
+
+
+def test_drums_is_trained_without_the_set_that_it_is_scored_on(remake, tmp_path):
+    (words,) = remake("drums")
+    rows = (tmp_path / "out" / dict(pairwise(words))["--data"]).read_text().splitlines()
+    assert [row.split(",")[2] for row in rows] == ["set", "enst"]
 
 
 def test_a_second_run_makes_only_what_is_missing(remake):

@@ -154,7 +154,7 @@ class AdaptiveDetector(Detector):
         scale, column = self.scales[row].max(0)
         candidate = self.candidates[int(column)]
         assert isinstance(candidate, Candidate)
-        chances = dict(zip(self.classifier.classes, probabilities.tolist(), strict=True))
+        chances = dict(zip(self.classifier.classes, probabilities.cpu().tolist(), strict=True))
         family = answer(chances, min(self.confidence, SURE_ABOVE))
         return ChosenDetector(family, candidate.name, candidate, float(scale), int(self.gaps[row]))
 

@@ -54,8 +54,8 @@ class Decimator(nn.Module):
     def forward(self, segment: Tensor) -> Tensor:
         if self.factor == 1:
             return segment
-        # A CPU convolves twice as fast, once that pays for its set-up. A GPU would round to TF32.
-        if segment.is_cpu and (torch.compiler.is_compiling() or segment.numel() > 100_000):
+        # A CPU convolves twice as fast. A GPU would round a convolution to TF32.
+        if segment.is_cpu:
             image = segment.reshape(segment.size(0), 1, -1, self.block).permute(0, 3, 1, 2)
             return F.conv2d(image, self.kernel, padding=[0, self.around]).permute(0, 2, 3, 1).flatten(1)
         blocks = F.pad(segment, [self.reach, self.reach]).unfold(1, self.block + 2 * self.reach, self.block)

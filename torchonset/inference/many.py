@@ -49,6 +49,7 @@ class Analyser:
 
     Example:
         >>> from pathlib import Path
+        >>> from torchonset.inference.inputs import AudioInput
         >>> analyser = Analyser(torchonset.create_detector("superflux"), curve_rate=50)
         >>> inputs = [AudioInput(Path(name), key=name) for name in ("take.flac", "gone.wav")]
         >>> for outcome in analyser.run(inputs):

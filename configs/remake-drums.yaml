@@ -2,9 +2,7 @@
 # It starts from `learned-open`, as `learned` was trained on the onsets of MDB Drums, which is for scoring.
 version: 1
 init: released/learned-open.safetensors
-# These were chosen on ENST's third drummer, with a network that had learnt from the other two.
 threshold: 0.35
-class_thresholds: {kick: 0.45, snare: 0.25, hihat: 0.4, tom: 0.35, cymbal: 0.3}
 model:
   classes: [kick, snare, hihat, tom, cymbal]
   stride: 2
@@ -34,9 +32,9 @@ data:
      recorded_room: 0.2, loud_noise: 0.03}
 synthetic:
   hours: 3.6
-  share: 0.7
+  share: 0.65
   live: 0.5
-  kinds: {grooves: 34, loud-grooves: 16, band-grooves: 11, pianist: 1, plucked: 1, voice: 1, outdoors: 1}
+  kinds: {grooves: 34, loud-grooves: 10, band-grooves: 11, pianist: 1, plucked: 1, voice: 1, outdoors: 1}
   augmentation:
     {semitones: 1, room: 0.2, gain: 0.3, noise: 0.4, equaliser: 0.7, band_limit: 0.01, codec: 0.03,
      recorded_room: 0.35, loud_noise: 0.03}

@@ -1,24 +1,9 @@
-# Makes `learned`. checkpoints/remake.sh has the command, which gives the paths.
+# The second stage of `learned`, with more weight on the recordings and on sounds that hold no onset.
+# checkpoints/remake.sh has the command, which gives the paths.
 version: 1
-init: released/learned.safetensors
-teacher:
-  checkpoint: {released/learned.safetensors: 0.8, released/learned-open.safetensors: 0.2}
-  share: 0.5
-  synthetic_share: 0
+init: learned-start.safetensors
+teacher: {checkpoint: released/learned.safetensors, share: 0.5, synthetic_share: 0}
 threshold: 0.4
-model:
-  stride: 2
-  dilations: [1, 2, 4, 8, 16, 32]
-  gate: 16
-  gate_span: 30
-  inputs:
-    - module: spectrum  # a short window for attacks
-      options: {window: 0.0232, bands: 64, max_frequency: 18500}
-      pool: 4
-    - module: spectrum  # a long one for pitch
-      options: {window: 0.0696, bands: 72, max_frequency: 2640, knee: 400}
-      pool: 3
-      stride: 2
 data:
   hours: 12
   train_folds: [0, 1, 2, 3, 4]
@@ -40,20 +25,20 @@ rooms:
   left_out: [drumheller, gas-station, gold-coffee-shop, hotel-room, pcc, rome, royal-ballroom, sunnybrook]
 synthetic:
   hours: 20
-  share: 0.52
+  share: 0.38
   live: 0.7
   kinds:
     {events: 17, whistles: 2.5, song: 14, animals: 2, beats: 7, strokes: 5, ghosts: 3.5, hushed: 2.5, rolls: 2,
      drum-rolls: 2.5, drones: 2, strums: 2, hits: 4, ticks: 4, drumming: 4, tones: 7.5, background: 5, flutter: 10,
      outdoors: 10, crowd: 10, whispers: 3.5, over-hum: 2.5, voice: 2, pianist: 2, mixture: 1, chamber: 7,
      bank-piano: 7, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-handled: 9, bank-voice: 1, bank-drums: 3,
-     ambience: 4, pauses: 18}
+     ambience: 4, pauses: 18, drizzle: 5, beeps: 5}
   augmentation:
     {semitones: 2.5, room: 0.25, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, recorded_room: 0.27, hall: 0.27, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
-  steps: 24000
-  learning_rate: 0.0015
+  steps: 6000
+  learning_rate: 0.0005
 trainer:
   precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster
   validate_every: 2000

@@ -210,6 +210,15 @@ def ticks(rng: Generator) -> Clip:
     return clip.with_samples(clip.samples + noise / noise_in_band * decibels(-rng.triangular(7, 12, 28)))
 
 
+def beeps(rng: Generator) -> Clip:
+    """Synthesise a row of beeps, as from a telephone or an alarm. Their hard ends are no onsets."""
+    kit = [_unit(sounds.beep(rng)) for _ in range(rng.choice([1, 1, 3]))]
+    gap = max(map(len, kit)) / RATE + log_uniform(rng, 0.04, 0.4)
+    clip = _train(rng, kit, np.full(135, gap), rng.uniform(0, 2))
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 3), 0) * rng.choice([0, 1, 1])
+    return clip.with_samples(clip.samples + noise * decibels(-rng.uniform(35, 90)))
+
+
 def drumming(rng: Generator) -> Clip:
     """Synthesise low thumps that speed up and slow down, over noise. Even 55 ms apart, they are no rumble."""
     sound = _unit(sounds.flap(rng) if rng.random() < 0.65 else sounds.thump(rng))

@@ -87,6 +87,8 @@ def random_drum(name: str, soundfonts: Sequence[Path], banks: Path, rng: Generat
     else:
         strokes = _played(soundfonts[int(rng.integers(len(soundfonts)))], drum, rng)
     speed, gain = 2 ** (rng.normal(0, 1.7) / 12), decibels(drum.level + rng.normal(0, 3.5))
+    if drum.label == "hihat":  # with close microphones on the drums, a hi-hat may be hardly there
+        gain *= decibels(-rng.choice([0, rng.uniform(0, 16)]))
     decay = drum.seconds * log_uniform(rng, 0.1, 3) * RATE
     microphone, changed = rng.integers(1 << 32), []
     for stroke in strokes:

@@ -80,8 +80,8 @@ def wind(rng: Generator) -> Samples:
     return _noise_with(rng, amplitudes * np.exp(rng.uniform(0.2, 0.8) * gusts))
 
 
-def _drops(rng: Generator, per_second: float) -> Samples:
-    """Synthesise random small impacts of unit power."""
+def _drops(rng: Generator, per_second: float, seconds: tuple[float, float] = (0.002, 0.03)) -> Samples:
+    """Synthesise random small impacts of unit power, whose length lies within `seconds`."""
     samples = np.zeros(CLIP_SAMPLES, np.float32)
     kinds = int(rng.integers(1, 4))
     for _ in range(kinds):
@@ -89,7 +89,7 @@ def _drops(rng: Generator, per_second: float) -> Samples:
         impulses = np.zeros(CLIP_SAMPLES, np.float32)
         heights = np.exp(rng.uniform(0.3, 0.8) * rng.normal(size=count))
         impulses[rng.integers(CLIP_SAMPLES, size=count)] = heights
-        size = int(log_uniform(rng, 0.002, 0.03) * RATE)
+        size = int(log_uniform(rng, *seconds) * RATE)
         decay = np.exp(-np.linspace(0, 6, size, dtype=np.float32))
         drop = shaped_noise(rng, size, rng.uniform(-2, 4), 6) * decay
         samples += signal.oaconvolve(impulses, drop / np.linalg.norm(drop), "same")
@@ -178,6 +178,13 @@ def any_background(rng: Generator, moving: bool = False) -> Samples:
     if rng.random() < 0.15:
         return samples + second(rng) * np.float32(decibels(rng.uniform(-12, 0)))
     return samples
+
+
+def drizzle(rng: Generator) -> Clip:
+    """Synthesise drops as short as the ticks of a clock, which come at random and so are no onsets."""
+    drops = _drops(rng, log_uniform(rng, 200, 4000), (0.0004, 0.004))
+    hiss = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 4.5), 0)
+    return Clip(drops + hiss * np.float32(decibels(rng.uniform(-15, 6))))
 
 
 def outdoors(rng: Generator) -> Clip:

@@ -5,7 +5,7 @@ init: learned-start.safetensors
 teacher: {checkpoint: released/learned.safetensors, share: 0.5, synthetic_share: 0}
 threshold: 0.4
 data:
-  hours: 12
+  hours: 8
   train_folds: [0, 1, 2, 3, 4]
   validation_folds: []
   sets:
@@ -24,7 +24,7 @@ rooms:
   # These places are for scoring.
   left_out: [drumheller, gas-station, gold-coffee-shop, hotel-room, pcc, rome, royal-ballroom, sunnybrook]
 synthetic:
-  hours: 20
+  hours: 12
   share: 0.38
   live: 0.7
   kinds:

@@ -56,8 +56,9 @@ def with_gradients(bench: Bench, make: Callable[[str], Callable[[Tensor, Tensor]
 
 def detection(bench: Bench, **model: Any) -> Figures:
     """Compare `detect` on samples that lie on the device."""
-    found = torchonset.detect(bench.sound.to(bench.device), RATE, device=bench.name, **model)
-    return same_onsets([found], [torchonset.detect(bench.sound, RATE, device="cpu", **model)])
+    sound = bench.with_snares() if model.get("method") == "drums" else bench.sound
+    found = torchonset.detect(sound.to(bench.device), RATE, device=bench.name, **model)
+    return same_onsets([found], [torchonset.detect(sound, RATE, device="cpu", **model)])
 
 
 def classification(bench: Bench, **model: Any) -> Figures:

@@ -24,7 +24,7 @@ DEVICE ?= cuda
 SIZE ?= full
 REPORT ?= out/gpu.json
 gpu:
-	$(PYTHON) benchmarks/gpu.py --device $(DEVICE) --size $(SIZE) --only "$(ONLY)" --data "$(DATA)" --report "$(REPORT)"
+	$(PYTHON) benchmarks/gpu.py --device $(DEVICE) --size $(SIZE) --only '$(value ONLY)' --data "$(DATA)" --report "$(REPORT)"
 
 gpu-wheels:
 	$(PYTHON) benchmarks/gpu.py --download --python-version "$(FOR_PYTHON)"

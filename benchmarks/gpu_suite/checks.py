@@ -4,7 +4,7 @@ import contextlib
 import subprocess
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -17,16 +17,29 @@ from gpu_suite.jobs import Figures, Job, Skip
 from torchonset.evaluation import Score, score_onsets
 
 # A GPU rounds convolutions to TF32 and adds in another order. That can tip a median or a vote, and so move a
-# gradient to other samples, which is why gradients get the wider limit.
-MOST_ERROR, MOST_GRADIENT_ERROR = 0.02, 0.25
+# gradient to other samples, which is why gradients get the wider limit. In float64 it tips next to nothing.
+MOST_ERROR, MOST_GRADIENT_ERROR, MOST_FLOAT64_ERROR = 0.02, 0.25, 0.001
+# Where the CPU's own gradient moves by more than this from float32 to float64, it is mostly rounding.
+STEADY = 0.05
 LEAST_F, WINDOW = 0.95, 0.005
+
+Call = Callable[[Any, Tensor, Tensor], Tensor]
+
+
+def _plain_call(module: Any, batch: Tensor, lengths: Tensor) -> Tensor:
+    return module(batch, lengths)
+
+
+def distance(found: Tensor, expected: Tensor) -> float:
+    """The norm of the difference, as a share of that of `expected`, which must not be zero."""
+    return float((found.detach().cpu() - expected.detach()).norm() / expected.detach().norm())
 
 
 def close(found: Tensor, expected: Tensor, what: str, limit: float = MOST_ERROR) -> Figures:
-    """Require that the difference's norm is a small share of the CPU result's, which must not be zero."""
+    """Require that a result lies within `limit` of the CPU's."""
     assert found.shape == expected.shape, f"{what}: shape {found.shape}, but {expected.shape} on the CPU"
-    error = float((found.detach().cpu() - expected.detach()).norm() / expected.detach().norm())
-    assert error <= limit, f"{what}: differs from the CPU's by {error:.3g}, over the limit of {limit}"
+    error = distance(found, expected)
+    assert error <= limit, f"{what}: differs from the CPU's by {error:.3g}, over the limit of {limit:.3g}"
     return {f"{what}_error": float(f"{error:.2g}")}
 
 
@@ -39,19 +52,27 @@ def same_onsets(found: list[Any], expected: list[Any]) -> Figures:
     return {"f": round(agreement, 4)}
 
 
-def with_gradients(bench: Bench, make: Callable[[str], Callable[[Tensor, Tensor], Tensor]]) -> Figures:
-    """Compare a function of a padded batch and its lengths, and its gradient. `make` takes the device."""
-    results = []
-    for device in (bench.name, "cpu"):
-        batch = torch.stack([bench.sound, 0.1 * bench.sound]).to(device).requires_grad_()
-        output = make(device)(batch, torch.tensor([len(bench.sound), len(bench.sound) // 2]).to(device))
+def with_gradients(bench: Bench, make: Callable[[], torch.nn.Module], call: Call = _plain_call) -> Figures:
+    """Compare what a module gives for a padded batch and its lengths, and the gradient of that."""
+
+    @cache
+    def run(device: str, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        batch = torch.stack([bench.sound, 0.1 * bench.sound]).to(device, dtype).requires_grad_()
+        lengths = torch.tensor([len(bench.sound), len(bench.sound) // 2]).to(device)
+        output = call(make().to(device, dtype), batch, lengths)
         assert output.device.type == torch.device(device).type, f"the output is on {output.device}"
         # Squared, as the plain sum of the classifier's probabilities is constant.
-        results.append((output, *torch.autograd.grad(output.square().sum(), batch)))
-    (output, gradient), (expected, expected_gradient) = results
-    return close(output, expected, "output") | close(
-        gradient, expected_gradient, "gradient", MOST_GRADIENT_ERROR
-    )
+        return output, torch.autograd.grad(output.square().sum(), batch)[0]
+
+    (output, gradient), (expected, expected_gradient) = (run(on, torch.float32) for on in (bench.name, "cpu"))
+    figures, limit = close(output, expected, "output"), MOST_GRADIENT_ERROR
+    if bench.device.type in ("cuda", "cpu"):  # MPS has no float64.
+        wide, exact = (run(on, torch.float64)[1] for on in (bench.name, "cpu"))
+        figures |= close(wide, exact, "float64_gradient", MOST_FLOAT64_ERROR)
+        rounding = distance(expected_gradient, exact)
+        figures["cpu_rounding"] = float(f"{rounding:.2g}")
+        limit = limit if rounding <= STEADY else sys.float_info.max
+    return figures | close(gradient, expected_gradient, "gradient", limit)
 
 
 def detection(bench: Bench, **model: Any) -> Figures:
@@ -71,24 +92,20 @@ def classification(bench: Bench, **model: Any) -> Figures:
 
 
 def method(bench: Bench, name: str) -> Figures:
-    figures = with_gradients(bench, lambda device: torchonset.create_detector(name).to(device))
+    figures = with_gradients(bench, partial(torchonset.create_detector, name))
     return figures | detection(bench, method=name)
 
 
 def classifier(bench: Bench) -> Figures:
-    return with_gradients(bench, lambda device: torchonset.load_classifier().to(device)) | classification(
-        bench
-    )
+    return with_gradients(bench, torchonset.load_classifier) | classification(bench)
 
 
 def loss(bench: Bench, name: str | None) -> Figures:
-    onset_loss = torchonset.OnsetLoss(name)
-
-    def both(batch: Tensor, lengths: Tensor) -> Tensor:
+    def both(onset_loss: torchonset.OnsetLoss, batch: Tensor, lengths: Tensor) -> Tensor:
         against_times = onset_loss(batch, lengths=lengths, onsets=[[0.45, 0.9], [0.15]])
         return torch.stack([onset_loss(batch, batch.detach().roll(4000, -1), lengths), against_times])
 
-    return with_gradients(bench, lambda device: both)
+    return with_gradients(bench, partial(torchonset.OnsetLoss, name), both)
 
 
 def corpus_run(bench: Bench, inputs: list[Any], *options: object) -> tuple[list[bytes], list[Any]]:

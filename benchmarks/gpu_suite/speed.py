@@ -2,20 +2,28 @@
 
 import contextlib
 import importlib.util
+import io
+import multiprocessing
 import shutil
 import statistics
 import subprocess
+import tarfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
+import soundfile
 import torch
 
 import torchonset
 from gpu_suite.bench import RATE, Bench, command, watching_steps
 from gpu_suite.jobs import Figures, Job, Skip
+from torchonset.corpus.engines import reader_count
+from torchonset.io.audio import load_audio
 
 METHODS = ("learned", "superflux", "fusion", "auditory-fusion")
+TARS_OF_A_WORKER = 5
 
 
 def median_seconds(bench: Bench, work: Callable[[], object]) -> float:
@@ -89,30 +97,45 @@ def peer(bench: Bench) -> Figures:
     return {"real_time": round(seconds / median_seconds(bench, work)), "version": librosa.__version__}
 
 
+def decode(path: Path, resample: bool) -> None:
+    """Decode each member of a tar: as far as a model's input, or only with libsndfile."""
+    with tarfile.open(path) as archive:
+        for member in archive:
+            file = io.BytesIO(archive.extractfile(member).read())
+            load_audio(file, RATE) if resample else soundfile.read(file, dtype="float32")
+
+
 def from_tars(bench: Bench, members: int, seconds: float) -> Figures:
-    """Times real time of `detect` from tars to Parquet, by workers. The workers' start is included."""
-    counts = [0] if bench.small else sorted({1, min(4, bench.cores), bench.cores})
-    figures = {}
-    for device, workers in dict.fromkeys([*((bench.name, each) for each in counts), ("cpu", counts[-1])]):
+    """Times real time from tars: `detect` to Parquet by workers, and decoding alone on every core.
+
+    The workers' start is included.
+    """
+
+    def timed(inputs: list[Path], work: Callable[[list[Path]], object]) -> Figures:
+        start = time.perf_counter()
+        work(inputs)
+        taken = time.perf_counter() - start
+        return {"real_time": round(len(inputs) * members * seconds / taken), "seconds": round(taken, 1)}
+
+    def detect(device: str, workers: int, inputs: list[Path]) -> None:
+        placement = ["--device", device, "--workers", workers]
+        command("detect", *inputs, "-f", "parquet", "-o", f"{bench.folder()}/", "-q", *placement)
+
+    def decode_all(resample: bool, inputs: list[Path]) -> None:
+        with multiprocessing.get_context("fork").Pool(bench.cores) as pool:
+            pool.map(partial(decode, resample=resample), inputs, 1)
+
+    detect(bench.name, 0, bench.tars(1, 1, 1))  # This loads the libraries, which a run does only once.
+    counts = [0] if bench.small else sorted({1, min(4, bench.cores), reader_count(bench.cores)})
+    every_core, figures = 0 if bench.small else bench.cores, {}
+    for device, workers in dict.fromkeys([*((bench.name, each) for each in counts), ("cpu", every_core)]):
         # As much audio for each worker, so that every run takes about as long.
-        inputs = bench.tars(max(2 * workers, 1), members, seconds)
-        options = [
-            "-f",
-            "parquet",
-            "-o",
-            f"{bench.folder()}/",
-            "-q",
-            "--device",
-            device,
-            "--workers",
-            workers,
-        ]
+        inputs = bench.tars(max(TARS_OF_A_WORKER * workers, 1), members, seconds)
         with device_load(bench, device) as load:
-            start = time.perf_counter()
-            command("detect", *inputs, *options)
-            taken = time.perf_counter() - start
-        speed = {"real_time": round(len(inputs) * members * seconds / taken), "seconds": round(taken, 1)}
+            speed = timed(inputs, partial(detect, device, workers))
         figures[f"{workers} workers on {device}"] = speed | load
+    for name, resample in (("decoding, mixing and resampling", True), ("libsndfile alone", False)):
+        figures[name] = timed(inputs, partial(decode_all, resample))
     return figures
 
 

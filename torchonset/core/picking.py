@@ -68,13 +68,13 @@ class PeakPicker(nn.Module):
         return self.around(strength, kept.squeeze(-1))
 
 
-def peak_positions(strength: Tensor, peaks: Tensor) -> Tensor:
-    """Fractional frame numbers of `peaks`, from a parabola through each and its neighbours.
+def peak_positions(strength: Tensor, peaks: Tensor, origins: Tensor | int = 0) -> Tensor:
+    """Fractional frame numbers of `peaks` after `origins`, from a parabola through each and its neighbours.
 
     Shape: `(frames,)` strength and `(n,)` frame numbers -> `(n,)` float64.
     """
     left, top, right = F.pad(strength, [1, 1]).unfold(0, 3, 1)[peaks].double().unbind(1)
-    return _vertices(peaks, left, top, right)
+    return _vertices(peaks - origins, left, top, right)
 
 
 def frame_positions(strength: Tensor) -> Tensor:

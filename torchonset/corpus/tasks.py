@@ -17,6 +17,7 @@ from torchonset.errors import AudioError
 from torchonset.families.classifier import FamilyClassifier
 from torchonset.inference.many import Analyser, Outcome
 from torchonset.io.stopping import raise_if_stopped
+from torchonset.networks.layers import fold_once
 
 
 class Skipped(AudioError):
@@ -138,6 +139,9 @@ class Job:
         settings = self.settings
         detector = self.detector and placed(self.detector, settings.device)
         classifier = self.classifier and placed(self.classifier, settings.device)
+        for model, given in ((detector, self.detector), (classifier, self.classifier)):
+            if model and model is not given:  # Nobody else holds a copy, so its weights cannot change.
+                fold_once(model)
         more = {"every": settings.every, "curve_rate": settings.curve, **settings.batching}
         return Analyser(detector, settings.picking, classifier=classifier, **more)
 

@@ -96,4 +96,6 @@ class Filterbank(nn.Module):
         # With the frames as columns, a CPU multiplies by so few bands nearly twice as fast.
         columns = spectrum.reshape(-1, spectrum.size(-1)).t()
         bands = torch.cat([block(columns) for block in self.blocks]).t()
+        # With transposed strides, torch.export would assume that the batch is never 1.
+        bands = bands.contiguous() if torch.compiler.is_compiling() else bands
         return bands.reshape(list(spectrum.shape[:-1]) + [self.bands])  # noqa: RUF005 (TorchScript has no *)

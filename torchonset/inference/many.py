@@ -2,8 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from itertools import chain, starmap
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -18,8 +18,9 @@ from torchonset.inference.bandwidth import highest_frequency, warn_of_high_share
 from torchonset.inference.classification import Classification, pool
 from torchonset.inference.local_stage import LocalStage
 from torchonset.inference.parcels import Inputs, Packer, Parcel, Recording, unpack
-from torchonset.inference.picking import Analysis
+from torchonset.inference.picking import Analysis, find_tops
 from torchonset.inference.settings import PickOptions
+from torchonset.inference.tops import Tops
 from torchonset.io.selection import Selection
 from torchonset.onsets import Onsets
 
@@ -88,10 +89,10 @@ class Analyser:
         waiting: list[tuple[Outcome, Analysis | None]] = []
         for complete in unpack(self._stages, parcels):
             # An accelerator works on this parcel while the onsets of the one before are picked.
-            yield from starmap(self._pick, waiting)
+            yield from self._picked(waiting)
             analyses = dict(self._analyses(self._detector, complete)) if self._detector else {}
             waiting = [(self._classified(each), analyses.get(each.identity)) for each in complete]
-        yield from starmap(self._pick, waiting)
+        yield from self._picked(waiting)
 
     def _analyses(self, detector: Detector, complete: list[Recording]) -> Iterator[tuple[UUID, Analysis]]:
         """Run the global stage on the recordings that could be read, and fetch its results."""
@@ -127,12 +128,16 @@ class Analyser:
             warn_of_high_share(recording.audio, recording.parts[-1], self._classifier)
         return outcome._replace(classification=pool(self._classifier, recording.curves[-1], self._every))
 
-    def _pick(self, outcome: Outcome, analysis: Analysis | None) -> Outcome:
+    def _picked(self, waiting: list[tuple[Outcome, Analysis | None]]) -> Iterator[Outcome]:
+        """Complete the outcomes that have an analysis, and pass the others on."""
+        tops = iter(find_tops([analysis for _, analysis in waiting if analysis], self._picking.threshold))
+        for outcome, analysis in waiting:
+            yield self._pick(outcome, analysis, next(tops)) if analysis else outcome
+
+    def _pick(self, outcome: Outcome, analysis: Analysis, tops: Sequence[Tops]) -> Outcome:
         """Add the onsets and the curve to an outcome."""
-        if analysis is None:
-            return outcome
         try:
-            onsets = analysis.pick(self._picking)
+            onsets = analysis.pick(self._picking, tops)
         except TorchonsetError as error:  # Precise times read the recording again.
             return Outcome(outcome.key, outcome.selection, error)
         curve = analysis.curve(self._curve_rate) if self._curve_rate else None

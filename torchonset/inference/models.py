@@ -73,6 +73,5 @@ def _shipped(build: Callable[..., Any], device: Device, *name: str) -> Any:
 @lru_cache(maxsize=16)
 def _cached(build: Callable[..., Any], device: torch.device, *name: str) -> Any:
     model = built(lambda: build(*name).to(device))
-    if device.type == "cpu":
-        built(partial(fold_once, model))
+    built(partial(fold_once, model))
     return model

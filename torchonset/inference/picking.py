@@ -1,20 +1,23 @@
 """From a detector's outputs on one recording to its onsets, with their classes, attacks and notes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchonset.core.picking import backtrack_peaks, peak_positions
+from torchonset.core.picking import backtrack_peaks
 from torchonset.detector import Detector
 from torchonset.errors import UsageError
 from torchonset.inference.inputs import AudioInput
 from torchonset.inference.reading import MonoReader
 from torchonset.inference.settings import PickOptions
+from torchonset.inference.tops import Tops, tops_of
 from torchonset.io.selection import WHOLE, Selection
 from torchonset.notes import Measures, find_attacks, measure_notes
 from torchonset.onsets import Onsets
@@ -70,10 +73,10 @@ class Analysis:
             more["notes"] = self.note_curves is not None
         return self.pick(PickOptions(threshold, backtrack, min_gap, **more))
 
-    def pick(self, options: PickOptions) -> Onsets:
-        """Do what `onsets` does, with its options in one."""
+    def pick(self, options: PickOptions, tops: Sequence[Tops] = ()) -> Onsets:
+        """Do what `onsets` does, with its options in one, and any `tops` that `find_tops` gave for it."""
         wanted = options.wanted_classes(self.detector)
-        peaks = self._peaks(options)
+        peaks = self._peaks(options, tops or find_tops([self], options.threshold)[0])
         if options.precise:
             peaks["time"], peaks["precise"] = self._precise(peaks["time"], peaks["top"])
         # The level comes first, so that a faint noise never takes the place of the note that follows it.
@@ -123,33 +126,32 @@ class Analysis:
         np.maximum.at(curve, nearest, strength[inside])
         return curve
 
-    def _peaks(self, options: PickOptions) -> Peaks:
-        """Find the peaks of every class, in the order of their tops."""
-        detector = self.detector
-        if not detector.classes:
-            return self._peaks_of(0, self.strength.detach().float(), detector.threshold, options)
-        found = [
-            self._peaks_of(number, self.outputs["classes"][:, number], threshold, options)
-            for number, threshold in enumerate(detector.class_thresholds)
-        ]
+    def strength_of(self, number: int) -> Tensor:
+        """Give the strength of class `number`, or the only one."""
+        return self.outputs["classes"][:, number] if self.detector.classes else self.strength.detach().float()
+
+    def _peaks(self, options: PickOptions, tops: Sequence[Tops]) -> Peaks:
+        """Describe the peaks of every class, in the order of their tops."""
+        found = [self._peaks_of(number, own, options) for number, own in enumerate(tops)]
+        if len(found) == 1:
+            return found[0]
         order = np.concatenate([each["top"] for each in found]).argsort(kind="stable")
         return {name: np.concatenate([each[name] for each in found])[order] for name in found[0]}
 
-    def _peaks_of(self, number: int, curve: Tensor, threshold: float, options: PickOptions) -> Peaks:
-        """Find the peaks in the strength of class `number`, with any ends that the network gives them."""
-        threshold = threshold if options.threshold is None else float(options.threshold)
-        frames = self.detector.picker(curve, threshold).nonzero()[:, 0]
-        tops = self._seconds(peak_positions(curve, frames))
-        peaks = {"top": tops, "time": tops, "strength": curve.numpy()[frames.numpy()]}
+    def _peaks_of(self, number: int, tops: Tops, options: PickOptions) -> Peaks:
+        """Describe the peaks of class `number`, with any ends that the network gives them."""
+        times = self._seconds(tops.positions)
+        peaks = {"top": times, "time": times, "strength": tops.heights}
         if options.backtrack:
             limit = round(_BACKTRACK_LIMIT * self.detector.frame_rate)
-            peaks["time"] = self._seconds(backtrack_peaks(curve, frames, limit))
+            feet = backtrack_peaks(self.strength_of(number), torch.from_numpy(tops.frames), limit)
+            peaks["time"] = self._seconds(feet.numpy())
         if options.notes and "ends" in self.outputs:
-            peaks["end"] = self._learnt_ends(self.outputs["ends"][:, number], tops)
-        return peaks | {"class": np.full(len(tops), number)}
+            peaks["end"] = self._learnt_ends(self.outputs["ends"][:, number], times)
+        return peaks | {"class": np.full(len(times), number)}
 
-    def _seconds(self, frames: Tensor) -> Floats:
-        return frames.numpy().astype(np.float64) * self.detector.hop / self.detector.sample_rate
+    def _seconds(self, frames: NDArray[Any]) -> Floats:
+        return frames.astype(np.float64) * self.detector.hop / self.detector.sample_rate
 
     def _sounds(self, tops: Floats) -> tuple[Floats, NDArray[np.int64]]:
         """Merge the classes that start together. Give the time of each sound, and each onset's sound."""
@@ -174,8 +176,8 @@ class Analysis:
 
     def _learnt_ends(self, curve: Tensor, onsets: Floats) -> Floats:
         """Find the first clear peak of `curve` between each onset and the next; NaN if there is none."""
-        peaks = self.detector.picker(curve, _LEAST_END).nonzero()[:, 0]
-        times, heights = self._seconds(peak_positions(curve, peaks)), curve[peaks].numpy()
+        ((_, positions, heights),) = tops_of(self.detector.picker, [curve], _LEAST_END)
+        times = self._seconds(positions)
         # The end of one sound may be found a little after the start of the next.
         edges = np.searchsorted(times, onsets + 1 / self.detector.frame_rate)
         ends = np.full(len(onsets), np.nan)
@@ -184,6 +186,17 @@ class Analysis:
                 # The highest peak may be the end of a later sound whose onset was missed.
                 ends[at] = times[first + np.argmax(heights[first:stop] >= heights[first:stop].max() / 2)]
         return ends.clip(max=self.duration)
+
+
+def find_tops(analyses: Sequence[Analysis], threshold: float | None) -> list[tuple[Tops, ...]]:
+    """Give the tops of each class for each of one detector's analyses, at its own thresholds or at one."""
+    if not analyses:
+        return []
+    detector, by_class = analyses[0].detector, []
+    for number, own in enumerate(detector.class_thresholds if detector.classes else [detector.threshold]):
+        curves = [each.strength_of(number) for each in analyses]
+        by_class.append(tops_of(detector.picker, curves, own if threshold is None else float(threshold)))
+    return list(zip(*by_class, strict=True))
 
 
 def _apart(peaks: Peaks, gap: float) -> NDArray[np.bool_]:

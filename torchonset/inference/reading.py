@@ -96,6 +96,8 @@ class MonoReader:
             products = (channels @ channels.T).cpu().numpy()
             if not products.max() < 2.0**64:
                 check_samples(channels.T.cpu().numpy(), first, rate)
+            if len(channels) == 1:
+                return channels[0]
             return torch.from_numpy(Downmixer(len(products)).update(products)).to(self.device) @ channels
 
     def _conformed(self, source_rate: int, mono: Iterable[Tensor]) -> Iterator[Tensor]:

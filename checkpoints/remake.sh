@@ -25,7 +25,8 @@ train() {
         --set "synthetic.banks=$banks" --set "rooms.path=$banks/rooms" -o "$name.safetensors"
 }
 
-for name; do
+# `learned` is made in three stages, each from the one before.
+for name in $(printf '%s\n' "$@" | sed 's/^learned$/learned-start learned-middle learned/'); do
     [ ! -f "$name.safetensors" ] || continue
     case $name in
     learned-open) train fusion ;;

@@ -36,7 +36,7 @@ synthetic:
     {piano: 6, pianist: 6, bank-piano: 14, plucked: 11, bank-plucked: 8, bowed: 5, bank-bowed: 6, rubbed: 7, wind: 10,
      bank-wind: 6, blown: 8, single-notes: 7, drums: 3, bank-drums: 4, beats: 5, voice: 3, bank-voice: 3, mixture: 3,
      chamber: 5, animals: 10, calls: 3, song: 1, background: 2, outdoors: 2, ambience: 3,
-     room-tone: 16}
+     room-tone: 14}
   augmentation:
     {semitones: 3, room: 0.3, gain: 0.3, noise: 0.5, equaliser: 0.9, band_limit: 0.08, codec: 0.02, rustle: 0.12,
      backdrop: 0.05, recorded_room: 0.35, hall: 0.28, loud_noise: 0.3, auto_gain: 0.1}

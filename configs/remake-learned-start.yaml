@@ -1,4 +1,5 @@
-# The first of the two stages that make `learned`. checkpoints/remake.sh has the command, which gives the paths.
+# The first of the three stages that make `learned`.
+# checkpoints/remake.sh has the command, which gives the paths.
 version: 1
 init: released/learned.safetensors
 teacher:

@@ -1,7 +1,7 @@
-# The second stage of `learned`, with more weight on the recordings and on sounds that hold no onset.
+# The last stage of `learned`: small steps, with more hum, far talk and handling noise.
 # checkpoints/remake.sh has the command, which gives the paths.
 version: 1
-init: learned-start.safetensors
+init: learned-middle.safetensors
 teacher: {checkpoint: released/learned.safetensors, share: 0.5, synthetic_share: 0}
 threshold: 0.4
 data:
@@ -30,15 +30,15 @@ synthetic:
   kinds:
     {events: 17, whistles: 2.5, song: 14, animals: 2, beats: 7, strokes: 5, ghosts: 3.5, hushed: 2.5, rolls: 2,
      drum-rolls: 2.5, drones: 2, strums: 2, hits: 4, ticks: 4, drumming: 4, tones: 7.5, background: 5, flutter: 10,
-     outdoors: 10, crowd: 10, whispers: 3.5, over-hum: 2.5, voice: 2, pianist: 2, mixture: 1, chamber: 7,
-     bank-piano: 7, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-handled: 9, bank-voice: 1, bank-drums: 3,
-     ambience: 4, pauses: 18, drizzle: 5, beeps: 5}
+     outdoors: 10, crowd: 13, whispers: 10, over-hum: 10, voice: 2, pianist: 2, mixture: 1, chamber: 7,
+     bank-piano: 7, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-handled: 13, bank-voice: 1, bank-drums: 3,
+     ambience: 4, pauses: 26, drizzle: 5, beeps: 5}
   augmentation:
     {semitones: 2.5, room: 0.25, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, recorded_room: 0.27, hall: 0.27, loud_noise: 0.42, auto_gain: 0.12}
 optimiser:
-  steps: 6000
-  learning_rate: 0.0005
+  steps: 3000
+  learning_rate: 0.00025
 trainer:
   precision: bf16-mixed  # on a CPU without bfloat16 instructions, 32-true is far faster
-  validate_every: 2000
+  validate_every: 1000

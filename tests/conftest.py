@@ -5,6 +5,8 @@ from pathlib import Path
 
 # The tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# They expect the CPU's bytes and its processes, also on a machine with a GPU. `make gpu` checks that.
+os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")
 
 import s3_server
 

@@ -56,8 +56,9 @@ def test_a_stored_run_resumes_without_new_work(run, corpus, release, name):
 
 
 def test_a_run_with_weights_that_were_shipped_goes_on_with_them_as_its_checkpoint(run, corpus, monkeypatch):
-    run("detect in -f parquet -o out")
-    again = f"detect in -f parquet -o out --skip-existing --checkpoint {shipped_checkpoint('learned')}"
+    run("detect in -m learned -f parquet -o out")
+    weights = shipped_checkpoint("learned")
+    again = f"detect in -m learned -f parquet -o out --skip-existing --checkpoint {weights}"
     assert "other settings" in run(again, 2).err
     monkeypatch.setattr(
         recipe, "FORMER_WEIGHTS", {recipe_of(Job(create_detector(), None, Settings())).weights}

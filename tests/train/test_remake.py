@@ -13,6 +13,7 @@ from torchonset.train import ClassifierConfig, FusionConfig, load_config
 
 FOLDER = shipped_checkpoint("learned").parent
 SHIPPED = {path.name for path in FOLDER.glob("*.safetensors")}
+STAGES = {"learned-start.safetensors", "learned-middle.safetensors"}
 RECIPES = sorted((FOLDER.parent / "configs").glob("remake-*.yaml"))
 NOTING = '#!/bin/sh\necho "$@" >> asked\nfor last; do :; done\ntouch "$last"\n'
 
@@ -51,7 +52,7 @@ def parents(words):
 
 def test_each_checkpoint_takes_one_command_whose_inputs_exist_by_then(remake, tmp_path):
     commands = remake()
-    assert sorted(words[-1] for words in commands) == sorted(SHIPPED)
+    assert sorted(words[-1] for words in commands) == sorted(SHIPPED | STAGES)
     made = {f"{path.parent.name}/{path.name}" for path in tmp_path.glob("out/*/*.safetensors")}
     for words in commands:
         assert parents(words) <= made, words

@@ -19,7 +19,7 @@ from torchonset.train.synthesis.banks import LEAD, load_instrument
 from torchonset.train.synthesis.clips import CLASS, CLIP_SAMPLES, NO_CLASS, Clip, decibels, marks, mix
 from torchonset.train.synthesis.kinds import KINDS
 
-BACKGROUNDS = ("flutter", "outdoors", "crowd", "whispers", "ambience", "room-tone")
+BACKGROUNDS = ("flutter", "outdoors", "drizzle", "crowd", "whispers", "ambience", "room-tone")
 BARELY_AUDIBLE = ("ticks", "drumming")
 CLIP = Clip(placed(CLICKS["burst"], CLICK_TIMES, 3), marks(CLICK_TIMES))
 SOUNDFONTS = Synthetic().soundfonts[:1]

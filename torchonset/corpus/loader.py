@@ -1,5 +1,6 @@
 """The engine for an accelerator: `DataLoader` workers read and decode, and this process runs the model."""
 
+import gc
 import pickle
 import shutil
 import sys
@@ -48,6 +49,8 @@ class _Reading(IterableDataset[Any]):
 def run_with_loader(job: Job, tasks: dict[int, Task], workers: int) -> Reports:
     """Do the tasks, and take each out of `tasks` when it is done."""
     while tasks:
+        # Collecting garbage would pass over all of torch's objects, and make each fork copy their memory.
+        gc.freeze()
         try:
             yield from _load(job, tasks, min(workers, len(tasks)))
         except RuntimeError as error:
@@ -56,6 +59,8 @@ def run_with_loader(job: Job, tasks: dict[int, Task], workers: int) -> Reports:
             # The fault is likely in one of the next tasks. A process that does them alone can find it.
             with closing(Worker(job)) as worker:
                 yield from ((number, worker.run(tasks.pop(number))) for number in list(tasks)[:workers])
+        finally:
+            gc.unfreeze()
 
 
 def _load(job: Job, tasks: dict[int, Task], workers: int) -> Reports:

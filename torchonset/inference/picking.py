@@ -103,7 +103,8 @@ class Analysis:
             peaks["end"] = selection.file_times(peaks["end"]).clip(max=np.maximum(duration, times))
             peaks["pitch"] += 12 * math.log2(selection.slow)
         chosen = np.flatnonzero(peaks["kept"] & selection.covers(times))
-        chosen = np.sort(chosen[np.argsort(-peaks["strength"][chosen], kind="stable")[: options.count]])
+        if options.count:
+            chosen = np.sort(chosen[np.argsort(-peaks["strength"][chosen], kind="stable")[: options.count]])
         chosen = chosen[times[chosen].argsort(kind="stable")]
         threshold = detector.threshold if options.threshold is None else float(options.threshold)
         columns = {name: peaks[name][chosen] for name in options.columns(detector)}

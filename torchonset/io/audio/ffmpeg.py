@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 import av
 import numpy as np
@@ -22,6 +22,8 @@ _SEEKABLE = "ape,asf,caf,flac,flv,matroska,mov,ogg,tta,wv"
 _UNTIMED = "aac,ac3,amr,avi,dts,eac3,mp3,mpc,mpc8,nistsphere"
 # Self-contained formats only, and no protocol at all: a playlist could name other files or hosts.
 _OPTIONS = {"format_whitelist": f"{_SEEKABLE},{_UNTIMED},mpeg,mpegts,mxf,wav", "protocol_whitelist": "none"}
+# Before version 19, PyAV refuses a file whose tags are not UTF-8, unless it is told otherwise.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
 _ENCODINGS = {"u8": "PCM_U8", "s16": "PCM_16", "s32": "PCM_24", "dbl": "DOUBLE"}
 # Samples by which the usual encoder and the decoder delay the sound, for files that do not state it.
 _USUAL_DELAY = {"mp3": 1105, "mp2": 481, "aac": 1024, "ac3": 256, "eac3": 256, "dts": 512}
@@ -42,7 +44,7 @@ class FFmpegDecoder:
         self._first_ogg_page = after_ogg_pages(file, 0, headers_only=True) or math.inf
         file.seek(0)
         try:
-            self._container = av.open(file, "r", container_options=_OPTIONS, metadata_errors="ignore")
+            self._container = av.open(file, "r", container_options=_OPTIONS, **_ANY_TAGS)
         except (av.FFmpegError, OSError, ValueError) as error:
             raise AudioError("not an audio file, or its header is damaged") from error
         if not (tracks := self._container.streams.audio):

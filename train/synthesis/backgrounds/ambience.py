@@ -3,7 +3,10 @@
 Without them, a network that learns to find calls in loud noise takes every speck in a pause for one.
 """
 
+import io
+
 import numpy as np
+import soundfile
 from numpy.random import Generator
 from scipy import signal
 
@@ -95,7 +98,16 @@ def edited_pause(rng: Generator) -> Clip:
         tone = _room_tone(rng) if rng.random() < 0.5 else any_background(rng)
         fade = (inside / log_uniform(rng, 0.002, 0.4)).clip(0, 1)
         samples = samples + tone * fade * decibels(rng.uniform(0, 35))
-    return Clip(at_unit_power(samples))
+    return Clip(at_unit_power(_barely_coded(samples, rng) if rng.random() < 0.6 else samples))
+
+
+def _barely_coded(samples: Samples, rng: Generator) -> Samples:
+    """Encode noise as Vorbis, so faintly that the codec drops some of its bands, which then flicker."""
+    file, floor = io.BytesIO(), np.percentile(np.abs(samples), 30)
+    faint = samples * (decibels(-rng.uniform(92, 112)) / floor)
+    soundfile.write(file, faint, RATE, format="OGG", compression_level=rng.uniform(0.3, 0.9))
+    file.seek(0)
+    return soundfile.read(file, dtype="float32")[0] * 1e4 + 1e-5 * shaped_noise(rng, len(samples), 0)
 
 
 def pauses(rng: Generator) -> Clip:

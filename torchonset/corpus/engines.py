@@ -33,7 +33,7 @@ def run_tasks(job: Job, tasks: Iterable[Task]) -> Generator[Report, None, None]:
 
 def reader_count(cores: int) -> int:
     """Give the number of processes that read for an accelerator, on a machine with so many cores."""
-    return max(min(cores - 1, _MOST_READERS), 1)
+    return min(cores, _MOST_READERS)
 
 
 def _run_locally(job: Job, tasks: Iterable[Task]) -> Reports:

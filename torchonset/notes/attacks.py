@@ -16,9 +16,8 @@ _EARLIEST, _LATEST = 0.045, 0.03
 _CONTEXT, _SEQUEL = 0.06, 0.04
 # A rise is the power of the next few milliseconds over that of a stretch that holds any period.
 _AHEAD, _BEHIND = 0.004, 0.025
-# The predictor has this many taps, and its second form works at this rate. It takes the recording to hold
-# this share of white noise, so that it does not chase rounding.
-_ORDER, _LOW_RATE, _RIDGE = 24, 4000, 1e-4
+# The predictor has this many taps, and its second form works at this rate.
+_ORDER, _LOW_RATE = 24, 4000
 # What lies 50 dB under the attack is not part of it.
 _FLOOR = 1e-5
 _LEAST_RISE = 1.8
@@ -34,12 +33,16 @@ _SHARP_SHARE, _SHARP_REACH = 0.25, 0.012
 _FOOT, _RAMPS, _FOOT_COST = 0.001, (0.0, 0.0005, 0.001, 0.003), 10.0
 
 
-def find_attacks(blocks: Blocks, rate: float, times: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def find_attacks(
+    blocks: Blocks, rate: float, times: Floats, ridge: float = 1e-4
+) -> tuple[Floats, NDArray[np.bool_]]:
     """Move each onset to the first sample of its attack. One with no rise near it stays where it is.
 
     Args:
         blocks: Mono samples at `rate`, which are read once, in flat memory.
         times: The onsets in seconds from the first sample, ascending, `(onsets,)`.
+        ridge: The share of white noise that the search takes the recording to hold, so that it does not
+            chase rounding. A smaller one finds soft attacks earlier, and sharp ones less steadily.
 
     Returns:
         The attacks in the same form, and which of them are sharp, so that their first sample is certain.
@@ -52,7 +55,7 @@ def find_attacks(blocks: Blocks, rate: float, times: Floats) -> tuple[Floats, ND
     for index, excerpt in enumerate(excerpts(blocks, onsets - before, before + after)):
         first = before - int(min(_EARLIEST * rate, reach[index]))
         last = before + int(min(_LATEST * rate, reach[index + 1]))
-        position, sharp[index] = _attack(excerpt, first, before, last, rate)
+        position, sharp[index] = _attack(excerpt, first, before, last, rate, ridge)
         attacks[index] += position
     return np.maximum.accumulate(attacks.clip(min=0)) / rate, sharp
 
@@ -70,13 +73,15 @@ def excerpts(blocks: Blocks, starts: NDArray[np.int64], size: int) -> Iterator[F
         yield excerpt
 
 
-def _attack(samples: Floats, first: int, onset: int, last: int, rate: float) -> tuple[int, bool]:
+def _attack(
+    samples: Floats, first: int, onset: int, last: int, rate: float, ridge: float
+) -> tuple[int, bool]:
     """Find where something new begins from `first` to `last`, or else give `onset`. Say if it is sharp."""
     from scipy.ndimage import maximum_filter1d  # It is slow to import, and plain detection does without it.
 
     ahead, behind = max(round(_AHEAD * rate), 2), max(round(_BEHIND * rate), 4)
     # A note that still rings can hide a new one in the samples, but not in what it fails to predict.
-    errors = [_unpredicted(samples, first, stride) for stride in (1, max(round(rate / _LOW_RATE), 1))]
+    errors = [_unpredicted(samples, first, stride, ridge) for stride in (1, max(round(rate / _LOW_RATE), 1))]
     views = np.stack([samples, *errors]) ** 2
     views += _FLOOR * views[:, first : last + ahead].max(1, keepdims=True) + 1e-30
     sums = np.pad(views.cumsum(1), ((0, 0), (1, 0)))
@@ -118,7 +123,7 @@ def _foot(powers: Floats, found: int, rate: float) -> int:
     return found - reach + int(starts[costs.argmin()])
 
 
-def _unpredicted(samples: Floats, known: int, stride: int) -> Floats:
+def _unpredicted(samples: Floats, known: int, stride: int, ridge: float) -> Floats:
     """Give the error of a linear predictor that is fitted to the first `known` samples.
 
     With a `stride` it models low frequencies only, and tells them apart better.
@@ -128,8 +133,8 @@ def _unpredicted(samples: Floats, known: int, stride: int) -> Floats:
     span = order * stride
     rows = sliding_window_view(samples[2 * stride : known], span + 1)[:: stride // 2 + 2, ::stride].copy()
     products = rows.T @ rows
-    ridge = _RIDGE * len(rows) * np.mean(samples**2) + 1e-30
-    weights = np.linalg.solve(products[:-1, :-1] + ridge * np.eye(order), products[:-1, -1])
+    noise = ridge * len(rows) * np.mean(samples**2) + 1e-30
+    weights = np.linalg.solve(products[:-1, :-1] + noise * np.eye(order), products[:-1, -1])
     error = samples[span:].copy()
     for tap, weight in enumerate(weights.tolist()):
         error -= weight * samples[tap * stride :][: len(error)]

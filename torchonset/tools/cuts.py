@@ -14,6 +14,8 @@ from torchonset.notes import attacks
 # A zero crossing is looked for this far from a cut, and failing that, this far before it. These are seconds
 # after slowing.
 _NEAR, _FAR = 0.0025, 0.025
+# A cut must not come after the start of a soft attack, which lies far under the note before it.
+_RIDGE = 1e-7
 
 
 def find_attacks(
@@ -32,7 +34,8 @@ def find_attacks(
     """
     part = selection.with_margin(1.0)
     blocks, rate = MonoReader(AudioInput(audio, part)).arrays()
-    return part.file_times(attacks.find_attacks(blocks, rate, part.relative_times(times))[0])
+    found, _ = attacks.find_attacks(blocks, rate, part.relative_times(times), _RIDGE)
+    return part.file_times(found)
 
 
 def zero_crossings(

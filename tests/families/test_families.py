@@ -66,6 +66,17 @@ def chirps(rng):
     return np.concatenate(song)
 
 
+@pytest.mark.parametrize("gain", [1, 30, 1000])
+@pytest.mark.parametrize("suffix", ["ogg", "flac"])
+@pytest.mark.parametrize("rumble", [0, 2e-5])
+def test_room_tone_is_unsure_at_any_gain(tmp_path, rumble, suffix, gain):
+    """A codec drops whole bands of so faint a hiss, and a pause may end as the room's own sound comes in."""
+    hiss, low = np.random.default_rng(1).standard_normal((2, 8 * RATE))
+    room = lfilter([rumble], [1, -0.99], low * (np.arange(8 * RATE) > 7 * RATE))
+    soundfile.write(path := tmp_path / f"a.{suffix}", 1.5e-5 * hiss + room, RATE)
+    assert answer(classify(gain * soundfile.read(path)[0], RATE)) == "unsure"
+
+
 NO_INSTRUMENT = {
     "silence": lambda rng: np.zeros(RATE),
     "white noise": lambda rng: rng.standard_normal(3 * RATE),

@@ -126,6 +126,13 @@ def over_hum(rng: Generator) -> Clip:
     return clip.with_samples((clip.samples + level * mains).astype(np.float32))
 
 
+def over_buzz(rng: Generator) -> Clip:
+    """Synthesise hits or tones over a faint hum with many harmonics, which a file's start may lay bare."""
+    clip = (hits if rng.random() < 0.5 else tones)(rng).cut(-int(rng.uniform(0.3, 1.8) * RATE), CLIP_SAMPLES)
+    level = np.abs(clip.samples).max() * decibels(-rng.uniform(22, 50))
+    return clip.with_samples((clip.samples + level * hum(rng, CLIP_SAMPLES)).astype(np.float32))
+
+
 def background(rng: Generator) -> Clip:
     """Synthesise steady noise, hum or both, with no onset."""
     noise = shaped_noise(rng, CLIP_SAMPLES, rng.choice([0, 3, 6, rng.uniform(-2, 10)]), rng.choice([0, 5]))

@@ -167,3 +167,12 @@ def test_a_broken_ogg_page_never_shifts_a_stretch(tmp_path, subtype, rate, page)
     pages[1 + page] = pages[1 + page][:-20] + bytes(20)
     path.write_bytes(b"OggS".join(pages))
     assert "damaged" in refusal(path, Selection(end=4.5))
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.mka", "flac"), ("a.mp3", "mp3"), ("a.m4a", "aac")])
+def test_tags_that_are_not_utf_8_do_no_harm(tmp_path, name, codec):
+    encode(path := tmp_path / name, codec)
+    expected, content = load_audio(path, RATE).samples, path.read_bytes()
+    assert b"Lavf" in content
+    path.write_bytes(content.replace(b"Lavf", b"Lav\xe4", 1))
+    assert np.array_equal(load_audio(path, RATE).samples, expected)

@@ -104,6 +104,14 @@ def whistles(rng: Generator) -> Clip:
     return Clip(samples, marks(clip.onsets[:, 0], slack=0.02))
 
 
+def glides(rng: Generator) -> Clip:
+    """Synthesise whistles over noise, most of them high. Each band that one enters stands out anew."""
+    clip, faintest = _sequence(rng, {sounds.whistle: 1.0}, 0.3)
+    noise = shaped_noise(rng, CLIP_SAMPLES, rng.uniform(0, 5), 0)
+    samples = clip.samples + noise * (faintest * decibels(-rng.uniform(4, 22)))
+    return Clip(samples, marks(clip.onsets[:, 0], slack=0.01))
+
+
 def song(rng: Generator) -> Clip:
     """Synthesise quick runs of short, high calls, as of a songbird."""
     clip, faintest = _sequence(rng, {sounds.syllable: 0.9, sounds.burst: 0.1}, 0.06, 0.12, rng.uniform(5, 30))

@@ -136,6 +136,7 @@ KINDS: dict[str, Kind] = {
     "whistles": _modelled(events.whistles, _EVENT),
     "drones": _modelled(events.drones, _EVENT),
     "strums": _modelled(events.strums, _EVENT),
+    "glides": _modelled(events.glides, _BARELY_AUDIBLE),
     "song": _modelled(events.song, _EVENT | _OPEN_AIR, faint=True),
     "beats": _modelled(events.beats, _EVENT | _OPEN_AIR, faint=True),
     "hushed": _modelled(events.hushed, _EVENT | _NO_RUSTLE),

@@ -32,7 +32,7 @@ synthetic:
      drum-rolls: 2.5, drones: 2, strums: 2, hits: 4, ticks: 4, drumming: 4, tones: 7.5, background: 7, flutter: 10,
      outdoors: 10, crowd: 13, whispers: 12, over-hum: 5, voice: 2, pianist: 2, mixture: 1, chamber: 7,
      bank-piano: 7, bank-bowed: 3, bank-wind: 3, bank-plucked: 9, bank-handled: 16, bank-voice: 1, bank-drums: 3,
-     ambience: 4, pauses: 30, drizzle: 7, beeps: 13, over-buzz: 20}
+     ambience: 4, pauses: 30, drizzle: 7, beeps: 13, over-mains: 14}
   augmentation:
     {semitones: 2.5, room: 0.25, gain: 0.3, noise: 0.5, rustle: 0.3, backdrop: 0.1, contrast: 0.1,
      silence: 0.08, recorded_room: 0.27, hall: 0.27, loud_noise: 0.42, auto_gain: 0.12}

@@ -129,7 +129,7 @@ KINDS: dict[str, Kind] = {
     "hits": _modelled(signals.hits),
     # Most changes would cover the zeros, or the hum.
     "gated": _modelled(signals.gated, _never("all")),
-    "over-buzz": _modelled(signals.over_buzz, _never("all"), opening=1),
+    "over-mains": _modelled(signals.over_mains, _never("all"), opening=1),
     "over-hum": _modelled(signals.over_hum, _never("all"), opening=1),
     "events": _modelled(events.events, _EVENT, faint=True),
     "calls": _modelled(events.calls, _EVENT, faint=True),

@@ -126,11 +126,15 @@ def over_hum(rng: Generator) -> Clip:
     return clip.with_samples((clip.samples + level * mains).astype(np.float32))
 
 
-def over_buzz(rng: Generator) -> Clip:
-    """Synthesise hits or tones over a faint hum with many harmonics, which a file's start may lay bare."""
-    clip = (hits if rng.random() < 0.5 else tones)(rng).cut(-int(rng.uniform(0.3, 1.8) * RATE), CLIP_SAMPLES)
-    level = np.abs(clip.samples).max() * decibels(-rng.uniform(22, 50))
-    return clip.with_samples((clip.samples + level * hum(rng, CLIP_SAMPLES)).astype(np.float32))
+def over_mains(rng: Generator) -> Clip:
+    """Synthesise hits or tones over a faint buzz, whose even row of harmonics is that of a low note."""
+    clip = (hits if rng.random() < 0.3 else tones)(rng).cut(-int(rng.uniform(0.3, 1.8) * RATE), CLIP_SAMPLES)
+    period, numbers = RATE // int(rng.choice([50, 60])), np.arange(1, rng.integers(4, 30))[:, None]
+    cycles = numbers * (np.arange(period) / period + rng.random())
+    cycles = cycles + rng.choice([0.2, 1]) * rng.random(numbers.shape)
+    buzz = np.resize((np.sin(2 * np.pi * cycles) / numbers ** rng.uniform(0.7, 1.3)).sum(0), CLIP_SAMPLES)
+    level = np.abs(clip.samples).max() * decibels(-rng.uniform(20, 46))
+    return clip.with_samples((clip.samples + level * buzz).astype(np.float32))
 
 
 def background(rng: Generator) -> Clip:

@@ -5,7 +5,8 @@ and its 95% interval comes from resampling the files within each set.
 
 `cues`: each cue alone, both votes and `fusion-head`, on the recordings in --unseen.
 `rough`: the votes and `fusion-head`, on each folder of recordings in --rough.
-`own`: the config `fusion-head`, trained on seven minutes of folds 0 to 3 of --data, beside the votes.
+`own`: the config `fusion-head`, trained on seven minutes of folds 0 to 3 of --data, beside the votes on
+fold 5 and on --unseen.
 """
 
 import csv
@@ -29,11 +30,11 @@ LABELLED_SECONDS, RESAMPLES = 420, 4000
 
 
 @cache
-def resampled_f(folder: Path, method: str | Path) -> np.ndarray:
+def resampled_f(folder: Path, method: str | Path, folds: str = "") -> np.ndarray:
     """Give the mean F over the sets, and then that of each resampling, which is the same for all methods."""
     detector = create_detector(checkpoint=method) if isinstance(method, Path) else create_detector(method)
     counts, rng, measures = {}, np.random.default_rng(0), []
-    for pair in support.recordings(folder):
+    for pair in support.recordings(folder, folds=folds):
         score = support.score(pair, support.onsets_of(detector, support.samples_of(pair.partner)))
         counts.setdefault(pair.tags["set"], []).append((2 * score.hits, score.false_alarms + score.misses))
     for own in map(np.array, counts.values()):
@@ -48,9 +49,9 @@ def with_interval(values: np.ndarray) -> str:
     return f"{values[0]:.3f} [{low:.3f}, {high:.3f}]".replace("0.", ".")
 
 
-def beside_votes(folder: Path, head: str | Path) -> list[str]:
+def beside_votes(folder: Path, head: str | Path, folds: str = "") -> list[str]:
     """Give the F of each vote and of the head, and the head's lead over the better vote."""
-    *votes, own = (resampled_f(folder, method) for method in (*VOTES, head))
+    *votes, own = (resampled_f(folder, method, folds) for method in (*VOTES, head))
     return [with_interval(each) for each in (*votes, own, own - max(votes, key=lambda vote: vote[0]))]
 
 
@@ -91,5 +92,6 @@ if __name__ == "__main__":
     if "own" in given.only:
         with TemporaryDirectory() as temporary:
             head, seconds = trained(given.data, Path(temporary), given.set)
-            row = [round(seconds), *beside_votes(given.unseen, head)]
-            support.print_table(["CPU seconds", *headings], [row])
+            tests = {"fold 5": (given.data, head, "5"), given.unseen.name: (given.unseen, head)}
+            rows = ([name, round(seconds), *beside_votes(*test)] for name, test in tests.items())
+            support.print_table(["recordings", "CPU seconds", *headings], rows)

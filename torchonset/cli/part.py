@@ -57,17 +57,6 @@ class Part:
         return [(each.selection, f".ch{each.selection.channel}") for each in inputs]
 
 
-@dataclass(frozen=True)
-class Keeping:
-    min_level: Annotated[
-        float | None,
-        typer.Option(
-            callback=finite, metavar="DB", help="Drop notes that peak below this, such as -40 dBFS."
-        ),
-    ] = None
-    count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep the N strongest onsets.")] = None
-
-
 @contextmanager
 def audio_path(audio: Path) -> Iterator[tuple[Path, str]]:
     """Give a file that can be read twice, and the stem for its outputs. For `-`, it is a copy of stdin."""

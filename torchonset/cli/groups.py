@@ -82,7 +82,7 @@ class Finding:
         bool, typer.Option("--precise", help="Place sharp attacks at their first sample; soft ones stay.")
     ] = False
 
-    def options(self, notes: bool = False) -> "PickOptions":
+    def pick_options(self, notes: bool = False) -> "PickOptions":
         from torchonset.inference.settings import PickOptions
 
         return PickOptions(notes=notes, **vars(self))

@@ -33,7 +33,7 @@ def onsets_of(
         from torchonset.inference.analysis import find_onsets
         from torchonset.inference.inputs import AudioInput
 
-        return find_onsets(model.load(hardware), AudioInput(audio, selection), finding.options(notes))
+        return find_onsets(model.load(hardware), AudioInput(audio, selection), finding.pick_options(notes))
     if (model, finding) != (Model(), Finding()):
         raise UsageError("--onsets are used as they are; it goes with none of the options for detection")
     found = _given(audio, onsets, selection, reading)

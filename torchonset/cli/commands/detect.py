@@ -54,7 +54,7 @@ def command(
     with -f parquet too, out/ gets one table with a row for each recording.
     A recording that fails is reported, and the others are still written.
     """
-    picking = finding.options(notes=notes)
+    picking = finding.pick_options(notes=notes)
     command = CorpusCommand(paths or [], corpus, part, running, picking=picking, curve=curve)
     settings, single = command.settings, command.is_single
     folder, file, is_table = destination = choose_destination(output, format, single)
@@ -80,7 +80,7 @@ def command(
     # Each worker moves the models to its own device.
     detector = model.load(groups.Hardware("cpu"))
     if format == "midi" and detector.classes:  # The velocities of drums come from their levels.
-        settings = replace(settings, picking=finding.options(notes=True))
+        settings = replace(settings, picking=finding.pick_options(notes=True))
     job = Job(detector, prepare_classifier(None, "cpu") if family else None, settings)
     describe = partial(recipe_of, job, model.checkpoint, model.table, paper=model.paper)
     with forced(force), command.run(job, skip_existing, force, quiet or single, bool(folder)) as run:

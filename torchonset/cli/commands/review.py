@@ -66,7 +66,7 @@ def command(
     from torchonset.review.session import Session
     from torchonset.train.config import FusionConfig, load_config
 
-    groups.Finding(threshold, min_gap).options()  # refuses values that are out of range
+    groups.Finding(threshold, min_gap).pick_options()  # refuses values that are out of range
     selection, keywords = Part(channel=channel, slow=slow).selection(), reading.keywords()
     settings = load_config(FusionConfig, config)
     start = Model(model.load(hardware), threshold, min_gap, model.checkpoint)

@@ -118,8 +118,8 @@ class FFmpegDecoder:
             return self._container.duration / av.time_base
         if self._is_ogg_opus and reported:
             # FFmpeg gives the last timestamp here, and a recording of a stream does not begin at zero.
-            before_sound = max(0, stream.start_time or 0) + stream.codec_context.delay
-            return reported - before_sound / stream.sample_rate
+            pre_skip = int.from_bytes((stream.codec_context.extradata or b"")[10:12], "little")
+            return reported - (max(0, stream.start_time or 0) + pre_skip) / stream.codec_context.sample_rate
         return reported if one_mp3 or self._format in ("mov", "ogg", "flac") else None
 
     def _origin(self, stamp: float, start: float) -> float:

@@ -56,6 +56,8 @@ def test_clicks_are_timed_within_10_ms(method, click):
 
 def test_an_onset_at_the_first_sample_is_found_and_none_where_the_audio_is_cut(method):
     note = held_note(duration=1.0)[:30_000] * np.exp(-np.arange(30_000) / 20_000)
+    if method == "drums":  # It is trained to pass over the start of a loud pitched note.
+        note *= 0.3
     burst = clicks_for(method)["burst"]
     note[: len(burst)] += burst
     found = detect(note, RATE, method=method)

@@ -140,7 +140,8 @@ def test_examples_run(page, recordings):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for path, heading in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+        for path, heading in re.findall(r"]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             if heading:

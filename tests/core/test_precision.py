@@ -5,6 +5,7 @@ from functools import cache
 import pytest
 import torch
 from corpus_support import PHRASE, SAMPLE_RATE
+from sounds import phrase_for
 
 from torchonset import TorchonsetError, create_detector, detect, features, list_methods, load_classifier
 
@@ -27,10 +28,11 @@ every_module = pytest.mark.parametrize("name", [*list_methods(), "classifier", *
 @every_module
 @torch.no_grad()
 def test_autocast_reaches_networks_alone(name):
-    expected = module(name)(SOUND)
+    sound = 0.02 * torch.from_numpy(phrase_for(name)[5000:35_000])
+    expected = module(name)(sound)
     for dtype in (torch.float16, torch.bfloat16):
         with torch.autocast("cpu", dtype):
-            found = module(name)(SOUND)
+            found = module(name)(sound)
         if module(name).has_network():
             torch.testing.assert_close(found, expected, rtol=0, atol=0.05 * float(expected.max()))
         else:

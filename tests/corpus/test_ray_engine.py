@@ -12,6 +12,7 @@ from corpus_support import clip_bytes, contents, install_faults, table_rows, wri
 
 ray = pytest.importorskip("ray")
 
+from torchonset.cli import main  # noqa: E402
 from torchonset.corpus import detect_many, inputs, part, tasks  # noqa: E402
 from torchonset.corpus.on_ray import gpu_share, private_cluster  # noqa: E402
 from torchonset.corpus.settings import Settings  # noqa: E402
@@ -89,14 +90,16 @@ def test_a_cluster_that_starts_without_cpus_and_grows_gives_what_the_local_engin
             cluster.shutdown()
 
 
-def test_a_private_ray_takes_the_cores_of_its_slurm_job_and_is_stopped(run, monkeypatch):
+def test_a_private_ray_takes_the_cores_of_its_slurm_job_and_is_stopped(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     write_clips("in", ["a.wav", "b.wav"])
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     sizes, resources = [], ray.cluster_resources
     monkeypatch.setattr(ray, "cluster_resources", lambda: sizes.append(resources()["CPU"]) or resources())
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         monkeypatch.setenv("RAY_TMPDIR", scratch)
-        assert run("detect in -o ray --engine ray").out == ""
+        assert main(["detect", "in", "-o", "ray", "-m", "hfc", "--engine", "ray"]) == 0
+        assert capsys.readouterr().out == ""
         logs = {path.name for path in Path(scratch).glob("ray/session_latest/logs/*")}
     assert (
         "raylet.out" in logs

@@ -38,7 +38,7 @@ KEEP_SAMPLES = """{
     window.AudioWorkletNode = class extends AudioWorkletNode {
         constructor(...settings) {
             super(...settings);
-            this.port.addEventListener("message", (message) => heard.push(...message.data));
+            this.port.addEventListener("message", ({ data }) => this.port.onmessage && heard.push(...data));
         }
     };
 }"""
@@ -199,9 +199,7 @@ def test_the_page_marks_the_microphone(page):
     page.click("#listen")
     wait_for_status(page, "Stopped")
     found, heard = shown_onsets(page), np.array(page.evaluate("heard.join(' ')").split(), np.float32)
-    # The page may have stopped a little before the last samples came.
-    expected = live_onsets(heard)[: len(found)]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(found, live_onsets(heard), rtol=0, atol=1e-3)
     # The microphone played the recording: the gaps between its onsets are there, dropouts aside.
     misses = np.abs(np.diff(onsets_of_take("learned-online"))[:, None] - np.diff(found)).min(1)
     assert np.mean(misses < 0.005) >= 0.5

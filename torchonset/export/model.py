@@ -102,7 +102,8 @@ def export_model(
             graph = DetectorGraph(resampled, threshold, times, lengths)
         graph.eval().requires_grad_(False)
         try:
-            with quiet_exporters(), torch.no_grad():
+            # TorchScript's optimiser would make the check take many times as long as the export.
+            with quiet_exporters(), torch.no_grad(), torch.jit.optimized_execution(False):
                 data = format.write(graph)
                 _check(graph, format.load(data))
         except Exception as error:  # the exporters and runtimes share no narrower class

@@ -90,8 +90,7 @@ def test_a_cluster_that_starts_without_cpus_and_grows_gives_what_the_local_engin
             cluster.shutdown()
 
 
-def test_a_private_ray_takes_the_cores_of_its_slurm_job_and_is_stopped(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_a_private_ray_takes_the_cores_of_its_slurm_job_and_is_stopped(run, monkeypatch, capsys):
     write_clips("in", ["a.wav", "b.wav"])
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     sizes, resources = [], ray.cluster_resources

@@ -94,7 +94,7 @@ class WindowedFeature(Feature):
         self.step = self.hop // self.decimate.factor
         self.size = 2 * max(round(window * self.rate / 2), 2)
         self.ahead = self.size // 2 if lookahead is None else max(round(lookahead * self.rate), 1)
-        self.tile = max(2**17 // self.size, 32)
+        self.tile = max(2**18 // self.size, 32)
         self.widen(0)
 
     def widen(self, neighbours: int) -> None:

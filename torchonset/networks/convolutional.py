@@ -35,7 +35,7 @@ class Convolutional(nn.Module):
 
     __constants__ = ("TILE",)
     # A stem's activations are the largest. For more steps than this, a CPU must map fresh memory each time.
-    TILE = 400
+    TILE = 800
 
     def __init__(
         self,
@@ -100,6 +100,8 @@ class Convolutional(nn.Module):
     @torch.jit.unused
     def _skipping_silence(self, inputs: list[Tensor]) -> Tensor:
         """Compute each run of digital silence, such as that between packed clips, only once."""
+        if inputs[0][0, :, 0].count_nonzero() > 0.9 * inputs[0].size(1):  # Too little to pay for the copy.
+            return self._in_tiles(inputs)
         steps = torch.cat(inputs, -1).reshape(inputs[0].size(1) // self.stride, -1)
         shorter = without_silence(steps.float().numpy(), self.steps_before + self.steps_after)
         if shorter is None:

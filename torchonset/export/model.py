@@ -102,10 +102,11 @@ def export_model(
             graph = DetectorGraph(resampled, threshold, times, lengths)
         graph.eval().requires_grad_(False)
         try:
-            # TorchScript's optimiser would make the check take many times as long as the export.
-            with quiet_exporters(), torch.no_grad(), torch.jit.optimized_execution(False):
+            with quiet_exporters(), torch.no_grad():
                 data = format.write(graph)
-                _check(graph, format.load(data))
+                # TorchScript's optimiser would make the check take many times as long as the export.
+                with torch.jit.optimized_execution(False):
+                    _check(graph, format.load(data))
         except Exception as error:  # the exporters and runtimes share no narrower class
             name = checkpoint or graph.method
             raise TorchonsetError(f"{name} cannot be exported to {format.name}: {_cause(error)}") from error

@@ -125,7 +125,7 @@ def _strength(analysis: Analysis, edges: NDArray[np.float64]) -> NDArray[np.floa
     """Give the highest strength in each column, so that no peak is lost, and interpolate between frames."""
     frames = edges * analysis.detector.frame_rate
     first = min(int(frames[0]), len(analysis.strength) - 1)
-    curve = np.append(analysis.strength[first : int(frames[-1]) + 2].numpy(), 0)
+    curve = np.append(analysis.strength[first : int(frames[-1]) + 2].numpy(), np.float64(0))
     numbers = first + np.arange(len(curve))
     values = np.interp((frames[:-1] + frames[1:]) / 2, numbers, curve)
     inside = (numbers >= frames[0]) & (numbers < frames[-1])

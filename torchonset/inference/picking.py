@@ -142,7 +142,7 @@ class Analysis:
     def _peaks_of(self, number: int, tops: Tops, options: PickOptions) -> Peaks:
         """Describe the peaks of class `number`, with any ends that the network gives them."""
         times = self._seconds(tops.positions)
-        peaks = {"top": times, "time": times, "strength": tops.heights}
+        peaks: Peaks = {"top": times, "time": times, "strength": tops.heights}
         if options.backtrack:
             limit = round(_BACKTRACK_LIMIT * self.detector.frame_rate)
             feet = backtrack_peaks(self.strength_of(number), torch.from_numpy(tops.frames), limit)

@@ -57,7 +57,9 @@ class Decimator(nn.Module):
         # A CPU convolves twice as fast. A GPU would round a convolution to TF32.
         if segment.is_cpu:
             image = segment.reshape(segment.size(0), 1, -1, self.block).permute(0, 3, 1, 2)
-            return F.conv2d(image, self.kernel, padding=[0, self.around]).permute(0, 2, 3, 1).flatten(1)
+            # An exported graph may move to MPS, which misreads a weight in any other layout.
+            kernel = self.kernel.contiguous() if torch.compiler.is_compiling() else self.kernel
+            return F.conv2d(image, kernel, padding=[0, self.around]).permute(0, 2, 3, 1).flatten(1)
         blocks = F.pad(segment, [self.reach, self.reach]).unfold(1, self.block + 2 * self.reach, self.block)
         return (blocks.contiguous() @ self.matrix).flatten(1)
 

@@ -103,14 +103,6 @@ class Bench:
         except RuntimeError:
             return False
 
-    def with_snares(self) -> torch.Tensor:
-        """The sound with a snare drum on each note, for the method that finds nothing but drums."""
-        seconds = torch.arange(len(self.sound)) / RATE
-        hiss = torch.randn(len(seconds), generator=torch.Generator().manual_seed(0))
-        since = seconds[:, None] - torch.from_numpy(self.truth).float()
-        decays = (-since.where(since >= 0, torch.inf) / 0.035).exp().sum(1)
-        return self.sound + decays * (0.2 * hiss + 0.4 * torch.sin(2 * torch.pi * 200 * seconds))
-
     def folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.scratch))
 

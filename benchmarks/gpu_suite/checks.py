@@ -8,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import torch
+from sounds import phrase_for
 from torch import Tensor
 from torch.export.passes import move_to_device_pass
 
@@ -19,8 +20,6 @@ from torchonset.evaluation import Score, score_onsets
 # A GPU rounds convolutions to TF32 and adds in another order. That can tip a median or a vote, and so move a
 # gradient to other samples, which is why gradients get the wider limit. In float64 it tips next to nothing.
 MOST_ERROR, MOST_GRADIENT_ERROR, MOST_FLOAT64_ERROR = 0.02, 0.25, 0.001
-# Where the CPU's own gradient moves by more than this from float32 to float64, it is mostly rounding.
-STEADY = 0.05
 LEAST_F, WINDOW = 0.95, 0.005
 
 Call = Callable[[Any, Tensor, Tensor], Tensor]
@@ -71,13 +70,15 @@ def with_gradients(bench: Bench, make: Callable[[], torch.nn.Module], call: Call
         figures |= close(wide, exact, "float64_gradient", MOST_FLOAT64_ERROR)
         rounding = distance(expected_gradient, exact)
         figures["cpu_rounding"] = float(f"{rounding:.2g}")
-        limit = limit if rounding <= STEADY else sys.float_info.max
+        # Each of two devices may lie this far from the exact gradient.
+        limit = max(limit, 2 * rounding)
     return figures | close(gradient, expected_gradient, "gradient", limit)
 
 
 def detection(bench: Bench, **model: Any) -> Figures:
     """Compare `detect` on samples that lie on the device."""
-    sound = bench.with_snares() if model.get("method") == "drums" else bench.sound
+    is_drums = model.get("method") == "drums"  # It finds nothing in the plain phrase.
+    sound = torch.from_numpy(phrase_for("drums")[: len(bench.sound)]) if is_drums else bench.sound
     found = torchonset.detect(sound.to(bench.device), RATE, device=bench.name, **model)
     return same_onsets([found], [torchonset.detect(sound, RATE, device="cpu", **model)])
 
